@@ -1,0 +1,3 @@
+"""Spin-adapted neural-network backflow for strongly correlated molecules."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,3 @@
+from sannbf_hpc.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The wavefunctions: SA-NNBF, the NNBF baseline, and where they start."""

@@ -1,0 +1,101 @@
+"""SA-NNBF and NNBF: a perceptron gives the orbitals of a sum of determinants."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sannbf_hpc.ansatz.jacobian import Factors, Jacobian
+from sannbf_hpc.ansatz.shape import Shape
+from sannbf_hpc.kernels.bits import unpack
+from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, Kernels, Perceptron
+from sannbf_hpc.spin.function import SpinFunction
+
+
+class Wavefunction(Protocol):
+    """All that sampling and measuring need."""
+
+    def amplitudes(self, configurations: Tensor) -> Amplitudes: ...
+
+
+def determinant_form(shape: Shape, spin: SpinFunction) -> DeterminantSum:
+    if not shape.spin_adapted:
+        spin = SpinFunction(np.ones(1), np.ones((1, shape.sector.particles, 2)))
+    return DeterminantSum(shape.sector, spin, shape.sets, shape.spin_adapted)
+
+
+def split_blocks(shape: Shape, parameters: Tensor) -> list[Tensor]:
+    parts = parameters.split([inputs * outputs for inputs, outputs in shape.blocks])
+    return [part.view(block) for part, block in zip(parts, shape.blocks, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Backflow:
+    """A state. The parameters are one float64 vector; amplitudes are computed in `precision`.
+
+    SA-NNBF embeds each spatial occupation 0, 1 or 2 as a row of a 3 × 3 matrix. NNBF reads the 2K
+    spin-orbital occupations as ±1.
+    """
+
+    shape: Shape
+    form: DeterminantSum
+    kernels: Kernels
+    precision: torch.dtype
+    parameters: Tensor
+
+    def with_parameters(self, parameters: Tensor) -> "Backflow":
+        return replace(self, parameters=parameters)
+
+    def amplitudes(self, configurations: Tensor) -> Amplitudes:
+        return self.kernels.amplitudes(self._network, self.form, configurations)
+
+    def jacobian(self, configurations: Tensor) -> Jacobian:
+        """One pass forward and one back, by hand, since autograd would sum over the samples."""
+        embedding, layers = self._weights
+        occupations = unpack(configurations, self.shape.sector.orbitals)
+        ones = self.parameters.new_ones(len(configurations), 1)
+        if embedding is None:
+            state = 2 * occupations.flatten(1).double() - 1
+        else:
+            levels = torch.eye(3, dtype=ones.dtype, device=ones.device)[occupations.sum(dim=1)]
+            state = (levels @ embedding).flatten(1)
+
+        inputs, slopes = [], []
+        for layer in layers[:-1]:
+            inputs.append(torch.cat([state, ones], dim=1))
+            total = inputs[-1] @ layer
+            gate = total.sigmoid()
+            state = total * gate
+            slopes.append(gate + state * (1 - gate))
+        inputs.append(torch.cat([state, ones], dim=1))
+        orbitals = (inputs[-1] @ layers[-1]).view(len(ones), *self.form.shape)
+
+        gradient = self.kernels.orbital_gradient(orbitals, self.form, configurations).flatten(1)
+        factors = [Factors(inputs.pop(), gradient)]
+        for layer in reversed(layers[1:]):
+            gradient = gradient @ layer[:-1].T * slopes.pop()
+            factors.insert(0, Factors(inputs.pop(), gradient))
+        if embedding is not None:
+            by_input = (gradient @ layers[0][:-1].T).view(levels.shape)
+            factors.insert(0, Factors(ones, (levels.mT @ by_input).flatten(1)))
+        return Jacobian(tuple(factors))
+
+    @cached_property
+    def _weights(self) -> tuple[Tensor | None, list[Tensor]]:
+        blocks = split_blocks(self.shape, self.parameters)
+        return (blocks[0].view(3, 3), blocks[1:]) if self.shape.spin_adapted else (None, blocks)
+
+    @cached_property
+    def _network(self) -> Perceptron:
+        """The embedding and the first layer, folded into what each set bit adds."""
+        embedding, (first, *rest) = self._weights
+        if embedding is None:
+            table, offset = 2 * first[:-1], first[-1] - first[:-1].sum(dim=0)
+        else:
+            by_level = embedding @ first[:-1].view(-1, 3, self.shape.hidden)
+            table, offset = by_level.diff(dim=1).transpose(0, 1).flatten(0, 1), first[-1] + by_level[:, 0].sum(dim=0)
+        layers = tuple(layer.to(self.precision) for layer in rest)
+        return Perceptron(table.to(self.precision), offset.to(self.precision), layers)

@@ -1,0 +1,1 @@
+"""Local energies, observables, their error bars, and whether they can be trusted."""

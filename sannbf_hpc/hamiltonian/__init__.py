@@ -1,0 +1,1 @@
+"""Integrals: where they come from, and what is done to them before any sampling."""

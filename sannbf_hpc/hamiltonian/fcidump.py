@@ -1,0 +1,161 @@
+"""The FCIDUMP reader."""
+
+import io
+import itertools
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sannbf_hpc.errors import InputError
+from sannbf_hpc.hamiltonian.fcidump_header import REMEDY, Header, parse_header
+from sannbf_hpc.hamiltonian.integrals import pair_index
+from sannbf_hpc.text import parse_number, read_text
+
+# Programs print the same integral twice with different rounding.
+_DUPLICATE_TOLERANCE = 1e-6
+_RECORD = np.dtype([("value", "f8"), ("indices", "i4", 4)])
+_PLAIN = str.maketrans("dD,;", "ee  ")
+
+
+@dataclass(frozen=True)
+class Fcidump:
+    header: Header
+    core_energy: float
+    one_body: np.ndarray
+    two_body: np.ndarray
+    warnings: tuple[str, ...]
+
+
+class _Body:
+    """The records after the header, and the line that each came from."""
+
+    def __init__(self, path: Path, text: str, start: int) -> None:
+        self.path, self._text = path, text[start:]
+        self._first_line = text.count("\n", 0, start) + 1
+        records = self._read_quickly()
+        if records is None:
+            records = np.fromiter((self._parse(*line) for line in self._lines()), _RECORD)
+        self.values, self.indices = records["value"], records["indices"]
+
+    def line_of(self, record: int) -> int:
+        return next(itertools.islice(self._lines(), record, None))[0]
+
+    def refuse_any(self, faulty: np.ndarray, cause: str) -> None:
+        if faulty.any():
+            raise InputError(f"{self.path}, line {self.line_of(int(faulty.argmax()))}: {cause}")
+
+    def _read_quickly(self) -> np.ndarray | None:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")
+                stream = io.BytesIO(self._text.translate(_PLAIN).encode())
+                return np.loadtxt(stream, _RECORD, comments=None, ndmin=1)
+        except (ValueError, Warning):
+            return None
+
+    def _lines(self) -> Iterator[tuple[int, list[str]]]:
+        for number, line in enumerate(io.StringIO(self._text), self._first_line):
+            if fields := re.split("[!#]", line)[0].replace(",", " ").replace(";", " ").split():
+                yield number, fields
+
+    def _parse(self, number: int, fields: list[str]) -> tuple[float, list[int]]:
+        shown = " ".join(fields)[:70]
+        numbers = [parse_number(field) for field in fields]
+        value = numbers[0]
+        if fields[0].startswith("(") or (len(fields) == 6 and "." in fields[1] and None not in numbers):
+            cause = f"complex integrals are not supported. {REMEDY}"
+        elif value is None:
+            cause = f"{fields[0][:30]!r} is not a number: the file is damaged, or its writer overflowed."
+        elif len(fields) != 5:
+            damage = "cut short" if len(fields) < 5 else "damaged, or has decimal commas"
+            cause = f"expected a value and four indices but found {shown!r}: the file is {damage}."
+        else:
+            indices = [int(n) for n in numbers[1:] if n is not None and n.is_integer() and abs(n) < 2**31]
+            if len(indices) == 4:
+                return value, indices
+            cause = f"the four indices in {shown!r} must be orbital numbers."
+        raise InputError(f"{self.path}, line {number}: {cause}")
+
+
+def read_fcidump(path: Path, check_size: Callable[[Header], object] = lambda header: None) -> Fcidump:
+    """Read and check a file. `check_size` may refuse the header before the integrals take memory."""
+    text = read_text(path)
+    header = parse_header(path, text)
+    check_size(header)
+    body = _Body(path, text, header.body_start)
+    if not len(body.values):
+        raise InputError(f"{path}, line {text.count(chr(10)) + 1}: no integrals; the file is cut short.")
+    orbitals = header.orbitals
+    body.refuse_any(~np.isfinite(body.values), "the value is NaN or infinite.")
+    body.refuse_any(np.abs(body.values) > 1e12, "the value is too large to be an energy in hartree.")
+    body.refuse_any((body.indices < 0).any(axis=1), "an orbital index is negative.")
+    body.refuse_any(
+        (body.indices > orbitals).any(axis=1),
+        f"an index is above NORB={orbitals}. Either NORB is wrong, or these are unrestricted integrals "
+        f"over spin orbitals. {REMEDY}",
+    )
+    pattern = (body.indices > 0) @ np.array([8, 4, 2, 1])
+    body.refuse_any(
+        ~np.isin(pattern, (0b1111, 0b1100, 0b1000, 0)),
+        "the indices are none of `i j k l`, `i j 0 0`, `i 0 0 0` and `0 0 0 0`: the file is damaged.",
+    )
+    core = np.flatnonzero(pattern == 0)
+    if len(core) > 2 or (len(core) == 2 and body.values[core[0]] != body.values[core[1]]):
+        raise InputError(
+            f"{path}, lines {body.line_of(core[0])} and {body.line_of(core[1])}: several `0 0 0 0` lines "
+            f"separate the spin blocks of unrestricted (UHF) integrals. {REMEDY}"
+        )
+
+    pairs = pair_index(orbitals)
+    rows = np.flatnonzero(pattern == 0b1100)
+    p, q = body.indices[rows, :2].T - 1
+    one_body = _symmetric(body, rows, p, q, orbitals)
+    rows = np.flatnonzero(pattern == 0b1111)
+    p, q, r, s = body.indices[rows].T - 1
+    two_body = _symmetric(body, rows, pairs[p, q], pairs[r, s], math.comb(orbitals + 1, 2))
+
+    is_lattice = bool(((p == q) & (r == s)).all()) and bool(one_body.any())
+    missing = _missing_part(one_body, two_body.diagonal()[pairs.diagonal()], len(core) > 0)
+    notes = []
+    if missing and not is_lattice:
+        notes.append(
+            f"{path} may be cut short: it ends at line {body.line_of(len(pattern) - 1)} with no {missing}, "
+            "taken as zero. Check the file, and if zero is right, add a line that says so."
+        )
+    return Fcidump(header, float(body.values[core[0]]) if len(core) else 0.0, one_body, two_body, tuple(notes))
+
+
+def _symmetric(body: _Body, records: np.ndarray, left: np.ndarray, right: np.ndarray, size: int) -> np.ndarray:
+    """The symmetric matrix of the records. Duplicates are assigned, never summed, and must agree."""
+    high, low, values = np.maximum(left, right), np.minimum(left, right), body.values[records]
+    matrix = np.zeros((size, size))
+    matrix[high, low] = values
+    kept = matrix[high, low]
+    differs = np.abs(kept - values) > _DUPLICATE_TOLERANCE * np.maximum(1, np.abs(values))
+    if differs.any():
+        first = int(differs.argmax())
+        other = np.flatnonzero((high == high[first]) & (low == low[first]) & (values == kept[first]))[0]
+        raise InputError(
+            f"{body.path}, lines {body.line_of(records[first])} and {body.line_of(records[other])}: symmetry "
+            f"makes these entries equal, but they are {values[first]:.10g} and {kept[first]:.10g}. The "
+            f"integrals lack the 8-fold symmetry (transcorrelated, Lz or unrestricted ones do). {REMEDY}"
+        )
+    matrix[low, high] = kept
+    return matrix
+
+
+def _missing_part(one_body: np.ndarray, self_repulsion: np.ndarray, has_core: bool) -> str | None:
+    """What every molecule's file has and this one lacks."""
+    if not one_body.any():
+        return "one-electron integrals"
+    if not has_core:
+        return "core energy (`0 0 0 0` line)"
+    for diagonal, name in ((one_body.diagonal(), "`{0} {0} 0 0`"), (self_repulsion, "`{0} {0} {0} {0}`")):
+        if diagonal[0] and not diagonal[-1]:
+            return "integral " + name.format(len(diagonal))
+    return None

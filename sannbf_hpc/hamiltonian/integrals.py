@@ -1,0 +1,138 @@
+"""The active-space Hamiltonian and the sector of states that it acts on."""
+
+import hashlib
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+MOST_ORBITALS = 256
+
+
+@dataclass(frozen=True)
+class Sector:
+    """The determinants of n_alpha ≥ n_beta particles in K orbitals: S_z = S."""
+
+    orbitals: int
+    n_alpha: int
+    n_beta: int
+
+    @property
+    def particles(self) -> int:
+        return self.n_alpha + self.n_beta
+
+    @property
+    def spin(self) -> int:
+        """2S."""
+        return self.n_alpha - self.n_beta
+
+    @property
+    def spin_squared(self) -> float:
+        return self.spin * (self.spin + 2) / 4
+
+    @property
+    def words(self) -> int:
+        """64-bit words in one spin's occupation string."""
+        return (self.orbitals + 63) // 64
+
+    @property
+    def dimension(self) -> int:
+        return math.comb(self.orbitals, self.n_alpha) * math.comb(self.orbitals, self.n_beta)
+
+    @property
+    def connections(self) -> int:
+        """Single and double excitations of one determinant."""
+        counts = (self.n_alpha, self.n_beta)
+        alpha, beta = (n * (self.orbitals - n) for n in counts)
+        same_spin = sum(math.comb(n, 2) * math.comb(self.orbitals - n, 2) for n in counts)
+        return alpha + beta + alpha * beta + same_spin
+
+    def holes(self) -> "Sector":
+        """An α hole is a missing β electron, so that S_z keeps its sign."""
+        return Sector(self.orbitals, self.orbitals - self.n_beta, self.orbitals - self.n_alpha)
+
+
+def sector_of(orbitals: int, electrons: int, spin: int | None) -> Sector:
+    """The sector of total spin `spin` = 2S (None: the lowest). ValueError says why there is none."""
+    if not 0 <= electrons <= 2 * orbitals:
+        raise ValueError(f"{electrons} electrons do not fit: {orbitals} orbitals hold 0 to {2 * orbitals}")
+    spin = electrons % 2 if spin is None else spin
+    if (electrons - spin) % 2:
+        parity = "odd" if electrons % 2 else "even"
+        raise ValueError(f"spin = {spin} is impossible: spin is 2S, which is {parity} for {electrons} electrons")
+    highest = min(electrons, 2 * orbitals - electrons)
+    if not 0 <= spin <= highest:
+        raise ValueError(
+            f"spin = {spin} is impossible: {electrons} electrons in {orbitals} orbitals have at most "
+            f"{highest} unpaired, and spin is 2S"
+        )
+    return Sector(orbitals, (electrons + spin) // 2, (electrons - spin) // 2)
+
+
+def pair_index(orbitals: int) -> np.ndarray:
+    """[K, K]: the position of the unordered pair (p, q) in a packed lower triangle."""
+    p, q = np.indices((orbitals, orbitals))
+    high, low = np.maximum(p, q), np.minimum(p, q)
+    return high * (high + 1) // 2 + low
+
+
+@dataclass(frozen=True, eq=False)
+class Hamiltonian:
+    """H = core + Σ h_pq E_pq + ½ Σ (pq|rs) (E_pq E_rs − δ_qr E_ps), with real orbitals.
+
+    `one_body` is [K, K]. `two_body` is in chemists' order and packed by pairs, as PySCF's 4-fold form:
+    (pq|rs) = two_body[pairs[p, q], pairs[r, s]]. A determinant is its α creators in ascending
+    order, then its β creators in ascending order.
+    """
+
+    sector: Sector
+    core_energy: float
+    one_body: np.ndarray
+    two_body: np.ndarray
+
+    @cached_property
+    def pairs(self) -> np.ndarray:
+        return pair_index(self.sector.orbitals)
+
+    @cached_property
+    def coulomb(self) -> np.ndarray:
+        """[K, K]: (pp|qq)."""
+        diagonal = self.pairs.diagonal()
+        return self.two_body[np.ix_(diagonal, diagonal)]
+
+    @cached_property
+    def exchange(self) -> np.ndarray:
+        """[K, K]: (pq|pq)."""
+        return self.two_body[self.pairs, self.pairs]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        sector = self.sector
+        digest = hashlib.sha256(f"{sector.orbitals} {sector.n_alpha} {sector.n_beta}".encode())
+        for row in (np.array([self.core_energy]), *self.one_body, *self.two_body):
+            digest.update((row + 0.0).astype("<f8").tobytes())  # adding zero turns -0.0 into 0.0
+        return digest.hexdigest()
+
+    def first_determinant_energy(self) -> float:
+        """The energy with the lowest-numbered orbitals filled."""
+        energy = self.core_energy + self.coulomb[: self.sector.n_alpha, : self.sector.n_beta].sum()
+        for n in (self.sector.n_alpha, self.sector.n_beta):
+            energy += self.one_body.diagonal()[:n].sum() + (self.coulomb - self.exchange)[:n, :n].sum() / 2
+        return float(energy)
+
+    def filled_potential(self, filled: int | None = None) -> np.ndarray:
+        """[K, K]: 2J − K with the first `filled` orbitals, or all, doubly occupied."""
+        to_filled = self.pairs[:, :filled]
+        direct = self.two_body[:, to_filled.diagonal()].sum(axis=1)[self.pairs]
+        return 2 * direct - self.two_body[to_filled[:, None], to_filled[None]].sum(axis=2)
+
+    def for_holes(self) -> "Hamiltonian":
+        """The same spectrum, with holes as the particles."""
+        potential = self.filled_potential()
+        return replace(
+            self,
+            sector=self.sector.holes(),
+            core_energy=self.core_energy + float(np.trace(2 * self.one_body + potential)),
+            one_body=-(self.one_body + potential),
+        )

@@ -1,0 +1,71 @@
+"""The torch back end: whole batches on any device. It is the GPU path, and the reference."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.kernels.batched import determinants
+from sannbf_hpc.kernels.batched.excitations import BatchedExcitations
+from sannbf_hpc.kernels.bits import unpack
+from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, Distinct, Perceptron
+
+
+def network_orbitals(network: Perceptron, inputs: Tensor) -> Tensor:
+    bits = unpack(inputs, len(network.table) // 2).flatten(1).to(network.table.dtype)
+    state = torch.addmm(network.offset, bits, network.table)
+    for layer in network.layers:
+        state = torch.addmm(layer[-1], torch.nn.functional.silu(state), layer[:-1])
+    return state
+
+
+class BatchedKernels:
+    def __init__(self, device: torch.device, workspace: int) -> None:
+        self.device, self.workspace = device, workspace
+
+    def distinct(self, configurations: Tensor) -> Distinct:
+        # Ranking word by word is exact, and far quicker than torch.unique over rows.
+        count = len(configurations)
+        values, inverse = configurations.new_zeros(min(count, 1)), configurations.new_zeros(count)
+        for word in configurations.flatten(1).unbind(1):
+            if count and not 0 <= int(word.min()) <= int(word.max()) < 2**32:
+                word = word.unique(return_inverse=True)[1]
+            values, inverse = (inverse << 32 | word).unique(return_inverse=True)
+        rows = configurations.new_empty(len(values), *configurations.shape[1:])
+        rows[inverse] = configurations
+        return Distinct(rows, inverse)
+
+    def amplitudes(self, network: Perceptron, form: DeterminantSum, configurations: Tensor) -> Amplitudes:
+        distinct, inverse = self.distinct(configurations)
+        inputs, labels = self.distinct(form.network_input(distinct))
+        labels, order = labels.sort(stable=True)
+        result = torch.empty(2, len(order), dtype=torch.float64, device=self.device)
+        chunk = self._chunk(form, network.table.itemsize, len(network.offset))
+        for first in range(0, len(order), chunk):
+            items, used = order[first : first + chunk], labels[first : first + chunk]
+            low, high = int(used[0]), int(used[-1]) + 1
+            orbitals = network_orbitals(network, inputs[low:high]).view(high - low, *form.shape)
+            rows = determinants.occupied_rows(form, distinct[items])
+            matrices = orbitals[(used - low)[:, None], :, rows].transpose(1, 2)
+            result[:, items] = torch.stack(determinants.amplitudes(matrices, form))
+        return Amplitudes(*result[:, inverse])
+
+    def orbital_gradient(self, orbitals: Tensor, form: DeterminantSum, configurations: Tensor) -> Tensor:
+        gradients = torch.zeros_like(orbitals, dtype=torch.float64)
+        chunk = self._chunk(form, 8, 0)
+        for first in range(0, len(orbitals), chunk):
+            part = slice(first, first + chunk)
+            rows = determinants.occupied_rows(form, configurations[part])
+            index = rows[:, None, :, None].expand(-1, form.sets, -1, rows.shape[1])
+            by_row = determinants.log_gradient(orbitals[part].double().gather(2, index), form)
+            gradients[part].scatter_add_(2, index, by_row)
+        return gradients.nan_to_num_(0.0, 0.0, 0.0)
+
+    def excitations(self, hamiltonian: Hamiltonian) -> BatchedExcitations:
+        return BatchedExcitations(hamiltonian, self.device)
+
+    def _chunk(self, form: DeterminantSum, itemsize: int, hidden: int) -> int:
+        matrices = form.sets * (4 * form.spin.terms + 4) * form.sector.particles**2
+        each = itemsize * (matrices + math.prod(form.shape) + 2 * hidden) + 64 * form.sector.orbitals
+        return max(1, self.workspace // 2 // each)

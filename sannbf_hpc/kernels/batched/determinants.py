@@ -1,0 +1,75 @@
+"""Sums of determinants of a batch of occupied rows [B, sets, N, N], and their gradient."""
+
+import torch
+from torch import Tensor
+
+from sannbf_hpc.kernels.bits import split_orbitals, unpack
+from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum
+
+
+def occupied_rows(form: DeterminantSum, configurations: Tensor) -> Tensor:
+    """[B, N]: the rows of the orbitals that each configuration reads, α first."""
+    alpha, beta = unpack(configurations, form.sector.orbitals).unbind(1)
+    alpha_rows = split_orbitals(alpha, form.sector.n_alpha)[0]
+    return torch.cat([alpha_rows, split_orbitals(beta, form.sector.n_beta)[0] + form.beta_row], dim=1)
+
+
+def amplitudes(matrices: Tensor, form: DeterminantSum) -> Amplitudes:
+    if form.spin.nodes is None or form.sector.n_beta == 0:
+        sign, log = torch.linalg.slogdet(matrices[:, :, None] * _spin_factors(matrices, form))
+    else:
+        sign, log = _reduced_terms(matrices, form)
+    terms, top = _scaled_terms(sign, log, form)
+    total = terms.sum(dim=(1, 2))
+    return Amplitudes(total.sign(), total.abs().log() + top.flatten())
+
+
+def log_gradient(matrices: Tensor, form: DeterminantSum) -> Tensor:
+    """Σ_r det · inverse over Ψ. A vanishing pivot is raised to a tiny one, which gives the adjugate."""
+    if form.sector.particles == 0:
+        return matrices
+    factors = _spin_factors(matrices, form)
+    terms = matrices[:, :, None] * factors
+    floor = (1e-14 * terms.abs().amax(dim=(-2, -1))).clamp_min(1e-150)[..., None]
+    lu, pivots, _ = torch.linalg.lu_factor_ex(terms)
+    diagonal = lu.diagonal(dim1=-2, dim2=-1)
+    diagonal.copy_(torch.maximum(diagonal.abs(), floor).copysign(diagonal))
+    shares = _scaled_terms(*_lu_determinant(lu, pivots), form)[0]
+    shares = shares / shares.sum(dim=(1, 2), keepdim=True)
+    identity = torch.eye(lu.shape[-1], dtype=lu.dtype, device=lu.device).expand_as(lu)
+    return (shares[..., None, None] * torch.linalg.lu_solve(lu, pivots, identity).mT * factors).sum(dim=2)
+
+
+def _spin_factors(like: Tensor, form: DeterminantSum) -> Tensor:
+    """[R, N, N]: the spinor of each column at the spin of each row."""
+    spins = [0] * form.sector.n_alpha + [1] * form.sector.n_beta
+    return like.new_tensor(form.spin.spinors[:, :, spins]).mT
+
+
+def _scaled_terms(sign: Tensor, log: Tensor, form: DeterminantSum) -> tuple[Tensor, Tensor]:
+    log = log.double()
+    top = log.amax(dim=(1, 2), keepdim=True).clamp_min(-1e300)
+    return log.new_tensor(form.spin.coefficients) * sign * (log - top).exp(), top
+
+
+def _lu_determinant(lu: Tensor, pivots: Tensor) -> tuple[Tensor, Tensor]:
+    diagonal = lu.diagonal(dim1=-2, dim2=-1)
+    swaps = (pivots != torch.arange(1, pivots.shape[-1] + 1, device=lu.device)).sum(dim=-1)
+    return diagonal.sign().prod(dim=-1) * (1 - 2 * (swaps % 2)), diagonal.double().abs().log().sum(dim=-1)
+
+
+def _reduced_terms(matrices: Tensor, form: DeterminantSum) -> tuple[Tensor, Tensor]:
+    """c det(P − u_r Q), where the α rows give c and a null space Z, Q = B Z, and P uses B's last columns."""
+    n_alpha, n_beta = form.sector.n_alpha, form.sector.n_beta
+    lu, pivots, _ = torch.linalg.lu_factor_ex(matrices[..., :n_alpha, :].mT)
+    permutation = torch.lu_unpack(lu, pivots, unpack_data=False)[0]
+    solved = torch.linalg.solve_triangular(
+        lu[..., :n_alpha, :].mT, lu[..., n_alpha:, :].mT, upper=True, unitriangular=True
+    )
+    null_space = permutation[..., n_alpha:] - permutation[..., :n_alpha] @ solved
+    beta_rows = matrices[..., n_alpha:, :]
+    q, p = beta_rows @ null_space, beta_rows[..., -n_beta:] @ null_space[..., -n_beta:, :]
+    nodes = matrices.new_tensor(form.spin.nodes)[:, None, None]
+    sign, log = torch.linalg.slogdet(p[:, :, None] - nodes * q[:, :, None])
+    common_sign, common_log = _lu_determinant(lu, pivots)
+    return sign * common_sign[..., None], log + common_log[..., None]

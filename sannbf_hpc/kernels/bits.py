@@ -1,0 +1,29 @@
+"""Between packed configurations and arrays of occupations."""
+
+import torch
+from torch import Tensor
+
+
+def unpack(words: Tensor, orbitals: int) -> Tensor:
+    """[..., W] words to [..., K] booleans."""
+    position = torch.arange(orbitals, device=words.device)
+    return (words[..., position // 64] >> (position % 64)) & 1 == 1
+
+
+def orbital_masks(orbitals: int, device: torch.device) -> Tensor:
+    """[K, W]: the words of each orbital alone."""
+    position = torch.arange(orbitals, device=device)
+    masks = position.new_zeros(orbitals, (orbitals + 63) // 64)
+    masks[position, position // 64] = 1 << (position % 64)
+    return masks
+
+
+def pack(occupied: Tensor) -> Tensor:
+    """[..., K] booleans to [..., W] words."""
+    return (occupied[..., None] * orbital_masks(occupied.shape[-1], occupied.device)).sum(dim=-2)
+
+
+def split_orbitals(occupied: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The `count` occupied orbitals of each row of [B, K], and the empty ones, both ascending."""
+    order = torch.argsort(occupied.to(torch.uint8), dim=1, descending=True, stable=True)
+    return order[:, :count], order[:, count:]

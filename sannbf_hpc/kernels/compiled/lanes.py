@@ -1,0 +1,281 @@
+"""A SIMD vector type for Numba, so that a kernel reads as scalar code and does 16 or 8 problems at once.
+
+LLVM splits a vector into whatever registers the machine has. Memory is reached through raw pointers,
+with no bounds check, and indices count whole vectors.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+VECTOR_BYTES = 64
+_CONTRACT = ("contract",)
+
+kernel: Callable[[Callable[..., Any]], Any] = numba.njit(cache=True, nogil=True, error_model="numpy")
+helper: Callable[[Callable[..., Any]], Any] = numba.njit(
+    error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
+
+
+def aligned(count: int, dtype: Any) -> np.ndarray:
+    """Uninitialized, and starting on a vector's boundary."""
+    itemsize = np.dtype(dtype).itemsize
+    raw = np.empty(count + VECTOR_BYTES // itemsize, dtype)
+    skip = -raw.__array_interface__["data"][0] % VECTOR_BYTES // itemsize
+    return raw[skip : skip + count]
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.bits = dtype, dtype.bitwidth
+        self.width = 8 * VECTOR_BYTES // self.bits
+        super().__init__(name=f"Lanes({dtype})")
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(ir.FloatType() if self.bits == 32 else ir.DoubleType(), self.width)
+
+    @property
+    def integers(self) -> Any:
+        return ir.VectorType(ir.IntType(self.bits), self.width)
+
+    @property
+    def layout(self) -> tuple[int, int]:
+        """The bits of the mantissa, and the bias of the exponent."""
+        return (23, 127) if self.bits == 32 else (52, 1023)
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, lanes.llvm)
+
+
+def _constant(vector: Any, value: float) -> Any:
+    return ir.Constant(vector, [value] * vector.count)
+
+
+def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+
+
+def _spread(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
+    if isinstance(given, Lanes):
+        return value
+    scalar = context.cast(builder, value, given, lanes.dtype)
+    first = builder.insert_element(_constant(lanes.llvm, 0.0), scalar, ir.IntType(32)(0))
+    return _shuffle(builder, first, first, [0] * lanes.width)
+
+
+def _call(builder: Any, lanes: Lanes, name: str, *values: Any) -> Any:
+    signature = ir.FunctionType(lanes.llvm, [lanes.llvm] * len(values))
+    full_name = f"llvm.{name}.v{lanes.width}f{lanes.bits}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), values)
+
+
+def _vector_at(builder: Any, lanes: Lanes, address: Any, element: Any) -> Any:
+    return builder.bitcast(builder.gep(address, [element]), lanes.llvm.as_pointer())
+
+
+def _unary(emit: Callable[..., Any]) -> Any:
+    def typer(_: Any, value: Any) -> Any:
+        return value(value), lambda context, builder, signature, values: emit(builder, value, values[0])
+
+    return intrinsic(typer)
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    """An operation on two vectors, either of which may be a scalar."""
+
+    def typer(_: Any, left: Any, right: Any) -> Any:
+        lanes = left if isinstance(left, Lanes) else right
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pairs = zip(values, signature.args, strict=True)
+            return emit(builder, lanes, *(_spread(context, builder, *pair, lanes) for pair in pairs))
+
+        return lanes(left, right), generate
+
+    return intrinsic(typer)
+
+
+def _define_operator(instruction: str, *operators: Any) -> None:
+    apply = _binary(lambda builder, _, a, b: getattr(builder, instruction)(a, b, flags=_CONTRACT))
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares it with the lambda's signature
+        if isinstance(left, Lanes) or isinstance(right, Lanes):
+            return lambda left, right: apply(left, right)
+        return None
+
+    for symbol in operators:
+        overload(symbol)(choose)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv)
+
+
+def _emit_exponent(builder: Any, lanes: Lanes, value: Any) -> Any:
+    shift, bias = lanes.layout
+    raw = builder.bitcast(_call(builder, lanes, "fabs", value), lanes.integers)
+    biased = builder.lshr(raw, _constant(lanes.integers, shift))
+    return builder.fsub(_integers_to_lanes(builder, lanes, biased), _constant(lanes.llvm, float(bias)))
+
+
+def _integers_to_lanes(builder: Any, lanes: Lanes, integers: Any) -> Any:
+    # 2^shift + n holds n in its low bits; most processors cannot convert 64-bit vectors directly.
+    shift, bias = lanes.layout
+    joined = builder.or_(integers, _constant(lanes.integers, (bias + shift) << shift))
+    return builder.fsub(builder.bitcast(joined, lanes.llvm), _constant(lanes.llvm, 2.0**shift))
+
+
+def _emit_power_of_two(builder: Any, lanes: Lanes, power: Any) -> Any:
+    shift, bias = lanes.layout
+    power = _emit_extreme(builder, ">", power, _constant(lanes.llvm, -float(bias)))
+    power = _emit_extreme(builder, "<", power, _constant(lanes.llvm, float(bias)))
+    biased = builder.bitcast(builder.fadd(power, _constant(lanes.llvm, 2.0**shift + bias)), lanes.integers)
+    return builder.bitcast(builder.shl(biased, _constant(lanes.integers, shift)), lanes.llvm)
+
+
+def _emit_extreme(builder: Any, comparison: str, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, left, right), left, right)
+
+
+def _emit_exp(builder: Any, lanes: Lanes, value: Any) -> Any:
+    """2^n times a Taylor series on |r| ≤ ln 2 / 2."""
+    value = _emit_extreme(builder, ">", value, _constant(lanes.llvm, -60.0))
+    value = _emit_extreme(builder, "<", value, _constant(lanes.llvm, 60.0))
+    power = _call(builder, lanes, "rint", builder.fmul(value, _constant(lanes.llvm, 1 / math.log(2))))
+    rest = _call(builder, lanes, "fmuladd", power, _constant(lanes.llvm, -math.log(2)), value)
+    series = _constant(lanes.llvm, 0.0)
+    for order in range(6 if lanes.bits == 32 else 13, -1, -1):
+        term = _constant(lanes.llvm, 1 / math.factorial(order))
+        series = _call(builder, lanes, "fmuladd", series, rest, term)
+    return builder.fmul(series, _emit_power_of_two(builder, lanes, power))
+
+
+sqrt = _unary(lambda builder, lanes, value: _call(builder, lanes, "sqrt", value))
+copysign = _binary(lambda builder, lanes, a, b: _call(builder, lanes, "copysign", a, b))
+maximum = _binary(lambda builder, _, a, b: _emit_extreme(builder, ">", a, b))
+minimum = _binary(lambda builder, _, a, b: _emit_extreme(builder, "<", a, b))
+ceil = _unary(lambda builder, lanes, value: _call(builder, lanes, "ceil", value))
+#: 1 where a ≥ b, and 0 elsewhere.
+at_least = _binary(
+    lambda builder, lanes, a, b: builder.select(
+        builder.fcmp_ordered(">=", a, b), _constant(lanes.llvm, 1.0), _constant(lanes.llvm, 0.0)
+    )
+)
+#: floor(log2 |x|); for zero, the lowest exponent of the type.
+exponent_of = _unary(_emit_exponent)
+#: 2^n for whole n; zero below the type's range.
+power_of_two = _unary(_emit_power_of_two)
+#: e^x, with x held within ±60.
+exp = _unary(_emit_exp)
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """The address of a contiguous array, which the caller must keep alive."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def filled(_: Any, address: Any, value: Any) -> Any:
+    """A vector of the pointer's type with `value` in every lane."""
+    lanes = Lanes(address.dtype)
+    return lanes(address, value), lambda context, builder, _, v: _spread(context, builder, v[1], value, lanes)
+
+
+@intrinsic
+def load(_: Any, address: Any, index: Any) -> Any:
+    lanes = Lanes(address.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        element = builder.mul(values[1], values[1].type(lanes.width))
+        return builder.load(_vector_at(builder, lanes, values[0], element), align=1)
+
+    return lanes(address, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, address: Any, index: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        element = builder.mul(values[1], values[1].type(lanes.width))
+        builder.store(values[2], _vector_at(builder, lanes, values[0], element), align=1)
+
+    return types.void(address, types.intp, lanes), generate
+
+
+@intrinsic
+def transpose_tile(_: Any, target: Any, index: Any, source: Any, starts: Any, first: Any, shift: Any) -> Any:
+    """Lane l of target vector index + j becomes source[starts[first + l] + shift + j], for a whole square."""
+    lanes = Lanes(target.dtype)
+    half = lanes.width // 2
+    low = [position for i in range(half) for position in (i, i + lanes.width)]
+    high = [position + half for position in low]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        target, index, source, starts, first, shift = values
+        rows = []
+        for row in range(lanes.width):
+            start = builder.load(builder.gep(starts, [builder.add(first, first.type(row))]))
+            rows.append(builder.load(_vector_at(builder, lanes, source, builder.add(start, shift)), align=1))
+        for _ in range(half.bit_length()):
+            rows = [_shuffle(builder, rows[i], rows[i + half], part) for i in range(half) for part in (low, high)]
+        for column, vector in enumerate(rows):
+            element = builder.mul(builder.add(index, index.type(column)), index.type(lanes.width))
+            builder.store(vector, _vector_at(builder, lanes, target, element), align=1)
+
+    return types.void(target, types.intp, source, starts, types.intp, types.intp), generate
+
+
+@intrinsic
+def lanes_at_least(_: Any, lanes: Any, bound: Any) -> Any:
+    """A bit for each lane that reaches the bound."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        reached = builder.fcmp_ordered(">=", values[0], _spread(context, builder, values[1], bound, lanes))
+        return builder.zext(builder.bitcast(reached, ir.IntType(lanes.width)), ir.IntType(64))
+
+    return types.int64(lanes, bound), generate
+
+
+@intrinsic
+def lane(_: Any, lanes: Any, index: Any) -> Any:
+    return lanes.dtype(lanes, types.intp), lambda _, builder, __, v: builder.extract_element(v[0], v[1])
+
+
+@intrinsic
+def lane_sum(_: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total, half = values[0], lanes.width // 2
+        while half:
+            total = builder.fadd(total, _shuffle(builder, total, total, [i ^ half for i in range(lanes.width)]))
+            half //= 2
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return lanes.dtype(lanes), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, v: builder.cttz(v[0], ir.IntType(1)(0))
+
+
+@intrinsic
+def bit_count(_: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, v: builder.ctpop(v[0])

@@ -1,0 +1,179 @@
+"""What both back ends offer, and the values that pass through them.
+
+A batch of configurations is an int64 tensor [B, 2, W]: bit p % 64 of word p // 64 is the occupation
+of orbital p, first for α and then for β.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
+from sannbf_hpc.spin.function import SpinFunction
+
+MOVES = ("single", "double", "exchange")
+GUIDE_RANGE = 9.0
+NEGLIGIBLE = 1e-15
+
+
+class Amplitudes(NamedTuple):
+    """Ψ = sign · exp(log), both float64 [B]. A zero has sign 0 and log −inf."""
+
+    sign: Tensor
+    log: Tensor
+
+    def take(self, index: Tensor | slice) -> "Amplitudes":
+        return Amplitudes(self.sign[index], self.log[index])
+
+    def over(self, other: "Amplitudes") -> Tensor:
+        """The ratio, and 0 where `other` is zero: such a configuration has no weight."""
+        ratio = self.sign * other.sign * (self.log - other.log).exp()
+        return ratio.masked_fill_(other.sign == 0, 0.0)
+
+
+class Distinct(NamedTuple):
+    """rows[inverse] is the batch that was given."""
+
+    rows: Tensor
+    inverse: Tensor
+
+
+class Connections(NamedTuple):
+    """⟨n|H|n⟩ [B] without the core energy, and off-diagonal terms: ⟨source|H|target⟩ = element."""
+
+    diagonal: Tensor
+    source: Tensor
+    target: Tensor
+    element: Tensor
+
+
+class Proposal(NamedTuple):
+    """New configurations m for n, and log T(m → n) − log T(n → m)."""
+
+    configurations: Tensor
+    log_ratio: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Perceptron:
+    """A network from two bit strings to orbitals.
+
+    The first pre-activation is `offset` [h] plus the rows of `table` [2K, h] at the set bits. Each
+    of `layers` [inputs + 1, outputs] follows a SiLU, and has its bias as its last row.
+    """
+
+    table: Tensor
+    offset: Tensor
+    layers: tuple[Tensor, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class DeterminantSum:
+    """Ψ = Σ_sets Σ_r C_r det(occupied rows of the orbitals, column j times spinor [r, j] at the row's spin).
+
+    Orbitals are [sets, rows, N]. If `spin_adapted`, both spins read the same K rows and the network
+    sees only which orbitals are occupied and doubly occupied. If not, β has K rows of its own and the
+    network sees both strings.
+    """
+
+    sector: Sector
+    spin: SpinFunction
+    sets: int
+    spin_adapted: bool
+
+    @property
+    def beta_row(self) -> int:
+        return 0 if self.spin_adapted else self.sector.orbitals
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.sets, self.beta_row + self.sector.orbitals, self.sector.particles
+
+    def network_input(self, configurations: Tensor) -> Tensor:
+        if not self.spin_adapted:
+            return configurations
+        alpha, beta = configurations.unbind(1)
+        return torch.stack([alpha | beta, alpha & beta], dim=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """A cheap guess of |Ψ(m) / Ψ(n)| from spatial occupations, which tells where draws are best spent.
+
+    Its log is the change of linear · n + ½ n · quadratic · n, or `exchange` where two spins only swap.
+    The part that depends on n and the part that does not are each held within ±GUIDE_RANGE.
+    """
+
+    linear: np.ndarray
+    quadratic: np.ndarray
+    exchange: float
+
+    @staticmethod
+    def flat(orbitals: int) -> "Guide":
+        return Guide(np.zeros(orbitals), np.zeros((orbitals, orbitals)), 0.0)
+
+    @property
+    def hop(self) -> np.ndarray:
+        """[K, K]: the part of a hop's log that does not depend on the configuration."""
+        diagonal = self.quadratic.diagonal()
+        return (diagonal[:, None] + diagonal) / 2 - self.quadratic
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Elements of at least `threshold` are kept. The rest are drawn in proportion to |H| times the guide."""
+
+    threshold: float
+    guide: Guide | None = None
+
+
+class Excitations(Protocol):
+    """Matrix elements and moves of one Hamiltonian."""
+
+    def connect(self, configurations: Tensor, selection: Selection, draws: Tensor, uniform: Tensor) -> Connections:
+        """The large elements, and about draws[b] of the rest, each divided by its chance of being drawn.
+
+        The draws are systematic, without repeats, and placed by uniform[b]. The expectation of the result
+        is the whole row.
+        """
+
+    def expected_connections(self, selection: Selection, draws: float) -> float:
+        """About how many elements `connect` holds in memory for one configuration."""
+
+    def propose(self, configurations: Tensor, kinds: Tensor, uniform: Tensor) -> Proposal:
+        """One move of MOVES[kinds[b]] for each configuration, chosen by uniform [B, 2].
+
+        A single move takes a random particle to an empty orbital, and an exchange swaps a random lone
+        α with a lone β; the second orbital is picked by `affinity`. A double move takes a random pair
+        to a pair picked by |H|, and stays where it is if either place is taken.
+        """
+
+
+class Kernels(Protocol):
+    device: torch.device
+    workspace: int
+    """The bytes that one call may use for its temporaries."""
+
+    def distinct(self, configurations: Tensor) -> Distinct: ...
+
+    def amplitudes(self, network: Perceptron, form: DeterminantSum, configurations: Tensor) -> Amplitudes:
+        """Each distinct determinant is evaluated once, and each distinct network input once."""
+
+    def orbital_gradient(self, orbitals: Tensor, form: DeterminantSum, configurations: Tensor) -> Tensor:
+        """∂ log|Ψ| / ∂ orbitals, [B, sets, rows, N]. Finite everywhere, and zero where Ψ is."""
+
+    def excitations(self, hamiltonian: Hamiltonian) -> Excitations: ...
+
+
+def affinity(hamiltonian: Hamiltonian) -> np.ndarray:
+    """[K, K], symmetric and positive: how readily a move between two orbitals is proposed."""
+    size = hamiltonian.sector.orbitals
+    hopping = hamiltonian.one_body + hamiltonian.filled_potential() * hamiltonian.sector.particles / (2 * size)
+    total = np.full((size, size), 1.0 / size)
+    for coupling in (np.abs(hopping + hopping.T), np.sqrt(np.abs(hamiltonian.exchange))):
+        np.fill_diagonal(coupling, 0.0)
+        total += coupling / max(coupling.max(), 1e-12)
+    return total

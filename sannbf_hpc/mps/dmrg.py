@@ -1,0 +1,74 @@
+"""The bridge to block2's process."""
+
+import importlib.util
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from sannbf_hpc.errors import InputError, SannbfError
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.parallel import environment_without_launcher
+from sannbf_hpc.settings import Pretrain
+
+Blocks = dict[tuple[int, ...], np.ndarray]
+"""Matrices by (site, α to the left, β to the left, the site's α + 2β), in the order α0 β0 α1 β1 …"""
+
+
+def require_block2() -> None:
+    if importlib.util.find_spec("block2") is None:
+        raise InputError(
+            "`pretrain.bond_dimension` needs block2, which is not installed. Install it with "
+            "`pip install block2`, or with `pip install '.[dmrg]'` in a checkout of sannbf-hpc."
+        )
+
+
+def run_dmrg(
+    hamiltonian: Hamiltonian,
+    mean_field: MeanField,
+    settings: Pretrain,
+    threads: int,
+    folder: Path,
+    while_waiting: Callable[[], object] = lambda: None,
+) -> tuple[float, Blocks]:
+    """The energy and the S_z = S blocks of the ground state. Works in `folder`, and leaves dmrg.log there."""
+    require_block2()
+    sector, bond = hamiltonian.sector, settings.bond_dimension or 1
+    # block2's threads add in no fixed order, so a job that one thread does quickly is kept repeatable.
+    threads = 1 if sector.orbitals * bond <= 1000 else threads
+    memory = max(2**30, 400 * bond**2 * sector.orbitals**2)
+    work = folder / "block2"
+    shutil.rmtree(work, ignore_errors=True)
+    work.mkdir(parents=True)
+    numbers = [sector.orbitals, sector.particles, sector.spin, bond, settings.sweeps, 1, threads, memory]
+    occupations = (mean_field.alpha**2).sum(axis=1) + (mean_field.beta**2).sum(axis=1)
+    np.savez(
+        work / "input.npz", numbers=numbers, core=hamiltonian.core_energy, one_body=hamiltonian.one_body,
+        two_body=hamiltonian.two_body, occupations=0.8 * occupations + 0.2 * occupations.mean(),
+    )  # fmt: skip
+    command = [sys.executable, "-P", str(Path(__file__).with_name("block2_process.py")), "."]
+    environment = environment_without_launcher() | {"OMP_NUM_THREADS": str(threads)}
+    with (folder / "dmrg.log").open("w") as log:
+        process = subprocess.Popen(
+            command, cwd=work, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0
+        )
+    try:
+        while process.poll() is None:
+            while_waiting()
+            try:
+                process.wait(0.2)
+            except subprocess.TimeoutExpired:
+                continue
+        if process.returncode:
+            raise SannbfError(f"block2 failed with status {process.returncode}; see {folder / 'dmrg.log'}.")
+        with np.load(work / "output.npz") as output:
+            blocks = {tuple(map(int, name.split())): output[name] for name in output.files if name != "energy"}
+            return float(output["energy"]), blocks
+    finally:
+        process.kill()
+        process.wait()
+        shutil.rmtree(work, ignore_errors=True)

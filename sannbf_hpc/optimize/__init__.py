@@ -1,0 +1,1 @@
+"""The optimization step, the MinSR solve, update rules and schedules."""

@@ -1,0 +1,216 @@
+"""Ranks, their cores and devices, and collectives. The only importer of mpi4py."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+
+from sannbf_hpc.errors import InputError, SannbfError
+
+if TYPE_CHECKING:
+    import torch
+
+T = TypeVar("T")
+
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
+_LAUNCHER_PREFIXES = ("OMPI_", "PMI_", "PMIX_", "MV2_COMM", "HYDRA_", "HYDI_", "MPI_LOCAL", "SLURM_STEP")
+
+
+def _first_number(names: tuple[str, ...]) -> int | None:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+
+
+def launcher_rank() -> int:
+    """This process's rank according to mpirun or srun, without starting MPI."""
+    return _first_number(_RANK_VARIABLES) or 0
+
+
+def environment_without_launcher() -> dict[str, str]:
+    """The environment for a child process that must not take itself for a rank."""
+    return {name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER_PREFIXES)}
+
+
+def available_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def even_share(total: int, rank: int, size: int) -> slice:
+    return slice(total * rank // size, total * (rank + 1) // size)
+
+
+class World:
+    """The ranks of one job. `World()` is a single process and needs no MPI library."""
+
+    def __init__(self, communicator: Any = None) -> None:
+        self._comm = communicator
+        self.rank, self.size, self.local_rank, self.local_size = 0, 1, 0, 1
+        mine = available_cores()
+        neighbours = [mine]
+        self._device_buffers = False
+        if communicator is not None:
+            from mpi4py import MPI
+
+            self.rank, self.size = communicator.rank, communicator.size
+            host = communicator.Split_type(MPI.COMM_TYPE_SHARED)
+            self.local_rank, self.local_size = host.rank, host.size
+            neighbours = host.allgather(mine)
+            self._device_buffers = _mpi_is_cuda_aware()
+        self.threads = max(1, len(mine) // sum(bool(mine & cores) for cores in neighbours))
+        if asked := _first_number(("OMP_NUM_THREADS",)):
+            self.threads = min(self.threads, asked)
+
+    @staticmethod
+    def launched() -> World:
+        """The world that the launcher started, checked against what MPI reports."""
+        expected = _first_number(_SIZE_VARIABLES)
+        if expected == 1 or (expected is None and "PMIX_RANK" not in os.environ):
+            return World()
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError, OSError) as error:
+            raise InputError(
+                f"Started on several ranks, but no MPI library loads ({str(error).splitlines()[0]}). "
+                "Load your cluster's MPI module, or install this package with its `mpi` extra."
+            ) from None
+        size = MPI.COMM_WORLD.size
+        if size != (expected or size) or launcher_rank() >= size:
+            library = " ".join(MPI.Get_library_version().splitlines()[0].split())
+            raise InputError(
+                f"The launcher started {expected or 'several'} processes, but MPI sees {size}: mpi4py uses "
+                f"{library}, which is not the launcher's MPI. Use that library's own mpiexec, or set "
+                "MPI4PY_LIBMPI to the launcher's library. Nothing was written."
+            )
+        return World(MPI.COMM_WORLD)
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def share(self, total: int) -> slice:
+        """This rank's even part of `total` items."""
+        return even_share(total, self.rank, self.size)
+
+    def claim_device(self, name: str) -> torch.device:
+        """Limit this rank to its share of the cores, and pick its device."""
+        import threadpoolctl
+        import torch
+
+        # The compiled kernels spread over threads themselves and call numpy's BLAS from each.
+        threadpoolctl.ThreadpoolController().select(internal_api="openblas").limit(limits=1)
+        torch.set_num_threads(self.threads)
+        gpus = 0 if name == "cpu" else torch.cuda.device_count()
+        if not all(self.gather_objects(gpus)):
+            if name == "cuda":
+                raise InputError(
+                    f'device = "cuda", but torch {torch.__version__} sees no GPU. Check the driver, '
+                    'CUDA_VISIBLE_DEVICES and that torch is a CUDA build, or set device = "cpu".'
+                )
+            return torch.device("cpu")
+        device = torch.device("cuda", self.local_rank % gpus)
+        torch.cuda.set_device(device)
+        return device
+
+    def sum(self, tensor: torch.Tensor) -> torch.Tensor:
+        if self._comm is None:
+            return tensor
+        sent = self._staged(tensor)
+        total = sent.new_empty(sent.shape)
+        self._comm.Allreduce(_buffer(sent), _buffer(total))
+        return total.to(tensor.device)
+
+    def concatenate(self, tensor: torch.Tensor) -> torch.Tensor:
+        """Every rank's rows, in rank order, on every rank."""
+        if self._comm is None:
+            return tensor
+        rows = self._comm.allgather(len(tensor))
+        sent = self._staged(tensor)
+        whole = sent.new_empty((sum(rows), *sent.shape[1:]))
+        row_size = sent.shape[1:].numel()
+        self._comm.Allgatherv(_buffer(sent), [_buffer(whole), [count * row_size for count in rows]])
+        return whole.to(tensor.device)
+
+    def broadcast(self, tensor: torch.Tensor, source: int = 0) -> torch.Tensor:
+        """The tensor of rank `source`. The others pass one of the same shape, which may be overwritten."""
+        if self._comm is None:
+            return tensor
+        staged = self._staged(tensor)
+        self._comm.Bcast(_buffer(staged), root=source)
+        return staged.to(tensor.device)
+
+    def gather_objects(self, value: T) -> list[T]:
+        return [value] if self._comm is None else self._comm.allgather(value)
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """Do `work` on rank 0 alone; every rank gets its result or its SannbfError."""
+        if self._comm is None:
+            return work()
+        from mpi4py.util import pkl5
+
+        outcome: Any = None
+        if self.is_root:
+            try:
+                outcome = work()
+            except SannbfError as error:
+                outcome = error
+        # A blocking collective spins, and would take the cores that rank 0 is using.
+        waiting = self._comm.Ibarrier()
+        while not waiting.Test():
+            time.sleep(0.001)
+        outcome = pkl5.Intracomm(self._comm).bcast(outcome)
+        if isinstance(outcome, SannbfError):
+            raise outcome
+        return outcome
+
+    def everyone_arrives(self, seconds: float) -> bool:
+        """Whether all ranks get here in time: tells a shared failure from one rank's own."""
+        if self._comm is None:
+            return True
+        deadline = time.monotonic() + seconds
+        tag = 911
+        for other in range(self.size):
+            self._comm.Isend(b"", other, tag)
+        heard = [self._comm.Irecv(bytearray(), other, tag) for other in range(self.size)]
+        while not all(request.Test() for request in heard):
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.01)
+        return True
+
+    def abort(self, status: int) -> NoReturn:
+        """End every rank."""
+        sys.stderr.flush()
+        if self._comm is not None:
+            time.sleep(0.1)  # the launcher drops output that it has not yet forwarded
+            self._comm.Abort(status)
+        sys.exit(status)
+
+    def _staged(self, tensor: torch.Tensor) -> torch.Tensor:
+        if tensor.is_cuda and self._device_buffers:
+            import torch
+
+            tensor = tensor.contiguous()
+            torch.cuda.synchronize(tensor.device)  # MPI knows nothing of torch's streams
+            return tensor
+        return tensor.cpu().contiguous()
+
+
+def _buffer(tensor: torch.Tensor) -> Any:
+    return tensor if tensor.is_cuda else tensor.numpy()
+
+
+def _mpi_is_cuda_aware() -> bool:
+    """Ask the loaded library; SANNBF_CUDA_AWARE_MPI=0 or 1 overrides its answer."""
+    import ctypes
+
+    from mpi4py import MPI
+
+    if (forced := _first_number(("SANNBF_CUDA_AWARE_MPI",))) is not None:
+        return bool(forced)
+    query = getattr(ctypes.CDLL(MPI.__file__), "MPIX_Query_cuda_support", None)
+    return query is not None and query() == 1

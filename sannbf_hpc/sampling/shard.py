@@ -1,0 +1,45 @@
+"""The distinct samples of one step, dealt out over the ranks."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sannbf_hpc.kernels.interface import Amplitudes, Kernels
+from sannbf_hpc.parallel import World
+
+
+@dataclass(frozen=True)
+class Shard:
+    """This rank's samples. `weights` add up to one over all ranks; `numbers` count samples over all ranks."""
+
+    configurations: Tensor
+    amplitudes: Amplitudes
+    counts: Tensor
+    weights: Tensor
+    numbers: Tensor
+    total: int
+
+
+def reweighting(amplitudes: Amplitudes, exponent: float, reference: float | Tensor) -> Tensor:
+    """|Ψ|^(2 − α) relative to a reference log amplitude; zero where Ψ is."""
+    return ((2 - exponent) * (amplitudes.log - reference)).exp().masked_fill_(amplitudes.sign == 0, 0.0)
+
+
+def deal(world: World, configurations: Tensor, amplitudes: Amplitudes, counts: Tensor, weights: Tensor) -> Shard:
+    """Every rank gives all the distinct samples. They are dealt like cards, since the first weigh most."""
+    numbers = torch.arange(len(weights), device=weights.device)[world.rank :: world.size]
+    weights = weights / weights.sum()
+    return Shard(
+        configurations[numbers], amplitudes.take(numbers), counts[numbers], weights[numbers], numbers, len(weights)
+    )
+
+
+def merge_walkers(world: World, kernels: Kernels, walkers: Tensor, amplitudes: Amplitudes, exponent: float) -> Shard:
+    """From each rank's walkers, which sample |Ψ|^exponent."""
+    distinct, inverse = kernels.distinct(world.concatenate(walkers))
+    values = world.concatenate(torch.stack(amplitudes, dim=1))
+    order = torch.arange(len(inverse), device=inverse.device)
+    first = inverse.new_zeros(len(distinct)).scatter_reduce_(0, inverse, order, "amin", include_self=False)
+    amplitudes, counts = Amplitudes(*values[first].T), inverse.bincount()
+    return deal(world, distinct, amplitudes, counts, counts * reweighting(amplitudes, exponent, amplitudes.log.max()))

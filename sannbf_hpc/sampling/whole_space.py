@@ -1,0 +1,42 @@
+"""A space small enough to list: no chains, so nothing can fail to mix."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from sannbf_hpc.ansatz.backflow import Wavefunction
+from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.kernels.bits import orbital_masks
+from sannbf_hpc.kernels.interface import Amplitudes
+from sannbf_hpc.parallel import World
+from sannbf_hpc.sampling.shard import Shard, deal
+from sannbf_hpc.streams import Stream
+
+
+def all_configurations(sector: Sector, device: torch.device) -> Tensor:
+    masks, strings = orbital_masks(sector.orbitals, device), []
+    for count in (sector.n_alpha, sector.n_beta):
+        chosen = list(itertools.combinations(range(sector.orbitals), count))
+        strings.append(masks[torch.tensor(chosen, dtype=torch.int64, device=device)].sum(dim=1))
+    return torch.stack(torch.broadcast_tensors(strings[0][:, None], strings[1][None]), dim=2).flatten(0, 1)
+
+
+def all_amplitudes(world: World, state: Wavefunction, space: Tensor) -> Amplitudes:
+    mine = state.amplitudes(space[world.share(len(space))])
+    return Amplitudes(*world.concatenate(torch.stack(mine, dim=1)).T)
+
+
+def select(world: World, space: Tensor, amplitudes: Amplitudes, count: int, exponent: float, stream: Stream) -> Shard:
+    """At most `count` configurations: the heavy ones for certain, and the rest in proportion to |Ψ|^exponent."""
+    log = amplitudes.log - amplitudes.log.max()
+    sizes, order = (exponent * log).exp().sort(descending=True, stable=True)
+    ranks = torch.arange(min(count, len(sizes)), device=log.device)
+    # Were the first k taken for certain, the scale of the others would be (count − k) / their sum.
+    scales = (count - ranks) / sizes.flip(0).cumsum(dim=0).flip(0)[: len(ranks)].clamp_min(1e-300)
+    chances = (sizes * scales.max()).clamp_max(1.0)
+    offset = stream.uniform(ranks[:1], 1)[0]
+    taken = (chances.cumsum(dim=0) + offset).floor().diff(prepend=offset.floor()) > 0
+    chosen = order[taken]
+    weights = (2 * log[chosen]).exp() / chances[taken]
+    return deal(world, space[chosen], amplitudes.take(chosen), torch.ones_like(chosen), weights)

@@ -1,0 +1,210 @@
+"""The campaign file as frozen dataclasses. Each key's text here is also its line in the template."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sannbf_hpc.settings.keys import (
+    choice,
+    duration,
+    flag,
+    key,
+    listed,
+    number,
+    text,
+    value_at,
+    walk,
+    whole,
+    with_values,
+)
+
+OBSERVABLES = (
+    "spin_correlation",
+    "group_spin_correlation",
+    "renyi2",
+    "rdm1",
+    "rdm2",
+    "natural_occupations",
+    "spin_density",
+)
+
+
+def coupling_path(value: Any) -> str:
+    steps = "".join(text(value).lower().split()).replace("u", "+").replace("d", "-")
+    if set(steps) - set("+-"):
+        raise ValueError('must have a "+" or a "-" for each particle, such as "++-+--"')
+    return steps
+
+
+def _groups(value: Any) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    if not isinstance(value, dict):
+        raise ValueError("must be a table of orbital lists, such as { Fe1 = [2, 3], Fe2 = [13, 14] }")
+    return tuple((name, listed(whole(0), may_be_empty=False)(members)) for name, members in value.items())
+
+
+@dataclass(frozen=True)
+class System:
+    fcidump: str | None = key(None, text, "An FCIDUMP file; give this or `atoms`", "active.fcidump")
+    source: str | None = key(None, text, "Where to get `fcidump`; shown if it is missing", "ask the authors")
+    atoms: str | None = key(None, text, "Geometry as PySCF text or an .xyz file", "N 0 0 0; N 0 0 1.1")
+    basis: str = key("sto-3g", text, "A basis that PySCF knows by name")
+    unit: str = key(
+        "angstrom",
+        choice("angstrom", "bohr", a="angstrom", ang="angstrom", ångström="angstrom", b="bohr", au="bohr"),
+        'Of `atoms`: "angstrom" or "bohr"',
+    )
+    charge: int = key(0, whole(-1000, 1000), "Of the molecule")
+    orbitals: str | None = key(
+        None,
+        choice("lowdin", "localized", "canonical", löwdin="lowdin", loewdin="lowdin", localised="localized"),
+        '"lowdin", "localized" or "canonical". Auto: Löwdin for minimal-basis hydrogen, else canonical or as filed',
+    )
+    frozen: int = key(0, whole(0), "Lowest spatial orbitals kept doubly occupied")
+    active: int | None = key(None, whole(1), "Spatial orbitals above the frozen ones. Auto: all")
+    electrons: int | None = key(None, whole(0), "Active electrons. Auto: from the file or the molecule")
+    spin: int | None = key(None, whole(0), "2S, as in PySCF. Auto: the file's MS2, or the lowest that fits")
+
+
+@dataclass(frozen=True)
+class SpinCompression:
+    method: str | None = key(
+        None, choice("quadrature", "als"), '"quadrature" (exact) or "als" (fitted). Auto: "als" only for a `path`'
+    )
+    threshold: float = key(1e-7, number(1e-13, 0.5), "The fit adds terms until its loss is below this")
+    path: str | None = key(None, coupling_path, "A + or - for each particle. Auto: all + and then all -")
+
+
+@dataclass(frozen=True)
+class Ansatz:
+    kind: str = key("sa-nnbf", choice("sa-nnbf", "nnbf"), '"sa-nnbf", or "nnbf", which is not spin-pure')
+    hidden: int | None = key(None, whole(1, 2**16), "Units in a hidden layer. Auto: from the system")
+    layers: int = key(1, whole(1, 16), "Hidden layers")
+    sets: int | None = key(None, whole(1, 256), "Orbital sets that are summed. Auto: from the system")
+    representation: str | None = key(
+        None,
+        choice("electron", "hole", electrons="electron", holes="hole"),
+        '"electron" or "hole". Auto: holes if more than half filled',
+    )
+    precision: str = key("float32", choice("float32", "float64"), 'Of amplitudes: "float32" or "float64"')
+    backend: str | None = key(None, choice("numba", "torch"), '"numba" or "torch". Auto: torch on a GPU')
+    start: str = key("mean-field", choice("mean-field", "random"), '"mean-field" or "random"')
+
+
+@dataclass(frozen=True)
+class Sampler:
+    method: str | None = key(
+        None, choice("metropolis", "exact"), '"metropolis", or "exact" to list the space. Auto: exact if it is small'
+    )
+    walkers: int | None = key(None, whole(1, 2**22), "Samples in a step, over all ranks. Auto: from the system")
+    exponent: float | None = key(None, number(0, 4, above=True), "Walkers sample |Ψ|^exponent. Auto: adapts")
+    moves: tuple[str, ...] = key(
+        ("single", "double", "exchange"),
+        listed(choice("single", "double", "exchange", singles="single", doubles="double"), may_be_empty=False),
+        "The kinds of move to propose",
+    )
+    thinning: int | None = key(None, whole(1, 10**6), "Moves of a walker between samples. Auto: adapts")
+    burn_in: int = key(300, whole(0, 10**7), "Moves after the walkers start")
+    restart: bool = key(False, flag, "Start the walkers anew at every step, as the paper does")
+    start: str | None = key(
+        None,
+        choice("mean-field", "random", "mps"),
+        'Walkers start from "mean-field", "random" or "mps". Auto: the MPS if there is one',
+    )
+
+
+@dataclass(frozen=True)
+class LocalEnergy:
+    threshold: float = key(0.02, number(0), "Smaller matrix elements are sampled; 0 gives the exact sum")
+    samples: int | None = key(None, whole(1, 10**8), "Draws among the small elements. Auto: from the system")
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    steps: int | None = key(None, whole(0, 10**8), "Run exactly this many. Auto: until converged, or `max_steps`")
+    max_steps: int = key(6000, whole(1, 10**8), "The limit when `steps` is auto")
+    tolerance: float = key(3e-4, number(0, above=True), "Converged when the energy falls by less (hartree)")
+    rule: str = key("spring", choice("spring", "adamw"), '"spring", or the paper\'s "adamw" (MinSR into AdamW)')
+    rate: float | None = key(None, number(0, above=True), "Learning rate. Auto: by rule")
+    schedule: str | None = key(
+        None,
+        choice("inverse", "constant", "paper", "femoco"),
+        '"inverse", "constant", "paper" or "femoco". Auto: "inverse" for SPRING, "paper" for AdamW',
+    )
+    warmup: int = key(0, whole(0), "Steps over which the rate rises from zero")
+    damping: float | None = key(None, number(0, above=True), "MinSR's λ. Auto: by rule")
+    momentum: float | None = key(None, number(0, 0.9999), "SPRING's μ, or AdamW's β1. Auto: by rule")
+    max_norm: float | None = key(None, number(0, above=True), "Cap on SPRING's update or AdamW's input. Auto: by rule")
+    weight_decay: float = key(0.01, number(0), "AdamW only")
+    average: bool = key(True, flag, "End with a running average of the parameters")
+    spin_every: int = key(50, whole(0), "Steps between measurements of ⟨S²⟩; 0 for none")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    samples: int = key(65536, whole(1), "Fresh samples for the final estimate")
+    error: float | None = key(None, number(0, above=True), "Go on until the error bar is below this", 1e-4)
+    pieces: int = key(1, whole(1, 4096), "Independent parts, which `submit` runs side by side")
+    observables: tuple[str, ...] = key((), listed(choice(*OBSERVABLES)), "Any of " + ", ".join(OBSERVABLES))
+    groups: tuple[tuple[str, tuple[int, ...]], ...] | None = key(
+        None, _groups, "Named orbitals, counted from 0, for ⟨S_A·S_B⟩", (("left", (0, 1)), ("right", (2, 3)))
+    )
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    seconds: float = key(60.0, number(0), "Time between checkpoints")
+    walltime: float | None = key(None, duration, "Save and stop with status 75 after this long", "04:00:00")
+
+
+@dataclass(frozen=True)
+class Pretrain:
+    bond_dimension: int | None = key(None, whole(1, 20000), "Of the spin-adapted DMRG; turns pretraining on", 100)
+    sweeps: int = key(10, whole(1, 1000), "DMRG sweeps")
+    steps: int = key(300, whole(0, 10**8), "Steps that fit the network to the MPS")
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int = key(1, whole(0, 2**63 - 1), "Every random number follows from this")
+    device: str = key("auto", choice("auto", "cpu", "cuda", gpu="cuda"), '"auto", "cpu" or "cuda"')
+    memory: float | None = key(None, number(0, above=True), "GiB that a rank may use. Auto: its share of the host's")
+    reference: float | None = key(None, number(), "A known energy, for reports only", -3.0)
+    system: System = System()
+    spin_function: SpinCompression = SpinCompression()
+    ansatz: Ansatz = Ansatz()
+    sampler: Sampler = Sampler()
+    local_energy: LocalEnergy = LocalEnergy()
+    optimizer: Optimizer = Optimizer()
+    estimate: Estimate = Estimate()
+    checkpoint: Checkpoint = Checkpoint()
+    pretrain: Pretrain = Pretrain()
+    stage: tuple[dict[str, Any], ...] = ()
+
+    def stages(self) -> list["Settings"]:
+        """The settings of each optimization stage. A network keeps its width until a stage sets another."""
+        stages, base = [], replace(self, stage=())
+        for overrides in self.stage or ({},):
+            stages.append(with_values(base, overrides))
+            base = with_values(base, {"ansatz.hidden": stages[-1].ansatz.hidden})
+        return stages
+
+    def chosen(self, *prefixes: str) -> dict[str, Any]:
+        """The keys that differ from their defaults: all, or those that start with a prefix."""
+        return {
+            dotted: value_at(self, dotted)
+            for dotted, field in walk(Settings)
+            if dotted.startswith(prefixes or "") and value_at(self, dotted) != field.default
+        }
+
+    def as_table(self) -> dict[str, Any]:
+        """Nested as in a campaign file, which `settings.files.from_table` reads back."""
+        table = _nested({dotted: value_at(self, dotted) for dotted, _ in walk(Settings)})
+        table["estimate"]["groups"] = self.estimate.groups and dict(self.estimate.groups)
+        return table | {"stage": [_nested(overrides) for overrides in self.stage]}
+
+
+def _nested(values: dict[str, Any]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for dotted, value in values.items():
+        section, _, name = dotted.rpartition(".")
+        (table.setdefault(section, {}) if section else table)[name] = value
+    return table

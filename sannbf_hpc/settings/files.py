@@ -1,0 +1,156 @@
+"""From a campaign file or a bare FCIDUMP, and `--set` options, to checked settings."""
+
+import gzip
+import re
+import tomllib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sannbf_hpc.errors import InputError
+from sannbf_hpc.settings import Settings
+from sannbf_hpc.settings.keys import Origin, checked_values, read_toml, text, walk, with_values
+
+_IN_A_STAGE = ("sampler.", "local_energy.", "optimizer.", "ansatz.hidden", "ansatz.precision")
+_MOLECULE_ONLY = ("system.basis", "system.unit", "system.charge")
+_COMMAND_LINE = Origin("--set")
+
+
+def load_settings(path: Path, assignments: Sequence[str] = ()) -> Settings:
+    if _is_campaign(path):
+        table, origin = read_toml(path)
+        settings = _anchored(from_table(table, origin), path.parent)
+    else:
+        origin = Origin(str(path))
+        settings = with_values(Settings(), {"system.fcidump": str(path.absolute())})
+    settings = _anchored(assigned(settings, assignments), Path.cwd())
+    system = settings.system
+    if (system.fcidump is None) == (system.atoms is None):
+        raise origin.error("system", "give exactly one of `system.fcidump` and `system.atoms`.")
+    if system.fcidump is not None:
+        for dotted in settings.chosen(*_MOLECULE_ONLY):
+            raise origin.error(dotted, f"`{dotted}` is for a molecule. For an FCIDUMP, set `system.electrons`.")
+        if system.orbitals == "lowdin":
+            raise origin.error("system.orbitals", 'an FCIDUMP has no atomic orbitals: use orbitals = "localized".')
+    check_together(settings, origin)
+    return settings
+
+
+def from_table(table: dict[str, Any], origin: Origin) -> Settings:
+    stages = [stage for name, value in table.items() if name.lower() == "stage" for stage in _stages(value, origin)]
+    rest = {name: value for name, value in table.items() if name.lower() != "stage"}
+    settings = with_values(Settings(), checked_values(Settings, rest, origin))
+    return replace(settings, stage=tuple(_stage_values(stage, origin) for stage in stages))
+
+
+def parse_assignment(assignment: str) -> tuple[str, Any]:
+    """KEY=VALUE, where the value is TOML or a bare word."""
+    name, equals, word = (part.strip() for part in assignment.partition("="))
+    if not equals or not name:
+        raise InputError(f"--set {assignment}: expected KEY=VALUE, such as optimizer.steps=500.")
+    try:
+        value = tomllib.loads(f"value = {word}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return name.lower(), word
+    takes_text = any(dotted == name.lower() and field.metadata["check"] is text for dotted, field in walk(Settings))
+    return name.lower(), word if takes_text and not isinstance(value, str) else value
+
+
+def assigned(settings: Settings, assignments: Sequence[str]) -> Settings:
+    for name, value in map(parse_assignment, assignments):
+        settings = with_key(settings, name, value)
+    return settings
+
+
+def with_key(settings: Settings, name: str, value: Any, origin: Origin = _COMMAND_LINE) -> Settings:
+    """A plain key overrides the stages too; `stage.2.KEY` sets one stage's."""
+    stages = list(settings.stage)
+    if name == "stage":
+        return replace(settings, stage=from_table({name: value}, origin).stage)
+    if one_stage := re.fullmatch(r"stage\.(\d+)\.(.+)", name):
+        index = int(one_stage[1]) - 1
+        if not 0 <= index < len(stages):
+            raise origin.error(name, f"`{name}`: the campaign has {len(stages)} [[stage]] tables, counted from 1.")
+        stages[index] = stages[index] | _stage_values({one_stage[2]: value}, origin)
+        return replace(settings, stage=tuple(stages))
+    if name.startswith("estimate.groups."):
+        name, value = "estimate.groups", dict(settings.estimate.groups or ()) | {name.split(".", 2)[2]: value}
+    values = checked_values(Settings, {name: value}, origin)
+    stages = [{dotted: kept for dotted, kept in stage.items() if dotted not in values} for stage in stages]
+    return replace(with_values(settings, values), stage=tuple(stages))
+
+
+def check_together(settings: Settings, origin: Origin) -> None:
+    """Refuse keys that contradict each other."""
+    stages = settings.stages()
+    widths = [stage.ansatz.hidden for stage in stages if stage.ansatz.hidden is not None]
+    conflicts = {
+        "ansatz.hidden": (widths != sorted(widths), "a stage may widen the network, but not narrow it."),
+        "ansatz.backend": (
+            settings.device == "cuda" and settings.ansatz.backend == "numba",
+            'the Numba kernels run on the CPU only: use "torch" with device = "cuda".',
+        ),
+        "spin_function.path": (
+            settings.spin_function.path is not None and settings.spin_function.method == "quadrature",
+            'the quadrature rule has its own path: use method = "als" for another.',
+        ),
+        "sampler.start": (
+            any(stage.sampler.start == "mps" for stage in stages) and settings.pretrain.bond_dimension is None,
+            '"mps" needs `pretrain.bond_dimension`.',
+        ),
+        "pretrain.bond_dimension": (
+            bool(settings.chosen("pretrain.")) and settings.pretrain.bond_dimension is None,
+            "pretraining needs it.",
+        ),
+        "estimate.groups": (
+            "group_spin_correlation" in settings.estimate.observables and not settings.estimate.groups,
+            "group_spin_correlation needs it, such as { Fe1 = [2, 3], Fe2 = [13, 14] }.",
+        ),
+    }
+    for dotted, (applies, cause) in conflicts.items():
+        if applies:
+            raise origin.error(dotted, f"`{dotted}`: {cause}")
+
+
+def _stages(value: Any, origin: Origin) -> list[dict[str, Any]]:
+    if not isinstance(value, list) or not all(isinstance(stage, dict) for stage in value):
+        raise origin.error("stage", "write each stage as a [[stage]] table, with double brackets.")
+    return value
+
+
+def _stage_values(table: dict[str, Any], origin: Origin) -> dict[str, Any]:
+    values = checked_values(Settings, table, origin)
+    for dotted in values:
+        if not dotted.startswith(_IN_A_STAGE):
+            allowed = ", ".join(name + "*" * name.endswith(".") for name in _IN_A_STAGE)
+            raise origin.error(dotted, f"`{dotted}` holds for the whole run. A stage may set {allowed}.")
+    return values
+
+
+def _is_campaign(path: Path) -> bool:
+    """By name where that tells, and otherwise by whether the file opens with a [table] or a key."""
+    if path.suffix.lower() == ".toml":
+        return True
+    if path.suffix.lower() == ".xyz":
+        raise InputError(f'{path}: a geometry goes into a campaign file: [system] atoms = "{path.name}".')
+    try:
+        with path.open("rb") as file:
+            head = gzip.GzipFile(fileobj=file).read(2**14) if file.peek(2)[:2] == b"\x1f\x8b" else file.read(2**14)
+    except Exception:
+        return False  # the FCIDUMP reader names the fault
+    pattern = rb"(?im)^\W*(\[\s*system\s*\]|system\s*[.=])"
+    return re.search(pattern, head.replace(b"\0", b"").replace(b"\r", b"\n")) is not None
+
+
+def _anchored(settings: Settings, folder: Path) -> Settings:
+    """Paths are relative to the file that names them, or to the working folder for `--set`."""
+    system = settings.system
+    paths = {"system.fcidump": system.fcidump}
+    if system.atoms is not None and system.atoms.lower().endswith(".xyz"):
+        paths["system.atoms"] = system.atoms
+    anchored = {}
+    for dotted, name in paths.items():
+        if name is not None:
+            anchored[dotted] = str((folder / (Path.home() / name[2:] if name.startswith("~/") else name)).absolute())
+    return with_values(settings, anchored)

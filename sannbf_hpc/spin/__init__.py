@@ -1,0 +1,1 @@
+"""Spin eigenfunctions as short sums of product states."""
