@@ -21,8 +21,8 @@ class Wavefunction(Protocol):
     def amplitudes(self, configurations: Tensor) -> Amplitudes: ...
 
 
-def determinant_form(shape: Shape, spin: SpinFunction) -> DeterminantSum:
-    if not shape.spin_adapted:
+def determinant_form(shape: Shape, spin: SpinFunction | None) -> DeterminantSum:
+    if spin is None or not shape.spin_adapted:
         spin = SpinFunction(np.ones(1), np.ones((1, shape.sector.particles, 2)))
     return DeterminantSum(shape.sector, spin, shape.sets, shape.spin_adapted)
 

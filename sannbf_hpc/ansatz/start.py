@@ -7,10 +7,10 @@ import numpy as np
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 
-_OUTPUT_SCALE = float(os.environ.get("X_OUT", 0.05))
+_OUTPUT_SCALE = float(os.environ.get("X_OUT", 0.02))
 # Orthogonal rows, so that the three occupations start equally far apart.
 _EMBEDDING = np.eye(3) * float(os.environ.get("X_EMB", 1.7))
-_FIRST = float(os.environ.get("X_FIRST", 1.0))
+_FIRST = float(os.environ.get("X_FIRST", 3.0))
 
 
 def _random_blocks(shape: Shape, random: np.random.Generator) -> list[np.ndarray]:

@@ -26,6 +26,10 @@ class Energies(NamedTuple):
     local: Tensor
     diagonal: Tensor
 
+    def moments(self, weights: Tensor) -> Tensor:
+        """[4, B]: w, w E, w E², and w E² times the diagonal energy."""
+        return weights * torch.stack([torch.ones_like(weights), self.local, self.local**2, self.local**2 * self.diagonal])
+
 
 @dataclass(frozen=True)
 class LocalEnergy:

@@ -18,6 +18,21 @@ class MeanField:
     alpha: np.ndarray
     beta: np.ndarray
 
+    @property
+    def occupations(self) -> np.ndarray:
+        """[2, K]."""
+        return np.stack([(self.alpha**2).sum(axis=1), (self.beta**2).sum(axis=1)])
+
+    def for_holes(self) -> "MeanField":
+        """The same state: α holes fill what the β electrons leave empty."""
+        empty = [np.linalg.eigh(part @ part.T)[1][:, : len(part) - part.shape[1]] for part in (self.beta, self.alpha)]
+        return MeanField(self.energy, *empty)
+
+
+def in_representation(name: str | None, hamiltonian: Hamiltonian, mean_field: MeanField) -> tuple[Hamiltonian, MeanField]:
+    """From the electrons' to those of the particles that are sampled."""
+    return (hamiltonian.for_holes(), mean_field.for_holes()) if name == "hole" else (hamiltonian, mean_field)
+
 
 class _Fock:
     """Fock matrices and energies of a stack of densities [tries, 2, K, K]."""

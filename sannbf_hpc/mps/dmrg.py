@@ -45,7 +45,7 @@ def run_dmrg(
     shutil.rmtree(work, ignore_errors=True)
     work.mkdir(parents=True)
     numbers = [sector.orbitals, sector.particles, sector.spin, bond, settings.sweeps, 1, threads, memory]
-    occupations = (mean_field.alpha**2).sum(axis=1) + (mean_field.beta**2).sum(axis=1)
+    occupations = mean_field.occupations.sum(axis=0)
     np.savez(
         work / "input.npz", numbers=numbers, core=hamiltonian.core_energy, one_body=hamiltonian.one_body,
         two_body=hamiltonian.two_body, occupations=0.8 * occupations + 0.2 * occupations.mean(),

@@ -8,7 +8,7 @@ from torch import Tensor
 from sannbf_hpc.ansatz.backflow import Wavefunction
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels.bits import pack
-from sannbf_hpc.kernels.interface import MOVES, Amplitudes, Excitations
+from sannbf_hpc.kernels.interface import Amplitudes, Excitations
 from sannbf_hpc.streams import Stream
 
 _MOVES_AT_ONCE = 32
@@ -42,10 +42,10 @@ class Metropolis:
     shares: tuple[float, ...]
 
     def advance(self, chains: Chains, state: Wavefunction, moves: int, stream: Stream) -> tuple[Chains, Tensor]:
-        """Returns the chains, and [2, len(MOVES)]: the moves proposed, and those that changed a walker."""
+        """Returns the chains, and for each the number of moves that changed it."""
         configurations, amplitudes = chains.configurations, chains.amplitudes
         edges = amplitudes.log.new_tensor(self.shares).cumsum(dim=0)
-        tally = amplitudes.log.new_zeros(2, len(MOVES))
+        tally = torch.zeros_like(amplitudes.log)
         for first in range(0, moves, _MOVES_AT_ONCE):
             count = min(_MOVES_AT_ONCE, moves - first)
             uniform = stream.child(first).uniform(chains.numbers, 4 * count).view(4, count, len(chains.numbers))
@@ -61,8 +61,7 @@ class Metropolis:
                 changed.append(moved != configurations)
                 configurations = moved
                 amplitudes = Amplitudes(new.sign.where(accepted, amplitudes.sign), new.log.where(accepted, amplitudes.log))
-            tally[0] += kinds.flatten().bincount(minlength=len(MOVES))
-            tally[1] += kinds[torch.stack(changed).flatten(2).any(dim=2)].bincount(minlength=len(MOVES))
+            tally += torch.stack(changed).flatten(2).any(dim=2).sum(dim=0)
         return replace(chains, configurations=configurations, amplitudes=amplitudes), tally
 
 

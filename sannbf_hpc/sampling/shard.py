@@ -11,7 +11,10 @@ from sannbf_hpc.parallel import World
 
 @dataclass(frozen=True)
 class Shard:
-    """This rank's samples. `weights` add up to one over all ranks; `numbers` count samples over all ranks."""
+    """This rank's samples. `weights` add up to one over all ranks; `numbers` count samples over all ranks.
+
+    Over all ranks there are `total` distinct samples, whose `counts` add up to `walkers`.
+    """
 
     configurations: Tensor
     amplitudes: Amplitudes
@@ -19,6 +22,7 @@ class Shard:
     weights: Tensor
     numbers: Tensor
     total: int
+    walkers: int
 
 
 def reweighting(amplitudes: Amplitudes, exponent: float, reference: float | Tensor) -> Tensor:
@@ -31,15 +35,14 @@ def deal(world: World, configurations: Tensor, amplitudes: Amplitudes, counts: T
     numbers = torch.arange(len(weights), device=weights.device)[world.rank :: world.size]
     weights = weights / weights.sum()
     return Shard(
-        configurations[numbers], amplitudes.take(numbers), counts[numbers], weights[numbers], numbers, len(weights)
+        configurations[numbers], amplitudes.take(numbers), counts[numbers], weights[numbers], numbers, len(weights), int(counts.sum())
     )
 
 
 def merge_walkers(world: World, kernels: Kernels, walkers: Tensor, amplitudes: Amplitudes, exponent: float) -> Shard:
-    """From each rank's walkers, which sample |Ψ|^exponent."""
-    distinct, inverse = kernels.distinct(world.concatenate(walkers))
-    values = world.concatenate(torch.stack(amplitudes, dim=1))
+    """From the walkers of all ranks, which sample |Ψ|^exponent."""
+    distinct, inverse = kernels.distinct(walkers)
     order = torch.arange(len(inverse), device=inverse.device)
     first = inverse.new_zeros(len(distinct)).scatter_reduce_(0, inverse, order, "amin", include_self=False)
-    amplitudes, counts = Amplitudes(*values[first].T), inverse.bincount()
+    amplitudes, counts = amplitudes.take(first), inverse.bincount()
     return deal(world, distinct, amplitudes, counts, counts * reweighting(amplitudes, exponent, amplitudes.log.max()))

@@ -27,8 +27,11 @@ def all_amplitudes(world: World, state: Wavefunction, space: Tensor) -> Amplitud
     return Amplitudes(*world.concatenate(torch.stack(mine, dim=1)).T)
 
 
-def select(world: World, space: Tensor, amplitudes: Amplitudes, count: int, exponent: float, stream: Stream) -> Shard:
-    """At most `count` configurations: the heavy ones for certain, and the rest in proportion to |Ψ|^exponent."""
+def select(world: World, space: Tensor, amplitudes: Amplitudes, count: int, exponent: float, stream: Stream) -> tuple[Shard, Tensor]:
+    """At most `count` configurations: the heavy ones for certain, and the rest in proportion to |Ψ|^exponent.
+
+    Returns this rank's shard, and all that were chosen.
+    """
     log = amplitudes.log - amplitudes.log.max()
     sizes, order = (exponent * log).exp().sort(descending=True, stable=True)
     ranks = torch.arange(min(count, len(sizes)), device=log.device)
@@ -39,4 +42,4 @@ def select(world: World, space: Tensor, amplitudes: Amplitudes, count: int, expo
     taken = (chances.cumsum(dim=0) + offset).floor().diff(prepend=offset.floor()) > 0
     chosen = order[taken]
     weights = (2 * log[chosen]).exp() / chances[taken]
-    return deal(world, space[chosen], amplitudes.take(chosen), torch.ones_like(chosen), weights)
+    return deal(world, space[chosen], amplitudes.take(chosen), torch.ones_like(chosen), weights), space[chosen]

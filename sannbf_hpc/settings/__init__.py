@@ -113,15 +113,18 @@ class Sampler:
 
 @dataclass(frozen=True)
 class LocalEnergy:
-    threshold: float = key(0.02, number(0), "Smaller matrix elements are sampled; 0 gives the exact sum")
+    threshold: float | None = key(
+        None, number(0), "Smaller matrix elements are sampled; 0 gives the exact sum. Auto: all are sampled"
+    )
     samples: int | None = key(None, whole(1, 10**8), "Draws among the small elements. Auto: from the system")
+    guided: bool = key(True, flag, "Draw by |H| times a guess of the amplitude; false draws by |H|, as the paper does")
 
 
 @dataclass(frozen=True)
 class Optimizer:
     steps: int | None = key(None, whole(0, 10**8), "Run exactly this many. Auto: until converged, or `max_steps`")
     max_steps: int = key(6000, whole(1, 10**8), "The limit when `steps` is auto")
-    tolerance: float = key(3e-4, number(0, above=True), "Converged when the energy falls by less (hartree)")
+    tolerance: float = key(8e-4, number(0, above=True), "Converged when doubling the steps gained less (hartree)")
     rule: str = key("spring", choice("spring", "adamw"), '"spring", or the paper\'s "adamw" (MinSR into AdamW)')
     rate: float | None = key(None, number(0, above=True), "Learning rate. Auto: by rule")
     schedule: str | None = key(

@@ -1,0 +1,1 @@
+"""Stages and their order, run in one job or as a pipeline."""

@@ -1,0 +1,80 @@
+"""When to save and when to stop, agreed among the ranks; and how progress gets out."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, Protocol
+
+from sannbf_hpc.errors import Interrupted
+from sannbf_hpc.parallel import World
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+
+
+class Status(NamedTuple):
+    """`total` is an upper bound where `open_ended`. `figures` are named numbers such as the energy."""
+
+    stage: str
+    done: int
+    total: int
+    seconds_left: float | None
+    open_ended: bool
+    figures: dict[str, float]
+
+
+class Reporter(Protocol):
+    def note(self, text: str) -> None: ...
+
+    def update(self, status: Status) -> None: ...
+
+
+class Silent:
+    def note(self, text: str) -> None:
+        pass
+
+    def update(self, status: Status) -> None:
+        pass
+
+
+class Control:
+    """A signal only sets a flag, which the ranks compare between steps, so all stop at the same one."""
+
+    def __init__(self, world: World, walltime: float | None = None) -> None:
+        self._world, self._reason = world, ""
+        self._last_save = self._last_poll = time.monotonic()
+        self._deadline = self._last_save + (walltime or float("inf"))
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        def remember(number: int, frame: object) -> None:
+            self._reason = signal.Signals(number).name
+
+        caught = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+        earlier = [signal.signal(number, remember) for number in caught]
+        try:
+            yield
+        finally:
+            for number, handler in zip(caught, earlier, strict=True):
+                signal.signal(number, handler)
+
+    def poll(self, seconds_between_saves: float) -> tuple[bool, Interrupted | None]:
+        """Collective. Whether to save now, and what to raise afterwards."""
+        now = time.monotonic()
+        next_poll, self._last_poll = now + min(now - self._last_poll, 0.2 * (self._deadline - self._last_save)), now
+        reason = self._reason or ("the time budget" if next_poll > self._deadline else "")
+        votes = self._world.gather_objects((now - self._last_save >= seconds_between_saves, reason))
+        reason = next((reason for _, reason in votes if reason), "")
+        if save := bool(reason) or votes[0][0]:
+            self._last_save = now
+        return save, _interruption(reason) if reason else None
+
+    def stop_if_signalled(self) -> None:
+        """For work on one rank that has nothing to save."""
+        if self._reason:
+            raise _interruption(self._reason)
+
+
+def _interruption(reason: str) -> Interrupted:
+    return Interrupted(f"Stopped by {reason}, with the work saved. Give the same command again to resume.")

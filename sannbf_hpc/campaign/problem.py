@@ -1,0 +1,145 @@
+"""The numerical objects that one set of resolved settings asks for. No file is touched here."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sannbf_hpc.ansatz.backflow import Backflow, determinant_form
+from sannbf_hpc.ansatz.shape import Shape
+from sannbf_hpc.ansatz.start import starting_parameters, widened
+from sannbf_hpc.campaign.defaults import shape_of
+from sannbf_hpc.campaign.memory import plan_memory
+from sannbf_hpc.estimators.local_energy import LocalEnergy
+from sannbf_hpc.estimators.measurement import ChainMeasurement, Measurement
+from sannbf_hpc.estimators.observables import Observables
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.hamiltonian.mean_field import MeanField, in_representation
+from sannbf_hpc.hamiltonian.sources import ActiveSpace
+from sannbf_hpc.kernels import make_kernels
+from sannbf_hpc.kernels.interface import Excitations, Kernels, Selection
+from sannbf_hpc.mps.state import MatrixProductState
+from sannbf_hpc.optimize.objectives import Energy, Objective
+from sannbf_hpc.optimize.rules import update_rule
+from sannbf_hpc.optimize.step import Optimization
+from sannbf_hpc.parallel import World
+from sannbf_hpc.sampling.metropolis import random_configurations
+from sannbf_hpc.sampling.sampler import ChainSampler, Sampler, Walkers, WholeSpaceSampler
+from sannbf_hpc.sampling.whole_space import all_configurations
+from sannbf_hpc.settings import Settings
+from sannbf_hpc.spin.function import SpinFunction
+from sannbf_hpc.streams import Stream
+
+_GPU_WORKSPACE = 2**30
+_ACCEPTED_BETWEEN_SAMPLES = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`space` and `mean_field` are the electrons'."""
+
+    world: World
+    device: torch.device
+    settings: Settings
+    space: ActiveSpace
+    mean_field: MeanField
+    spin: SpinFunction | None
+    mps: MatrixProductState | None = None
+
+    @cached_property
+    def shape(self) -> Shape:
+        return shape_of(self.settings, self.space.hamiltonian.sector)
+
+    @property
+    def backend(self) -> str:
+        return self.settings.ansatz.backend or ("numba" if self.device.type == "cpu" else "torch")
+
+    @property
+    def rounding(self) -> float:
+        """The least error that is ever reported."""
+        return 1e-6 if self.settings.ansatz.precision == "float32" else 1e-11
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        memory = plan_memory(self.settings, self.space.hamiltonian.sector, self.world.size, self.world.local_size)
+        workspace = memory.workspace if self.device.type == "cpu" else _GPU_WORKSPACE
+        return make_kernels(self.backend, self.device, self.world.threads, workspace)
+
+    @cached_property
+    def _particles(self) -> tuple[Hamiltonian, MeanField]:
+        return in_representation(self.settings.ansatz.representation, self.space.hamiltonian, self.mean_field)
+
+    @cached_property
+    def excitations(self) -> Excitations:
+        return self.kernels.excitations(self._particles[0])
+
+    @cached_property
+    def energy(self) -> Energy:
+        options = self.settings.local_energy
+        selection = Selection(math.inf if options.threshold is None else options.threshold)
+        core_energy, workspace = self._particles[0].core_energy, self.kernels.workspace
+        return Energy(LocalEnergy(self.excitations, core_energy, selection, options.samples or 1, workspace), options.guided)
+
+    @cached_property
+    def observables(self) -> Observables:
+        of_holes = self.settings.ansatz.representation == "hole"
+        return Observables(self.shape.sector, self.settings.estimate, of_holes, self.space.rotation)
+
+    def stream(self, *labels: str | int) -> Stream:
+        return Stream(self.settings.seed).child(*labels)
+
+    def state(self, parameters: np.ndarray) -> Backflow:
+        form, precision = determinant_form(self.shape, self.spin), getattr(torch, self.settings.ansatz.precision)
+        return Backflow(self.shape, form, self.kernels, precision, torch.tensor(parameters, device=self.device))
+
+    def first_state(self) -> Backflow:
+        mean_field = self._particles[1] if self.settings.ansatz.start == "mean-field" else None
+        random = self.stream("parameters").generator()
+        return self.state(self.world.on_root(lambda: starting_parameters(self.shape, mean_field, random)))
+
+    def widened_state(self, parameters: np.ndarray, hidden: int) -> Backflow:
+        """From the parameters of a network with `hidden` units."""
+        random = self.stream("widening", self.shape.hidden).generator()
+        return self.state(widened(replace(self.shape, hidden=hidden), parameters, self.shape, random))
+
+    def sampler(self) -> Sampler:
+        options, count = self.settings.sampler, self.settings.sampler.walkers or 1
+        if options.method == "exact":
+            return WholeSpaceSampler(self.world, all_configurations(self.shape.sector, self.device), options, count)
+        return self._chains(count)
+
+    def optimization(self, name: str, objective: Objective | None = None) -> Optimization:
+        options = self.settings.optimizer
+        return Optimization(self.world, self.sampler(), objective or self.energy, update_rule(options), options, self.stream(name))
+
+    def measurement(self, state: Backflow, origin: float, walkers: Tensor | None = None) -> Measurement:
+        """Local energies count from `origin`, and take twice the draws of a step, guided on these walkers."""
+        guide = None if walkers is None else self.energy.guide(state, walkers, self.stream("estimate", "guide"))
+        steered = self.energy.steered(guide)
+        local_energy = replace(steered, core_energy=steered.core_energy - origin, draws=2 * steered.draws)
+        return Measurement(self.world, state, local_energy, self.observables)
+
+    def chain_measurement(self, state: Backflow, origin: float, stored: Walkers) -> tuple[ChainMeasurement, Walkers]:
+        """Ready to sample, and its walkers after a burn-in; the same for every piece of an estimate."""
+        options = self.settings.sampler
+        sampler = self._chains(max(16, min(max(options.walkers or 1, 256), self.settings.estimate.samples)))
+        walkers = stored.resized(sampler.count).under(options)
+        walkers, _, acceptance = sampler.advance(state, walkers, options.burn_in, self.stream("estimate", "burn-in"))
+        if options.burn_in:
+            walkers = replace(walkers, thinning=min(_ACCEPTED_BETWEEN_SAMPLES / max(acceptance, 1e-3), 60)).under(options)
+        return ChainMeasurement(self.measurement(state, origin, walkers.configurations), sampler, walkers), walkers
+
+    def _chains(self, count: int) -> ChainSampler:
+        return ChainSampler(self.world, self.kernels, self.excitations, self.settings.sampler, count, self._first_configurations)
+
+    def _first_configurations(self, numbers: Tensor, stream: Stream) -> Tensor:
+        start = self.settings.sampler.start
+        if self.mps is not None and start in (None, "mps"):
+            return self.mps.sample(numbers, stream)
+        if (start or self.settings.ansatz.start) == "random":
+            return random_configurations(self.shape.sector, numbers, stream)
+        bias = torch.tensor(self._particles[1].occupations, device=self.device)
+        return random_configurations(self.shape.sector, numbers, stream, bias)

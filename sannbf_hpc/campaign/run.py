@@ -1,0 +1,131 @@
+"""Whole commands: plan a campaign, run its stages in one job, or measure a stored state again."""
+
+import contextlib
+import importlib
+import traceback
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from sannbf_hpc.campaign.control import Control, Reporter
+from sannbf_hpc.campaign.defaults import resolved_stages, shape_of
+from sannbf_hpc.campaign.job import Job
+from sannbf_hpc.campaign.memory import plan_memory
+from sannbf_hpc.campaign.plan import Plan, Stage, make_plan, stored_plan
+from sannbf_hpc.campaign.publish import publish
+from sannbf_hpc.errors import InputError, Interrupted, SannbfError
+from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.hamiltonian.sources import Source, open_source
+from sannbf_hpc.mps.dmrg import require_block2
+from sannbf_hpc.parallel import World
+from sannbf_hpc.settings import Settings
+from sannbf_hpc.settings.files import assigned, check_together, parse_assignment
+from sannbf_hpc.settings.keys import Origin
+from sannbf_hpc.store.files import read_newest, write_json
+from sannbf_hpc.store.folder import RunFolder, locked
+
+# Imported when needed: the first stages, and a refusal of bad input, should not wait for torch.
+_MODULES = {"integrals": "prepare", "spin": "prepare", "dmrg": "prepare", "estimate": "measure", "result": "measure"}
+_REMEASURABLE = ("seed", "device", "memory", "reference", "estimate", "sampler", "local_energy", "checkpoint", "ansatz.backend", "ansatz.precision")
+
+
+def check_memory(settings: Settings, electrons: Sector, ranks: int, ranks_on_host: int) -> None:
+    for stage in resolved_stages(settings, electrons):
+        plan_memory(stage, electrons, ranks, ranks_on_host).require_fit()
+
+
+def run_campaign(world: World, settings: Settings, folder: RunFolder, reporter: Reporter, source: Source | None = None) -> dict[str, Any]:
+    """Every stage that is not finished, in order. Returns the result."""
+    control = Control(world, settings.checkpoint.walltime)
+
+    def checked_plan() -> Plan:
+        nonlocal source
+        if settings.pretrain.bond_dimension is not None:
+            require_block2()
+        source = source or open_source(settings.system, lambda sector: check_memory(settings, sector, world.size, world.local_size))
+        folder.check_holds(source.identity)
+        return make_plan(settings, source.sector, source.identity)
+
+    plan = world.on_root(checked_plan)
+    if settings.device == "cuda":
+        world.claim_device(settings.device)
+    job, source = Job(world, folder, plan, reporter, control, source), None
+    with holding(job, folder):
+        world.on_root(lambda: adopt(folder, plan))
+        last = plan.of_kind("optimize")[-1].settings
+        reporter.note(
+            f"{plan.description}; {last.ansatz.kind} of {last.ansatz.representation}s with "
+            f"{shape_of(last, plan.electrons).parameters:,} parameters; {world.size} × {world.threads} cores"
+        )
+        return _run_all(job, plan.stages)
+
+
+def adopt(folder: RunFolder, plan: Plan) -> None:
+    """Make this the folder's plan. The caller holds the lock."""
+    folder.check_holds(plan.identity)
+    write_json(folder.manifest_path, plan.as_manifest())
+
+
+def estimate_again(world: World, folder: RunFolder, assignments: Sequence[str], reporter: Reporter) -> dict[str, Any]:
+    plan = world.on_root(lambda: _measuring_plan(world, folder, assignments))
+    for name, _ in map(parse_assignment, assignments):
+        if not name.startswith(_REMEASURABLE):
+            raise InputError(f"--set {name}: that would make another state; use `sannbf run`. `estimate` takes {', '.join(_REMEASURABLE)}.")
+    job = Job(world, folder, plan, reporter, Control(world, plan["result"].settings.checkpoint.walltime))
+    with holding(job, folder):
+        return _run_all(job, plan.of_kind("estimate", "result"))
+
+
+def latest_state(folder: RunFolder, plan: Plan) -> tuple[Stage, int]:
+    """The last optimization stage that has a checkpoint, and its step."""
+    for stage in reversed(plan.of_kind("optimize")):
+        if (record := read_newest(stage.output(folder))) is not None:
+            return stage, record.meta["step"]
+    raise InputError(f"{folder.path}: holds no optimized state yet. Give the `run` or `submit` command again.")
+
+
+def run_stage(job: Job, stage: Stage) -> None:
+    """Do a stage unless it is finished. A failure is left in its status.json."""
+
+    def is_finished() -> bool:
+        record = read_newest(stage.output(job.folder), job.warn)
+        return record is not None and record.meta["finished"]
+
+    if job.world.on_root(is_finished):
+        return
+    module = importlib.import_module(f"sannbf_hpc.campaign.{_MODULES.get(stage.kind, 'train')}")
+    with holding(job, RunFolder(job.folder.stage_path(stage.label))):
+        job.write_status(stage)
+        try:
+            getattr(module, f"{stage.kind if stage.kind in _MODULES else 'train'}_stage")(job, stage)
+        except Interrupted:
+            raise
+        except Exception as error:
+            cause = str(error) if isinstance(error, SannbfError) else traceback.format_exception_only(error)[-1].strip()
+            job.write_status(stage, cause=cause)
+            raise
+
+
+@contextlib.contextmanager
+def holding(job: Job, folder: RunFolder) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        job.world.on_root(lambda: stack.enter_context(locked(folder.path)))
+        yield
+
+
+def _run_all(job: Job, stages: Sequence[Stage]) -> dict[str, Any]:
+    with job.control.catching_signals():
+        for stage in stages:
+            run_stage(job, stage)
+        return job.world.on_root(lambda: publish(job.folder, job.plan))
+
+
+def _measuring_plan(world: World, folder: RunFolder, assignments: Sequence[str]) -> Plan:
+    plan = stored_plan(folder)
+    state, step = latest_state(folder, plan)
+    # The stored device belongs to the machine that trained the state.
+    settings = assigned(replace(state.settings, device="auto"), assignments)
+    check_together(settings, Origin("--set"))
+    check_memory(settings, plan.electrons, world.size, world.local_size)
+    settings = resolved_stages(settings, plan.electrons)[0]
+    return plan.measuring(state, settings, [step, settings.device, settings.ansatz.backend])

@@ -1,0 +1,33 @@
+"""The `sannbf` command. Each subcommand imports what it needs, so that --help stays quick."""
+
+import os
+import sys
+
+import click
+
+from sannbf_hpc import __version__
+from sannbf_hpc.cli import running, tools
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="sannbf")
+def commands() -> None:
+    """Spin-pure energies of strongly correlated molecules, from a neural wavefunction.
+
+    INPUT is a campaign file or a bare FCIDUMP. Exit status: 2 for bad input, 75 for a run that
+    stopped with its work saved, 1 for any other failure.
+    """
+
+
+for command in (tools.template, tools.inspect, running.run, running.estimate, tools.spin):
+    commands.add_command(command)
+
+
+def main() -> None:
+    # Idle OpenMP and BLAS threads would otherwise spin on the cores that the kernels need.
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    commands(prog_name="sannbf")

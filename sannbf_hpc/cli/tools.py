@@ -1,0 +1,96 @@
+"""The commands that only print."""
+
+import json
+from pathlib import Path
+
+import click
+
+from sannbf_hpc.cli.shared import PATH, alone, json_option, set_option
+from sannbf_hpc.errors import InputError
+
+
+@click.command()
+def template() -> None:
+    """Print a commented campaign file that runs as it is."""
+    from sannbf_hpc.settings import template
+
+    with alone():
+        click.echo(template.template().encode(), nl=False)
+
+
+@click.command()
+@click.argument("input_path", metavar="INPUT", type=PATH)
+@set_option
+@json_option
+def inspect(input_path: Path, assignments: tuple[str, ...], as_json: bool) -> None:
+    """Check an input, and show what a run of it would be."""
+    with alone():
+        from sannbf_hpc.settings.files import load_settings
+
+        settings = load_settings(input_path, assignments)
+
+        from sannbf_hpc.campaign.inspection import inspection
+
+        facts = inspection(settings)
+        for warning in facts["warnings"]:
+            click.echo(f"Warning: {warning}", err=True)
+        if as_json:
+            click.echo(json.dumps(facts, indent=1))
+            return
+        for name, value in facts.items():
+            if name not in ("warnings", "memory_bytes"):
+                shown = f"{value:.12g}" if isinstance(value, float) else value
+                click.echo(f"{name:26}{shown}{' GiB' * (name == 'memory')}")
+
+
+@click.command(context_settings={"ignore_unknown_options": True})
+@click.argument("particles", metavar="N", type=click.IntRange(1, 512))
+@click.argument("twice_spin", metavar="2S", type=click.IntRange(0))
+@click.option("--method", type=click.Choice(["quadrature", "als"], case_sensitive=False), help="Default: quadrature; als with --path.")
+@click.option("--terms", type=click.IntRange(1, 256), metavar="R", help="Default: as many as the method needs.")
+@click.option("--threshold", type=click.FloatRange(1e-13, 0.5), default=1e-7, show_default=True, help="The loss at which als stops adding terms.")
+@click.option("--path", help="A coupling path such as ++-+--, for als.")
+@click.option("--unprojected", is_flag=True, help="Fit without the S_z projector, for comparison.")
+@click.option("--random-start", is_flag=True, help="Start als from random spinors.")
+@json_option
+def spin(
+    particles: int,
+    twice_spin: int,
+    method: str | None,
+    terms: int | None,
+    threshold: float,
+    path: str | None,
+    unprojected: bool,
+    random_start: bool,
+    as_json: bool,
+) -> None:
+    """Write a spin function of N particles as a sum of products."""
+    with alone():
+        from sannbf_hpc.hamiltonian.integrals import sector_of
+        from sannbf_hpc.settings import coupling_path
+        from sannbf_hpc.spin.compression import compress, loss_of
+        from sannbf_hpc.spin.function import quadrature
+        from sannbf_hpc.spin.paths import check_path, simplest_path
+
+        fitted = path is not None or unprojected or random_start
+        if fitted and method == "quadrature":
+            raise InputError("--path, --unprojected and --random-start need --method als.")
+        try:
+            sector = sector_of(particles, particles, twice_spin)
+        except ValueError as error:
+            raise InputError(f"{error}.") from None
+        try:
+            path = simplest_path(sector.n_alpha, sector.n_beta) if path is None else coupling_path(path)
+            check_path(path, sector.n_alpha, sector.n_beta)
+        except ValueError as error:
+            raise InputError(f"--path {error}.") from None
+        if fitted or method == "als":
+            function = compress(path, threshold, terms, not unprojected, random_start)
+        else:
+            function = quadrature(sector.n_alpha, sector.n_beta, terms)
+        facts = {"path": path, "terms": function.terms, "loss": loss_of(function, path, not unprojected)}
+        if as_json:
+            click.echo(json.dumps(facts | {"coefficients": function.coefficients.tolist(), "spinors": function.spinors.tolist()}))
+        else:
+            click.echo("path   {path}\nterms  {terms}\nloss   {loss:.2e}".format(**facts))
+            click.echo("coefficients  " + " ".join(f"{value:.6g}" for value in function.coefficients))

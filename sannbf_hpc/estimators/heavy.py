@@ -1,0 +1,61 @@
+"""The heaviest configurations of a peaked state, summed exactly while the rest are sampled.
+
+A walker on any of them counts as their exact average. That keeps the estimate unbiased and removes the
+noise of which one it was on. It also shows when the chains never reach configurations that matter.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from sannbf_hpc.ansatz.backflow import Backflow
+from sannbf_hpc.estimators.local_energy import Energies, LocalEnergy
+from sannbf_hpc.kernels.interface import Selection
+from sannbf_hpc.parallel import World
+from sannbf_hpc.sampling.sampler import Walkers
+from sannbf_hpc.sampling.shard import reweighting
+
+_MOST = 256
+_MOST_ELEMENTS = 4e6
+
+
+@dataclass(frozen=True)
+class HeavySet:
+    """`shares` [D] is |Ψ|^α over the set. `moments` are the set's averages of `Energies.moments`."""
+
+    configurations: Tensor
+    shares: Tensor
+    moments: Tensor
+
+    def positions(self, state: Backflow, configurations: Tensor) -> Tensor:
+        """Where each configuration stands in the set, or −1."""
+        count = len(self.configurations)
+        rows, inverse = state.kernels.distinct(torch.cat([self.configurations, configurations]))
+        position = inverse.new_full((len(rows),), -1)
+        position[inverse[:count]] = torch.arange(count, device=inverse.device)
+        return position[inverse[count:]]
+
+
+def heavy_set(world: World, state: Backflow, local_energy: LocalEnergy, walkers: Walkers, reference: float) -> HeavySet:
+    """Chosen among stored walkers and the neighbours of the heaviest, so apart from any fresh sample."""
+    exact = replace(local_energy, selection=Selection(0.0))
+    rows, inverse = state.kernels.distinct(walkers.configurations)
+    counts, logs = inverse.bincount(), state.amplitudes(rows).log
+    if counts.max() < max(4, len(inverse) / 200):
+        return HeavySet(rows[:0], logs[:0], logs.new_zeros(4))
+
+    heaviest, one = rows[logs.argmax()][None], logs.new_ones(1)
+    neighbours = exact.excitations.connect(heaviest, exact.selection, one, one / 2).target
+    rows = state.kernels.distinct(torch.cat([rows, neighbours])).rows
+    amplitudes = state.amplitudes(rows)
+    most = max(1, min(_MOST, int(_MOST_ELEMENTS / max(state.shape.sector.connections, 1))))
+    order = amplitudes.log.argsort(descending=True, stable=True)[:most]
+    rows, amplitudes = rows[order], amplitudes.take(order)
+
+    mine = world.share(len(rows))
+    offsets = torch.zeros_like(amplitudes.log[mine])
+    energies = Energies(*map(world.concatenate, exact(state, rows[mine], amplitudes.take(mine), offsets)))
+    shares = (walkers.exponent * amplitudes.log).softmax(dim=0)
+    weights = shares * reweighting(amplitudes, walkers.exponent, reference)
+    return HeavySet(rows, shares, energies.moments(weights).sum(dim=1))

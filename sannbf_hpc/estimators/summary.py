@@ -1,0 +1,77 @@
+"""From the sums of a measurement to its energy, its spin, and figures on how well it was sampled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sannbf_hpc.estimators.error_bars import weighted_mean
+
+Sums = dict[str, np.ndarray]
+# One entry a chain. w is a sample's weight, e its local energy, d its diagonal energy, s2 its
+# S² − S(S + 1), and log its log|Ψ|.
+MOMENTS = ("w", "w_e", "w_e2", "w_e2_d")
+CHAIN_SUMS = (*MOMENTS, "w2", "spin_w", "spin_w_s2", "noise_w", "noise_w_e2", "log", "log2", "samples", "acceptance")
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """`autocorrelation` is that of log|Ψ| in rounds, and equals `rounds` for frozen chains.
+
+    `largest_share` is one chain's part of the squared error bar. `unreached` is the part of the heavy
+    configurations' probability that was due many visits and got almost none.
+    """
+
+    samples: int
+    chains: int
+    rounds: int
+    acceptance: float
+    effective_samples: float
+    autocorrelation: float
+    largest_share: float
+    unreached: float
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`variance` is that of the exact local energy: the noise of the draws is measured and taken off.
+
+    `likely_excess` guesses how far the energy lies above the nearest eigenvalue, as second-order
+    perturbation theory would: the variance over the diagonal energy of the configurations that cause it.
+    """
+
+    energy: float
+    energy_error: float
+    variance: float
+    likely_excess: float
+    spin_excess: float
+    spin_error: float
+    sampling: Sampling | None
+
+
+def summarize(sums: Sums, origin: float, rounding: float) -> Summary:
+    energy, error = weighted_mean(sums["w_e"], sums["w"])
+    noise = sums["noise_w_e2"].sum() / max(sums["noise_w"].sum(), 1e-300)
+    variance = max(0.0, float(sums["w_e2"].sum() / sums["w"].sum() - energy**2 - noise))
+    spin, spin_error = weighted_mean(sums["spin_w_s2"], sums["spin_w"])
+    sampling = _sampling(sums, energy) if sums["samples"].any() else None
+    gap = max(float(sums["w_e2_d"].sum() / max(sums["w_e2"].sum(), 1e-300)) - energy, variance**0.5, 1e-9)
+    errors = (float(np.hypot(value, rounding)) for value in (error, spin_error))
+    return Summary(origin + energy, next(errors), variance, variance / gap, spin, next(errors), sampling)
+
+
+def _sampling(sums: Sums, energy: float) -> Sampling:
+    samples, rounds = sums["samples"].sum(), sums["samples"][0]
+    spread = sums["log2"].sum() / samples - (sums["log"].sum() / samples) ** 2
+    squares = (sums["w_e"] - energy * sums["w"]) ** 2
+    expected, visits = sums["heavy_expected"], sums["heavy_visits"]
+    missed = expected[(expected > 30) & (visits < expected / 30)].sum()
+    return Sampling(
+        samples=int(samples),
+        chains=len(squares),
+        rounds=int(rounds),
+        acceptance=float(sums["acceptance"].sum() / samples),
+        effective_samples=float(sums["w"].sum() ** 2 / sums["w2"].sum()),
+        autocorrelation=float(rounds * (sums["log"] / rounds).var() / spread) if spread > 1e-9 else 0.0,
+        largest_share=float(squares.max() / max(squares.sum(), 1e-300)),
+        unreached=float(missed / max(expected.sum(), 1.0)),
+    )

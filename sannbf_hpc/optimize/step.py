@@ -1,0 +1,125 @@
+"""One optimization step, as a function from one complete state to the next."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sannbf_hpc import settings
+from sannbf_hpc.ansatz.backflow import Backflow
+from sannbf_hpc.errors import DivergedError
+from sannbf_hpc.estimators.local_energy import Energies
+from sannbf_hpc.estimators.spin import local_spin_squared
+from sannbf_hpc.kernels.interface import Guide
+from sannbf_hpc.optimize.minsr import minsr
+from sannbf_hpc.optimize.objectives import Objective
+from sannbf_hpc.optimize.rules import Update, UpdateRule, learning_rate
+from sannbf_hpc.parallel import World
+from sannbf_hpc.sampling.sampler import Sampler, Walkers
+from sannbf_hpc.sampling.shard import Shard
+from sannbf_hpc.streams import Stream
+
+ATTEMPTS = 5
+_CLIP = 10.0
+_GAP_SHIFT = 0.1
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that the next step depends on; the same on every rank."""
+
+    step: int
+    state: Backflow
+    average: Tensor
+    memory: Tensor
+    walkers: Walkers
+    guide: Guide | None = None
+
+
+class StepRecord(NamedTuple):
+    """A row of the history. `s2` and `s2_error` are NaN where they were not measured."""
+
+    energy: float
+    variance: float
+    acceptance: float
+    distinct: float
+    exponent: float
+    rate: float
+    s2: float
+    s2_error: float
+
+
+@dataclass(frozen=True)
+class Optimization:
+    world: World
+    sampler: Sampler
+    objective: Objective
+    rule: UpdateRule
+    options: settings.Optimizer
+    stream: Stream
+
+    def begin(self, state: Backflow, walkers: Walkers | None) -> Progress:
+        memory = state.parameters.new_zeros(self.rule.memory_rows, len(state.parameters))
+        return Progress(0, state, state.parameters, memory, walkers or self.sampler.start(state, self.stream))
+
+    def step(self, progress: Progress) -> tuple[Progress, StepRecord]:
+        """A step that is not finite is dropped, and tried again with new samples and more caution."""
+        for attempt in range(ATTEMPTS):
+            following, record = self._attempt(progress, self.stream.child(progress.step, attempt), 10.0**attempt)
+            logs = following.state.amplitudes(following.walkers.configurations[:16]).log
+            sound = following.state.parameters.isfinite().all() & (logs < torch.inf).all() & logs.isfinite().any()
+            if all(self.world.gather_objects(bool(sound) and math.isfinite(record.energy + record.variance))):
+                return following, record
+        raise DivergedError(
+            f"Step {progress.step + 1} gave numbers that are not finite {ATTEMPTS} times. The last good state is "
+            'saved. Lower `optimizer.rate`, raise `optimizer.damping`, or set ansatz.precision = "float64".'
+        )
+
+    def _attempt(self, progress: Progress, stream: Stream, caution: float) -> tuple[Progress, StepRecord]:
+        state, number, guide = progress.state, progress.step + 1, progress.guide
+        shard, walkers, acceptance = self.sampler.draw(state, progress.walkers, stream.child("sample"))
+        if progress.step % (50 if number > 100 else 10) == 0:
+            guide = self.objective.guide(state, walkers.configurations, stream.child("guide"))
+        energies = self.objective(state, shard, guide, stream.child("draws"))
+        mean = self._mean(shard, energies.local)
+        direction = self.direction(state, shard, energies, mean, self.rule.prior(progress.memory), caution)
+        rate = learning_rate(self.options, number) / caution
+        parameters, memory = self.rule.apply(Update(state.parameters, progress.memory), direction, rate, number)
+        # The average spans about the last tenth of the steps, and sheds the noise of the single ones.
+        average = progress.average.lerp(parameters, min(1.0, 12 / number) if self.options.average else 1.0)
+
+        variance = self._mean(shard, (energies.local - mean) ** 2)
+        spin = self._spin(state, shard, progress.step)
+        record = StepRecord(float(mean), float(variance), acceptance, shard.total, walkers.exponent, rate, *spin)
+        return replace(progress, step=number, state=state.with_parameters(parameters), average=average, memory=memory, walkers=walkers, guide=guide), record
+
+    def direction(
+        self, state: Backflow, shard: Shard, energies: Energies, mean: Tensor, prior: Tensor | None, caution: float = 1.0
+    ) -> Tensor:
+        assert self.options.damping is not None
+        weights, residuals = shard.weights, energies.local - mean
+        # Clip what one walker adds to the gradient. A rare configuration rightly has a large local energy.
+        bound = _CLIP * self._mean(shard, residuals.abs()) * shard.counts / (shard.walkers * weights).clamp_min(1e-300)
+        residuals = residuals.clamp(-bound, bound)
+        residuals = residuals - self._mean(shard, residuals)
+        if self.rule.preconditioned:
+            # Jacobi's preconditioner, put into the metric so that the gradient stays as it is. The rate
+            # then has no unit, and high excitations cannot make the step unstable.
+            gaps = (energies.diagonal - mean).clamp_min(0)
+            scale = self._mean(shard, gaps + residuals.abs()).clamp_min(1e-9)
+            gaps = gaps + _GAP_SHIFT * scale
+            weights, residuals = weights * gaps / self._mean(shard, gaps), residuals / gaps
+        jacobian = state.jacobian(shard.configurations)
+        return minsr(self.world, jacobian, residuals, weights, self.options.damping * caution, prior)
+
+    def _mean(self, shard: Shard, values: Tensor) -> Tensor:
+        return self.world.sum((shard.weights * values).sum()[None])[0]
+
+    def _spin(self, state: Backflow, shard: Shard, step: int) -> tuple[float, float]:
+        if not self.options.spin_every or step % self.options.spin_every:
+            return math.nan, math.nan
+        values = local_spin_squared(state, state.shape.sector, shard.configurations, shard.amplitudes, state.kernels.workspace)
+        mean = self._mean(shard, values)
+        return float(mean), float(self._mean(shard, shard.weights / shard.counts * (values - mean) ** 2).sqrt())
