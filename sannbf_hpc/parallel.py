@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from sannbf_hpc.errors import InputError, SannbfError
@@ -38,6 +39,20 @@ def available_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
+
+
+@contextmanager
+def borrowed_threads() -> Iterator[None]:
+    """Give a caller's thread counts back, which `World.claim_device` changes for the whole process."""
+    import threadpoolctl
+    import torch
+
+    threads = torch.get_num_threads()
+    try:
+        with threadpoolctl.threadpool_limits(None):
+            yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def even_share(total: int, rank: int, size: int) -> slice:

@@ -1,23 +1,20 @@
 """Starting parameters, and the widening of a trained network."""
 
-import os
-
 import numpy as np
 
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 
-_OUTPUT_SCALE = float(os.environ.get("X_OUT", 0.02))
-# Orthogonal rows, so that the three occupations start equally far apart.
-_EMBEDDING = np.eye(3) * float(os.environ.get("X_EMB", 1.7))
-_FIRST = float(os.environ.get("X_FIRST", 3.0))
+_OUTPUT_SCALE = 0.08
+# Large enough that the hidden units start out nonlinear, and differ between occupations.
+_EMBEDDING_SCALE, _INPUT_SCALE = 1.7, 2.0
 
 
 def _random_blocks(shape: Shape, random: np.random.Generator) -> list[np.ndarray]:
     blocks = [random.uniform(-1, 1, block) / np.sqrt(max(block[0] - 1, 1)) for block in shape.blocks]
     if shape.spin_adapted:
-        blocks[0] = _EMBEDDING.reshape(1, 9)
-        blocks[1] *= _FIRST
+        blocks[0] = np.eye(3).reshape(1, 9) * _EMBEDDING_SCALE
+        blocks[1] *= _INPUT_SCALE
     return blocks
 
 
@@ -35,7 +32,7 @@ def starting_parameters(shape: Shape, mean_field: MeanField | None, random: np.r
             orbitals = np.vstack([np.hstack([alpha, 0 * beta]), np.hstack([0 * alpha, beta])])
         sets = np.stack([orbitals] * shape.sets)
         # Equal sets would get equal updates for ever.
-        sets[1:] += random.normal(size=sets[1:].shape) * float(os.environ.get("X_SET", 0.02))
+        sets[1:] += random.normal(size=sets[1:].shape) * 0.02
         blocks[-1] *= _OUTPUT_SCALE
         blocks[-1][-1] = sets.ravel()
     return _flat(blocks)

@@ -70,6 +70,10 @@ class Control:
             self._last_save = now
         return save, _interruption(reason) if reason else None
 
+    @property
+    def is_signalled(self) -> bool:
+        return bool(self._reason)
+
     def stop_if_signalled(self) -> None:
         """For work on one rank that has nothing to save."""
         if self._reason:

@@ -26,14 +26,16 @@ def particle_sector(settings: Settings, electrons: Sector) -> Sector:
 def shape_of(settings: Settings, electrons: Sector) -> Shape:
     ansatz = settings.ansatz
     assert ansatz.hidden is not None and ansatz.sets is not None
-    return Shape(particle_sector(settings, electrons), ansatz.kind == "sa-nnbf", ansatz.hidden, ansatz.layers, ansatz.sets)
+    return Shape(
+        particle_sector(settings, electrons), ansatz.kind == "sa-nnbf", ansatz.hidden, ansatz.layers, ansatz.sets
+    )
 
 
-def resolved_stages(settings: Settings, electrons: Sector) -> list[Settings]:
+def resolved_stages(settings: Settings, electrons: Sector, delocalized: bool = False) -> list[Settings]:
     """The settings of each optimization stage, with no "auto" left but those that adapt during a run."""
     stages = settings.stages()
     widths = [stage.ansatz.hidden for stage in stages if stage.ansatz.hidden is not None]
-    resolved = [_resolved(stage, electrons, min(widths, default=2**16)) for stage in stages]
+    resolved = [_resolved(stage, electrons, delocalized, min(widths, default=2**16)) for stage in stages]
     _check(resolved[-1], electrons)
     return resolved
 
@@ -44,23 +46,28 @@ def for_pretraining(first_stage: Settings) -> Settings:
     return replace(first_stage, optimizer=optimizer)
 
 
-def _resolved(settings: Settings, electrons: Sector, widest: int) -> Settings:
+def _resolved(settings: Settings, electrons: Sector, delocalized: bool, widest: int) -> Settings:
     is_small = electrons.dimension <= SMALL_SPACE
     listed = is_small and not settings.chosen(*_FOR_CHAINS)
-    hidden = 64 if electrons.dimension < 5e6 else 128
+    is_large = electrons.dimension > 5e6
+    # In delocalized orbitals the mean field leaves the network far more to learn, one excitation at a time.
+    factor = 2 if delocalized and not is_small else 1
+    hidden = factor * (128 if is_large else 64)
     auto = {
         "ansatz.hidden": min(widest, hidden if settings.ansatz.kind == "sa-nnbf" else hidden // 2),
         "ansatz.sets": 1,
         "ansatz.representation": "hole" if electrons.particles > electrons.orbitals else "electron",
         "spin_function.method": "quadrature" if settings.spin_function.path is None else "als",
         "sampler.method": "exact" if listed else "metropolis",
-        "sampler.walkers": 512,
+        "sampler.walkers": 512 * factor,
         "local_energy.threshold": 0.0 if electrons.connections <= 400 else None,
         "local_energy.samples": min(max(round(2.2 * electrons.connections**0.5), 50), 1000),
     } | {f"optimizer.{name}": value for name, value in RULES[settings.optimizer.rule].items()}
     if settings.local_energy.samples is not None:
         del auto["local_energy.threshold"]
-    return with_values(settings, {dotted: value for dotted, value in auto.items() if value_at(settings, dotted) is None})
+    return with_values(
+        settings, {dotted: value for dotted, value in auto.items() if value_at(settings, dotted) is None}
+    )
 
 
 def coupling_path_of(settings: Settings, electrons: Sector) -> str:
@@ -73,17 +80,25 @@ def _check(settings: Settings, electrons: Sector) -> None:
     try:
         check_path(coupling_path_of(settings, electrons), sector.n_alpha, sector.n_beta)
     except ValueError as error:
-        raise InputError(f"`spin_function.path` {error} ({sector.particles} {settings.ansatz.representation}s).") from None
+        raise InputError(
+            f"`spin_function.path` {error} ({sector.particles} {settings.ansatz.representation}s)."
+        ) from None
     for name, members in settings.estimate.groups or ():
         if max(members) >= sector.orbitals:
-            raise InputError(f"`estimate.groups`: {name} has orbital {max(members)}, but they count from 0 to {sector.orbitals - 1}.")
+            raise InputError(
+                f"`estimate.groups`: {name} has orbital {max(members)}, but they count from 0 to {sector.orbitals - 1}."
+            )
     if settings.sampler.method == "exact" and sector.dimension > LARGEST_LISTED_SPACE:
-        raise InputError(f'`sampler.method` = "exact" cannot list {sector.dimension:.1e} determinants: use "metropolis".')
+        raise InputError(
+            f'`sampler.method` = "exact" cannot list {sector.dimension:.1e} determinants: use "metropolis".'
+        )
     system = settings.system
-    if "renyi2" in settings.estimate.observables and system.fcidump is not None and system.orbitals == "localized":
+    if "renyi2" in settings.estimate.observables and system.atoms is None and system.orbitals == "localized":
         raise InputError(
             "`estimate.observables`: renyi2 is defined by cuts between the file's orbitals, which "
             'orbitals = "localized" mixes. Drop one of the two.'
         )
     if settings.pretrain.bond_dimension is not None and (sector.orbitals < 3 or sector.dimension == 1):
-        raise InputError("`pretrain.bond_dimension`: DMRG needs three orbitals and more than one determinant. Remove [pretrain].")
+        raise InputError(
+            "`pretrain.bond_dimension`: DMRG needs three orbitals and more than one determinant. Remove [pretrain]."
+        )

@@ -15,13 +15,16 @@ def inspection(settings: Settings) -> dict[str, Any]:
     def check(sector: Sector) -> None:
         resolved_stages(settings, sector)
         if 6 * sector.orbitals**4 > host_memory():
-            raise InputError(f"The integrals of {sector.orbitals} orbitals do not fit in this machine's memory. Lower `system.active`.")
+            raise InputError(
+                f"The integrals of {sector.orbitals} orbitals do not fit in this machine's memory. Lower `system.active`."
+            )
 
     system = settings.system
     # The first determinant of an FCIDUMP is meant in the file's own orbitals.
-    space = open_source(replace(system, orbitals=None) if system.fcidump else system, check).build()
+    source = open_source(replace(system, orbitals=None) if system.fcidump else system, check)
+    space, delocalized = source.build(), source.delocalized and system.orbitals != "localized"
     hamiltonian, warnings = space.hamiltonian, list(space.warnings)
-    sector, stages = hamiltonian.sector, resolved_stages(settings, hamiltonian.sector)
+    sector, stages = hamiltonian.sector, resolved_stages(settings, hamiltonian.sector, delocalized)
     memory = max((plan_memory(stage, sector) for stage in stages), key=lambda plan: plan.peak)
     try:
         memory.require_fit()

@@ -41,7 +41,9 @@ class Job:
     def require(self, stage: Stage) -> Record:
         record = self.load(stage)
         if record is None:
-            raise InputError(f"{stage.output(self.folder)}: missing. Give the `run` or `submit` command again to make it.")
+            raise InputError(
+                f"{stage.output(self.folder)}: missing. Give the `run` or `submit` command again to make it."
+            )
         return record
 
     def save(self, stage: Stage, record: Record, finished: bool, **meta: Any) -> None:
@@ -56,7 +58,9 @@ class Job:
         self.reporter.update(status)
         if time.monotonic() - self._last_status > 1 or status.done == status.total:
             self._last_status = time.monotonic()
-            self.write_status(stage, step=status.done, steps=status.total, seconds_left=status.seconds_left, **status.figures)
+            self.write_status(
+                stage, step=status.done, steps=status.total, seconds_left=status.seconds_left, **status.figures
+            )
 
     def write_status(self, stage: Stage, **content: Any) -> None:
         """For `sannbf status` to read. Losing it loses nothing."""
@@ -73,7 +77,7 @@ class Job:
         from sannbf_hpc.mps.state import MatrixProductState
 
         settings, mps = stage.settings, None
-        device = self.world.claim_device("cpu" if settings.ansatz.backend == "numba" else settings.device)
+        device = self.world.claim_device(settings.device_wanted)
         spin = next((spin_from(self.require(earlier)) for earlier in self.plan.of_kind("spin")), None)
         if self.plan.of_kind("dmrg") and (stage.kind == "pretrain" or settings.sampler.restart):
             sector = particle_sector(settings, self.plan.electrons)
@@ -95,4 +99,6 @@ class Pace:
     def seconds_left(self, done: int, total: int) -> float | None:
         # The first step may include compilation, so the clock starts after it.
         first_done, first_seconds = self._first = self._first or (done, self.seconds)
-        return max(total - done, 0) * (self.seconds - first_seconds) / (done - first_done) if done > first_done else None
+        return (
+            max(total - done, 0) * (self.seconds - first_seconds) / (done - first_done) if done > first_done else None
+        )

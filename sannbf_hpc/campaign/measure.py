@@ -35,7 +35,9 @@ def estimate_stage(job: Job, stage: Stage, others: Sums | None = None) -> None:
 
     def save(finished: bool) -> None:
         meta, arrays = walkers_record(walkers)
-        job.save(stage, Record(meta, arrays | measurement.sums()), finished, seconds=pace.seconds, origin=origin, rounds=done)
+        job.save(
+            stage, Record(meta, arrays | measurement.sums()), finished, seconds=pace.seconds, origin=origin, rounds=done
+        )
 
     while True:
         sums = measurement.energy_sums()
@@ -43,7 +45,9 @@ def estimate_stage(job: Job, stage: Stage, others: Sums | None = None) -> None:
             energy, error = weighted_mean(*(sums[name] + (others[name] if others else 0) for name in ("w_e", "w")))
             if others is not None and settings.estimate.error:
                 so_far = done + int(others["samples"][0])
-                rounds = done + max(0, math.ceil(so_far * ((math.hypot(error, problem.rounding) / settings.estimate.error) ** 2 - 1)))
+                rounds = done + max(
+                    0, math.ceil(so_far * ((math.hypot(error, problem.rounding) / settings.estimate.error) ** 2 - 1))
+                )
             figures = {"energy": origin + energy, "error": error}
             job.report(stage, Status(stage.name, done, rounds, pace.seconds_left(done, rounds), False, figures))
         if done >= rounds:

@@ -36,7 +36,11 @@ class MemoryPlan:
     def require_fit(self) -> None:
         if self.peak > self.budget:
             largest = max(self.parts, key=lambda name: self.parts[name])
-            remedy = f"Lower {largest}, which takes {self.parts[largest] / GIB:,.2f} GiB, or raise" if self.budget > _LIBRARIES else "Raise"
+            remedy = (
+                f"Lower {largest}, which takes {self.parts[largest] / GIB:,.2f} GiB, or raise"
+                if self.budget > _LIBRARIES
+                else "Raise"
+            )
             raise InputError(
                 f"This run needs about {self.peak / GIB:,.2f} GiB on each rank, and the budget is "
                 f"{self.budget / GIB:,.2f} GiB. {remedy} `memory` if the machine has more."
@@ -59,7 +63,9 @@ def plan_memory(settings: Settings, electrons: Sector, ranks: int = 1, ranks_on_
     features = sum(inputs + outputs for inputs, outputs in shape.blocks)
     gram = samples**2 / ranks * (0.55 if samples > 2048 else 1)  # the upper triangle's pages are never touched
     correlations = observables & {"spin_correlation", "group_spin_correlation"} or settings.estimate.groups
-    two_body = "rdm2" in observables or (correlations and settings.system.fcidump and settings.system.orbitals == "localized")
+    two_body = "rdm2" in observables or (
+        correlations and not settings.system.atoms and settings.system.orbitals == "localized"
+    )
     listed = electrons.dimension * (settings.sampler.method == "exact")
     parts = {
         "`system.active`": 2 * 8 * pairs**2 + 2 * 8 * pairs * size * (-(-size // 16) * 16),

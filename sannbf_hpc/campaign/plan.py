@@ -12,6 +12,7 @@ from typing import Any
 
 from sannbf_hpc.campaign.defaults import coupling_path_of, for_pretraining, resolved_stages
 from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.hamiltonian.sources import Source
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.files import from_table
 from sannbf_hpc.settings.keys import Origin
@@ -28,7 +29,11 @@ OUTPUTS = {
     "result": "result.h5",
 }
 #: Keys that make another state. A run cannot go on from a checkpoint that differs in one of these.
-LINEAGE = ("seed", "optimizer.rule", *(f"ansatz.{key}" for key in ("kind", "hidden", "layers", "sets", "representation", "start")))
+LINEAGE = (
+    "seed",
+    "optimizer.rule",
+    *(f"ansatz.{key}" for key in ("kind", "hidden", "layers", "sets", "representation", "start")),
+)
 TUNING = ("ansatz.precision", "sampler.", "local_energy.", "optimizer.")
 
 
@@ -47,6 +52,10 @@ class Stage:
 
     def output(self, folder: RunFolder) -> Path:
         return folder.stage_path(self.label) / OUTPUTS[self.kind]
+
+    def on_any_device(self) -> "Stage":
+        """The stored device belongs to the machine that made the state."""
+        return replace(self, settings=replace(self.settings, device="auto"))
 
     def is_finished(self, folder: RunFolder) -> bool:
         record = read_newest(self.output(folder))
@@ -75,9 +84,13 @@ class Plan:
     def measuring(self, state: Stage, settings: Settings, variant: Any = None) -> "Plan":
         """The stages up to `state`, and then an estimate of it with these settings."""
         stages = self.stages[: self.stages.index(state) + 1]
-        key = _digest(state.label, variant, settings.chosen("seed", "estimate.", "sampler.", "local_energy.", "ansatz.precision"))
+        key = _digest(
+            state.label, variant, settings.chosen("seed", "estimate.", "sampler.", "local_energy.", "ansatz.precision")
+        )
         count = 1 if settings.sampler.method == "exact" else settings.estimate.pieces
-        pieces = tuple(Stage(f"estimate{n}", f"estimate{n}-{key}", (state.name,), settings) for n in range(1, count + 1))
+        pieces = tuple(
+            Stage(f"estimate{n}", f"estimate{n}-{key}", (state.name,), settings) for n in range(1, count + 1)
+        )
         result = Stage("result", f"result-{key}", tuple(piece.name for piece in pieces), settings)
         return replace(self, stages=(*stages, *pieces, result))
 
@@ -107,8 +120,9 @@ def stored_plan(folder: RunFolder) -> Plan:
         raise origin.error("stages", f"damaged, or not written by sannbf ({error!r}).") from None
 
 
-def make_plan(settings: Settings, electrons: Sector, identity: str) -> Plan:
-    optimizations = resolved_stages(settings, electrons)
+def make_plan(settings: Settings, source: Source) -> Plan:
+    electrons, identity = source.sector, source.identity
+    optimizations = resolved_stages(settings, electrons, source.delocalized)
     first, stages = optimizations[0], {}
 
     def add(name: str, needs: tuple[str, ...], own: Settings, *keys: Any) -> None:
@@ -121,7 +135,12 @@ def make_plan(settings: Settings, electrons: Sector, identity: str) -> Plan:
         add("spin", (), first, [coupling_path_of(first, electrons), first.chosen("spin_function.")])
         needs += ("spin",)
     if first.pretrain.bond_dimension is not None:
-        add("dmrg", ("integrals",), first, first.chosen("pretrain.bond_dimension", "pretrain.sweeps", "ansatz.representation"))
+        add(
+            "dmrg",
+            ("integrals",),
+            first,
+            first.chosen("pretrain.bond_dimension", "pretrain.sweeps", "ansatz.representation"),
+        )
         fitting = for_pretraining(first)
         add("pretrain", (*needs, "dmrg"), fitting, fitting.chosen(*LINEAGE), fitting.chosen(*TUNING))
         needs = ("pretrain",)

@@ -62,6 +62,8 @@ def dmrg_stage(job: Job, stage: Stage) -> None:
     threads = min(len(available_cores()), job.world.threads * job.world.local_size)
     job.reporter.note(f"DMRG at bond dimension {options.bond_dimension}…")
     folder = job.folder.stage_path(stage.label)
-    energy, blocks = job.world.on_root(lambda: run_dmrg(*particles, options, threads, folder, job.control.stop_if_signalled))
+    energy, blocks = job.world.on_root(
+        lambda: run_dmrg(*particles, options, threads, folder, job.control.stop_if_signalled)
+    )
     job.save(stage, mps_record(blocks, energy=energy), True, seconds=pace.seconds)
     job.reporter.note(f"DMRG: {energy:.6f}")

@@ -81,12 +81,23 @@ class Problem:
         options = self.settings.local_energy
         selection = Selection(math.inf if options.threshold is None else options.threshold)
         core_energy, workspace = self._particles[0].core_energy, self.kernels.workspace
-        return Energy(LocalEnergy(self.excitations, core_energy, selection, options.samples or 1, workspace), options.guided)
+        return Energy(
+            LocalEnergy(self.excitations, core_energy, selection, options.samples or 1, workspace), options.guided
+        )
 
     @cached_property
     def observables(self) -> Observables:
         of_holes = self.settings.ansatz.representation == "hole"
         return Observables(self.shape.sector, self.settings.estimate, of_holes, self.space.rotation)
+
+    def spin_tolerance(self, loss: float) -> float:
+        """How far ⟨S²⟩ may be off before it is a finding, given the spin function's loss."""
+        return 100 * self.rounding + loss * self.shape.sector.particles**2 if self.shape.spin_adapted else 1e-2
+
+    def fitted(self, walkers: Walkers) -> Walkers:
+        """Walkers from other settings, in the number and with the exponent that these ask for."""
+        options = self.settings.sampler
+        return (walkers if options.method == "exact" else walkers.resized(options.walkers or 1)).under(options)
 
     def stream(self, *labels: str | int) -> Stream:
         return Stream(self.settings.seed).child(*labels)
@@ -113,7 +124,9 @@ class Problem:
 
     def optimization(self, name: str, objective: Objective | None = None) -> Optimization:
         options = self.settings.optimizer
-        return Optimization(self.world, self.sampler(), objective or self.energy, update_rule(options), options, self.stream(name))
+        return Optimization(
+            self.world, self.sampler(), objective or self.energy, update_rule(options), options, self.stream(name)
+        )
 
     def measurement(self, state: Backflow, origin: float, walkers: Tensor | None = None) -> Measurement:
         """Local energies count from `origin`, and take twice the draws of a step, guided on these walkers."""
@@ -129,11 +142,15 @@ class Problem:
         walkers = stored.resized(sampler.count).under(options)
         walkers, _, acceptance = sampler.advance(state, walkers, options.burn_in, self.stream("estimate", "burn-in"))
         if options.burn_in:
-            walkers = replace(walkers, thinning=min(_ACCEPTED_BETWEEN_SAMPLES / max(acceptance, 1e-3), 60)).under(options)
+            walkers = replace(walkers, thinning=min(_ACCEPTED_BETWEEN_SAMPLES / max(acceptance, 1e-3), 60)).under(
+                options
+            )
         return ChainMeasurement(self.measurement(state, origin, walkers.configurations), sampler, walkers), walkers
 
     def _chains(self, count: int) -> ChainSampler:
-        return ChainSampler(self.world, self.kernels, self.excitations, self.settings.sampler, count, self._first_configurations)
+        return ChainSampler(
+            self.world, self.kernels, self.excitations, self.settings.sampler, count, self._first_configurations
+        )
 
     def _first_configurations(self, numbers: Tensor, stream: Stream) -> Tensor:
         start = self.settings.sampler.start

@@ -24,7 +24,7 @@ def compose_result(job: Job, problem: Problem, pieces: list[Record], sums: Sums)
     trained = [records[stage.name] for stage in job.plan.of_kind("optimize")]
     last, spin, sector = records[earlier[-1].name], records.get("spin"), problem.shape.sector
     summary = summarize(sums, pieces[0].meta["origin"], problem.rounding)
-    spin_tolerance = 100 * problem.rounding + (spin.meta["loss"] * sector.particles**2 if spin else 1e-2)
+    spin_tolerance = problem.spin_tolerance(spin.meta["loss"] if spin else 0)
     evidence = Evidence(
         summary, last.arrays["history"][:, 0], last.meta["stop_reason"], problem.settings.optimizer.tolerance,
         problem.mean_field.energy, spin_tolerance,
@@ -60,7 +60,7 @@ def compose_result(job: Job, problem: Problem, pieces: list[Record], sums: Sums)
 
 def _observables(problem: Problem, sums: Sums) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     observables, entries, arrays = problem.observables, {}, {}
-    for name, measured in observables.results({name: sums[name] for name in observables.shapes}, problem.rounding).items():
+    for name, measured in observables.results(sums, problem.rounding).items():
         arrays |= {f"{name}.{part}": array for part, array in measured._asdict().items()}
         entry: dict[str, Any] = {"file": "observables.h5", "shape": measured.value.shape}
         if measured.value.size <= _LARGEST_IN_JSON:
@@ -72,7 +72,10 @@ def _observables(problem: Problem, sums: Sums) -> tuple[dict[str, Any], dict[str
 
 
 def _settings_in_force(job: Job, problem: Problem, piece: Record) -> dict[str, Any]:
-    table = problem.settings.as_table() | {"device": problem.device.type, "stage": job.plan.settings.as_table()["stage"]}
+    table = problem.settings.as_table() | {
+        "device": problem.device.type,
+        "stage": job.plan.settings.as_table()["stage"],
+    }
     table["ansatz"]["backend"] = problem.backend
     if "exponent" in piece.meta:
         table["sampler"] |= {"exponent": piece.meta["exponent"], "thinning": round(piece.meta["thinning"])}

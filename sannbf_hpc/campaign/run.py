@@ -4,7 +4,6 @@ import contextlib
 import importlib
 import traceback
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 from sannbf_hpc.campaign.control import Control, Reporter
@@ -19,34 +18,62 @@ from sannbf_hpc.hamiltonian.sources import Source, open_source
 from sannbf_hpc.mps.dmrg import require_block2
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import Settings
-from sannbf_hpc.settings.files import assigned, check_together, parse_assignment
+from sannbf_hpc.settings.files import Assignment, assigned, check_together, parse_assignment
 from sannbf_hpc.settings.keys import Origin
 from sannbf_hpc.store.files import read_newest, write_json
 from sannbf_hpc.store.folder import RunFolder, locked
 
 # Imported when needed: the first stages, and a refusal of bad input, should not wait for torch.
 _MODULES = {"integrals": "prepare", "spin": "prepare", "dmrg": "prepare", "estimate": "measure", "result": "measure"}
-_REMEASURABLE = ("seed", "device", "memory", "reference", "estimate", "sampler", "local_energy", "checkpoint", "ansatz.backend", "ansatz.precision")
+_REMEASURABLE = (
+    "seed",
+    "device",
+    "memory",
+    "reference",
+    "estimate",
+    "sampler",
+    "local_energy",
+    "checkpoint",
+    "ansatz.backend",
+    "ansatz.precision",
+)
 
 
-def check_memory(settings: Settings, electrons: Sector, ranks: int, ranks_on_host: int) -> None:
-    for stage in resolved_stages(settings, electrons):
+def check_memory(stages: list[Settings], electrons: Sector, ranks: int, ranks_on_host: int) -> None:
+    for stage in stages:
         plan_memory(stage, electrons, ranks, ranks_on_host).require_fit()
 
 
-def run_campaign(world: World, settings: Settings, folder: RunFolder, reporter: Reporter, source: Source | None = None) -> dict[str, Any]:
+def checked_plan(
+    settings: Settings, folder: RunFolder, ranks: tuple[int, int] | None, source: Source | None = None
+) -> tuple[Plan, Source]:
+    """Refuse all that can be refused before any work. `ranks` are those in all and on this host, if it is the one."""
+
+    def check_sector(sector: Sector, delocalized: bool = False) -> None:
+        stages = resolved_stages(settings, sector, delocalized)
+        if ranks is not None:
+            check_memory(stages, sector, *ranks)
+
+    source = source or open_source(settings.system, check_sector)
+    check_sector(source.sector, source.delocalized)
+    folder.check_holds(source.identity)
+    return make_plan(settings, source), source
+
+
+def run_campaign(
+    world: World, settings: Settings, folder: RunFolder, reporter: Reporter, source: Source | None = None
+) -> dict[str, Any]:
     """Every stage that is not finished, in order. Returns the result."""
     control = Control(world, settings.checkpoint.walltime)
 
-    def checked_plan() -> Plan:
+    def planned() -> Plan:
         nonlocal source
         if settings.pretrain.bond_dimension is not None:
             require_block2()
-        source = source or open_source(settings.system, lambda sector: check_memory(settings, sector, world.size, world.local_size))
-        folder.check_holds(source.identity)
-        return make_plan(settings, source.sector, source.identity)
+        plan, source = checked_plan(settings, folder, (world.size, world.local_size), source)
+        return plan
 
-    plan = world.on_root(checked_plan)
+    plan = world.on_root(planned)
     if settings.device == "cuda":
         world.claim_device(settings.device)
     job, source = Job(world, folder, plan, reporter, control, source), None
@@ -66,14 +93,35 @@ def adopt(folder: RunFolder, plan: Plan) -> None:
     write_json(folder.manifest_path, plan.as_manifest())
 
 
-def estimate_again(world: World, folder: RunFolder, assignments: Sequence[str], reporter: Reporter) -> dict[str, Any]:
+def estimate_again(
+    world: World, folder: RunFolder, assignments: Sequence[Assignment], reporter: Reporter
+) -> dict[str, Any]:
     plan = world.on_root(lambda: _measuring_plan(world, folder, assignments))
     for name, _ in map(parse_assignment, assignments):
         if not name.startswith(_REMEASURABLE):
-            raise InputError(f"--set {name}: that would make another state; use `sannbf run`. `estimate` takes {', '.join(_REMEASURABLE)}.")
+            raise InputError(
+                f"--set {name}: that would make another state; use `sannbf run`. `estimate` takes {', '.join(_REMEASURABLE)}."
+            )
     job = Job(world, folder, plan, reporter, Control(world, plan["result"].settings.checkpoint.walltime))
     with holding(job, folder):
         return _run_all(job, plan.of_kind("estimate", "result"))
+
+
+def run_submitted_stage(
+    world: World, folder: RunFolder, label: str, ranks: int, walltime: float | None, reporter: Reporter
+) -> None:
+    """The work of one job of `submit`, whose driver holds the folder's lock."""
+    plan = world.on_root(lambda: stored_plan(folder))
+    control = Control(world, min(filter(None, (walltime, plan.settings.checkpoint.walltime)), default=None))
+    if world.size != ranks:
+        raise InputError(
+            f"The stage asked for {ranks} ranks, but was started on {world.size}. Check the site's `launcher` and `options`."
+        )
+    stage = next((stage for stage in plan.stages if stage.label == label), None)
+    if stage is None:
+        raise InputError(f"{folder.path}: its settings have changed, and it no longer has the stage {label}.")
+    with control.catching_signals():
+        run_stage(Job(world, folder, plan, reporter, control), stage)
 
 
 def latest_state(folder: RunFolder, plan: Plan) -> tuple[Stage, int]:
@@ -103,6 +151,10 @@ def run_stage(job: Job, stage: Stage) -> None:
         except Exception as error:
             cause = str(error) if isinstance(error, SannbfError) else traceback.format_exception_only(error)[-1].strip()
             job.write_status(stage, cause=cause)
+            log = job.folder.stage_path(stage.label) / "stage.log"
+            with contextlib.suppress(OSError):
+                if job.world.is_root and not log.exists():  # a submitted job has its whole output there
+                    log.write_text(f"Error: {cause}\n" if isinstance(error, SannbfError) else traceback.format_exc())
             raise
 
 
@@ -120,12 +172,11 @@ def _run_all(job: Job, stages: Sequence[Stage]) -> dict[str, Any]:
         return job.world.on_root(lambda: publish(job.folder, job.plan))
 
 
-def _measuring_plan(world: World, folder: RunFolder, assignments: Sequence[str]) -> Plan:
+def _measuring_plan(world: World, folder: RunFolder, assignments: Sequence[Assignment]) -> Plan:
     plan = stored_plan(folder)
     state, step = latest_state(folder, plan)
-    # The stored device belongs to the machine that trained the state.
-    settings = assigned(replace(state.settings, device="auto"), assignments)
+    settings = assigned(state.on_any_device().settings, assignments)
     check_together(settings, Origin("--set"))
-    check_memory(settings, plan.electrons, world.size, world.local_size)
     settings = resolved_stages(settings, plan.electrons)[0]
+    check_memory([settings], plan.electrons, world.size, world.local_size)
     return plan.measuring(state, settings, [step, settings.device, settings.ansatz.backend])

@@ -14,7 +14,6 @@ from sannbf_hpc.optimize.objectives import Infidelity
 from sannbf_hpc.optimize.pretraining import assess_fit
 from sannbf_hpc.optimize.step import Optimization, Progress
 from sannbf_hpc.optimize.stopping import stop_reason
-from sannbf_hpc.sampling.sampler import Walkers
 from sannbf_hpc.store.checkpoints import progress_from, progress_record, walkers_from
 from sannbf_hpc.store.files import Record, read_newest
 
@@ -23,15 +22,17 @@ _LENGTH = ("optimizer.steps", "optimizer.max_steps", "optimizer.tolerance")
 
 def train_stage(job: Job, stage: Stage) -> None:
     problem, options = job.problem(stage), stage.settings.optimizer
-    fitting = stage.kind == "pretrain" and problem.mps is not None
-    optimization = problem.optimization(stage.name, Infidelity(job.world, problem.mps) if fitting and problem.mps else None)
+    target = problem.mps if stage.kind == "pretrain" else None
+    optimization = problem.optimization(stage.name, target and Infidelity(job.world, target))
     progress, history = _resumed(job, stage, problem) or (_begun(job, stage, problem, optimization), [])
     pace, total = Pace(history[-1][-1] if history else 0), options.max_steps if options.steps is None else options.steps
 
     def save(reason: str | None, **more: Any) -> None:
         record = progress_record(progress, history, stop_reason=reason or "unfinished", backend=problem.backend, **more)
         identity = {"fingerprint": problem.space.hamiltonian.fingerprint, "seed": stage.settings.seed}
-        job.save(stage, record, reason is not None, seconds=pace.seconds, tuning=stage.settings.chosen(*TUNING), **identity)
+        job.save(
+            stage, record, reason is not None, seconds=pace.seconds, tuning=stage.settings.chosen(*TUNING), **identity
+        )
 
     while (reason := stop_reason(options, history)) is None:
         try:
@@ -41,7 +42,7 @@ def train_stage(job: Job, stage: Stage) -> None:
             raise
         history.append((*row, pace.seconds))
         energy, variance, acceptance = np.mean(history[-max(1, min(50, progress.step // 10)) :], axis=0)[:3].tolist()
-        figures = {"fidelity": 1 / (1 + variance)} if fitting else {"energy": energy, "variance": variance}
+        figures = {"fidelity": 1 / (1 + variance)} if target else {"energy": energy, "variance": variance}
         seconds_left, figures["acceptance"] = pace.seconds_left(progress.step, total), acceptance
         job.report(stage, Status(stage.name, progress.step, total, seconds_left, options.steps is None, figures))
         due, interruption = job.control.poll(stage.settings.checkpoint.seconds)
@@ -50,9 +51,9 @@ def train_stage(job: Job, stage: Stage) -> None:
         if interruption:
             raise interruption
 
-    if fitting and problem.mps:
+    if target:
         states = progress.state.with_parameters(progress.average), problem.first_state()
-        fit = assess_fit(replace(optimization, objective=problem.energy), problem.mps, *states)
+        fit = assess_fit(replace(optimization, objective=problem.energy), target, *states)
         job.reporter.note(
             f"Pretrained: fidelity {fit['fidelity']:.4f} ± {fit['fidelity_error']:.4f}, energy {fit['energy']:.4f} ± "
             f"{fit['energy_error']:.4f} (before: {fit['start_energy']:.4f} ± {fit['start_energy_error']:.4f})"
@@ -63,18 +64,13 @@ def train_stage(job: Job, stage: Stage) -> None:
         job.reporter.note(f"{stage.name}: stopped at step {progress.step} ({reason})")
 
 
-def _fitted(problem: Problem, walkers: Walkers) -> Walkers:
-    options = problem.settings.sampler
-    return (walkers if options.method == "exact" else walkers.resized(options.walkers or 1)).under(options)
-
-
 def _begun(job: Job, stage: Stage, problem: Problem, optimization: Optimization) -> Progress:
     earlier = job.plan[stage.needs[0]]
     if earlier.kind not in ("pretrain", "optimize"):
         return optimization.begin(problem.first_state(), None)
     record = job.require(earlier)
     state = problem.widened_state(record.arrays["average"], record.meta["hidden"])
-    return optimization.begin(state, _fitted(problem, walkers_from(record, problem.device)))
+    return optimization.begin(state, problem.fitted(walkers_from(record, problem.device)))
 
 
 def _resumed(job: Job, stage: Stage, problem: Problem) -> tuple[Progress, list[tuple[float, ...]]] | None:
@@ -89,13 +85,17 @@ def _resumed(job: Job, stage: Stage, problem: Problem) -> tuple[Progress, list[t
     progress, history = progress_from(record, problem.state(record.arrays["parameters"]))
     changes = _changes(record, stage) | ({"ranks": (record.meta["ranks"], job.world.size)})
     told = [f"{key} {old} → {new}" for key, (old, new) in changes.items() if old != new]
-    job.reporter.note(f"{stage.name}: resuming at step {progress.step}" + (f", chains kept, with {', '.join(told)}" if told else ""))
-    return replace(progress, walkers=_fitted(problem, progress.walkers)), history
+    job.reporter.note(
+        f"{stage.name}: resuming at step {progress.step}" + (f", chains kept, with {', '.join(told)}" if told else "")
+    )
+    return replace(progress, walkers=problem.fitted(progress.walkers)), history
 
 
 def _changes(record: Record, stage: Stage) -> dict[str, tuple[Any, Any]]:
     old = record.meta["tuning"]
-    new = {key: list(value) if isinstance(value, tuple) else value for key, value in stage.settings.chosen(*TUNING).items()}
+    new = {
+        key: list(value) if isinstance(value, tuple) else value for key, value in stage.settings.chosen(*TUNING).items()
+    }
     pairs = {key: (old.get(key, "default"), new.get(key, "default")) for key in sorted(old | new)}
     return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
 

@@ -6,7 +6,7 @@ import sys
 import click
 
 from sannbf_hpc import __version__
-from sannbf_hpc.cli import running, tools
+from sannbf_hpc.cli import cluster, running, tools
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -19,7 +19,9 @@ def commands() -> None:
     """
 
 
-for command in (tools.template, tools.inspect, running.run, running.estimate, tools.spin):
+for command in (tools.template, tools.inspect, running.run, running.estimate, tools.spin, tools.report):
+    commands.add_command(command)
+for command in (cluster.submit, cluster.status, cluster.stage):
     commands.add_command(command)
 
 

@@ -63,7 +63,12 @@ class Bar:
         self.display.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
     def update(self, status: Status) -> None:
-        shown = {"description": status.stage, "completed": status.done, "total": status.total, "figures": _figures(status)}
+        shown = {
+            "description": status.stage,
+            "completed": status.done,
+            "total": status.total,
+            "figures": _figures(status),
+        }
         self.display.update(self._task, visible=True, **shown)  # type: ignore[arg-type]
 
 

@@ -14,7 +14,9 @@ from sannbf_hpc.parallel import World, launcher_rank
 PATH = click.Path(path_type=Path, readable=False)
 set_option = click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Override a campaign key.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-out_option = click.option("--out", type=PATH, metavar="DIR", help="The run folder. Default: INPUT's name with .run, here.")
+out_option = click.option(
+    "--out", type=PATH, metavar="DIR", help="The run folder. Default: INPUT's name with .run, here."
+)
 
 
 def default_folder(path: Path) -> Path:

@@ -43,12 +43,34 @@ def inspect(input_path: Path, assignments: tuple[str, ...], as_json: bool) -> No
                 click.echo(f"{name:26}{shown}{' GiB' * (name == 'memory')}")
 
 
+@click.command()
+@click.argument("folders", metavar="DIR...", type=PATH, nargs=-1, required=True)
+@click.option("--out", type=PATH, metavar="DIR", help="Where to write. Default: `report` in the first DIR.")
+@click.option("--reference", type=float, metavar="ENERGY", help="Draw the band of chemical accuracy above this.")
+def report(folders: tuple[Path, ...], out: Path | None, reference: float | None) -> None:
+    """Write one HTML page of the runs, with its figures and the history also as files."""
+    with alone():
+        from sannbf_hpc.report.page import write_report
+
+        click.echo(write_report(folders, out or folders[0] / "report", reference))
+
+
 @click.command(context_settings={"ignore_unknown_options": True})
 @click.argument("particles", metavar="N", type=click.IntRange(1, 512))
 @click.argument("twice_spin", metavar="2S", type=click.IntRange(0))
-@click.option("--method", type=click.Choice(["quadrature", "als"], case_sensitive=False), help="Default: quadrature; als with --path.")
+@click.option(
+    "--method",
+    type=click.Choice(["quadrature", "als"], case_sensitive=False),
+    help="Default: quadrature; als with --path.",
+)
 @click.option("--terms", type=click.IntRange(1, 256), metavar="R", help="Default: as many as the method needs.")
-@click.option("--threshold", type=click.FloatRange(1e-13, 0.5), default=1e-7, show_default=True, help="The loss at which als stops adding terms.")
+@click.option(
+    "--threshold",
+    type=click.FloatRange(1e-13, 0.5),
+    default=1e-7,
+    show_default=True,
+    help="The loss at which als stops adding terms.",
+)
 @click.option("--path", help="A coupling path such as ++-+--, for als.")
 @click.option("--unprojected", is_flag=True, help="Fit without the S_z projector, for comparison.")
 @click.option("--random-start", is_flag=True, help="Start als from random spinors.")
@@ -90,7 +112,11 @@ def spin(
             function = quadrature(sector.n_alpha, sector.n_beta, terms)
         facts = {"path": path, "terms": function.terms, "loss": loss_of(function, path, not unprojected)}
         if as_json:
-            click.echo(json.dumps(facts | {"coefficients": function.coefficients.tolist(), "spinors": function.spinors.tolist()}))
+            click.echo(
+                json.dumps(
+                    facts | {"coefficients": function.coefficients.tolist(), "spinors": function.spinors.tolist()}
+                )
+            )
         else:
             click.echo("path   {path}\nterms  {terms}\nloss   {loss:.2e}".format(**facts))
             click.echo("coefficients  " + " ".join(f"{value:.6g}" for value in function.coefficients))

@@ -66,8 +66,15 @@ def electron_two_body(two_body: np.ndarray, one_body: np.ndarray) -> np.ndarray:
     identity = np.eye(len(one_body))
     shifted = identity - one_body
     direct = np.multiply.outer(identity, shifted)
-    return two_body + 2 * (direct + direct.transpose(2, 3, 0, 1)) - direct.transpose(0, 3, 2, 1) - direct.transpose(2, 1, 0, 3)
+    return (
+        two_body
+        + 2 * (direct + direct.transpose(2, 3, 0, 1))
+        - direct.transpose(0, 3, 2, 1)
+        - direct.transpose(2, 1, 0, 3)
+    )
 
 
 def spin_correlation_from(two_body: np.ndarray, one_body: np.ndarray) -> np.ndarray:
-    return np.diag(0.75 * one_body.diagonal()) - np.einsum("ijji->ij", two_body) / 2 - np.einsum("iijj->ij", two_body) / 4
+    return (
+        np.diag(0.75 * one_body.diagonal()) - np.einsum("ijji->ij", two_body) / 2 - np.einsum("iijj->ij", two_body) / 4
+    )

@@ -13,7 +13,7 @@ from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.kernels.interface import GUIDE_RANGE, Excitations, Guide, Selection
 from sannbf_hpc.streams import Stream
 
-_SOURCES = 128
+_SOURCES = 256
 _ITERATIONS = 20
 _RIDGE = 2.0
 
@@ -22,11 +22,11 @@ def fit_guide(excitations: Excitations, state: Wavefunction, sector: Sector, wal
     """Ridge regression of log |Ψ(m) / Ψ(n)| over configurations m connected to some walkers n."""
     size, walkers = sector.orbitals, walkers[:_SOURCES]
     uniform = stream.uniform(torch.arange(len(walkers), device=walkers.device), 1)[0]
-    draws = torch.full_like(uniform, max(2 * size, size**2 / 25))
+    draws = max(2 * size, size**2 / 40)
     selection, pairs = Selection(torch.inf), []
-    chunk = max(1, int(2**18 / excitations.expected_connections(selection, float(draws[0]))))
-    for batch, wanted, offsets in zip(walkers.split(chunk), draws.split(chunk), uniform.split(chunk), strict=True):
-        row = excitations.connect(batch, selection, wanted, offsets)
+    chunk = max(1, int(2**18 / excitations.expected_connections(selection, draws)))
+    for batch, offsets in zip(walkers.split(chunk), uniform.split(chunk), strict=True):
+        row = excitations.connect(batch, selection, draws, offsets)
         pairs.append(torch.stack([batch[row.source], row.target]))
     source, target = torch.cat(pairs, dim=1)
     logs = (state.amplitudes(target).log - state.amplitudes(source).log).nan_to_num(0.0).clamp(-8, 8).float()

@@ -46,7 +46,7 @@ def heavy_set(world: World, state: Backflow, local_energy: LocalEnergy, walkers:
         return HeavySet(rows[:0], logs[:0], logs.new_zeros(4))
 
     heaviest, one = rows[logs.argmax()][None], logs.new_ones(1)
-    neighbours = exact.excitations.connect(heaviest, exact.selection, one, one / 2).target
+    neighbours = exact.excitations.connect(heaviest, exact.selection, 1, one / 2).target
     rows = state.kernels.distinct(torch.cat([rows, neighbours])).rows
     amplitudes = state.amplitudes(rows)
     most = max(1, min(_MOST, int(_MOST_ELEMENTS / max(state.shape.sector.connections, 1))))

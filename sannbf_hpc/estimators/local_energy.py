@@ -28,7 +28,9 @@ class Energies(NamedTuple):
 
     def moments(self, weights: Tensor) -> Tensor:
         """[4, B]: w, w E, w E², and w E² times the diagonal energy."""
-        return weights * torch.stack([torch.ones_like(weights), self.local, self.local**2, self.local**2 * self.diagonal])
+        return weights * torch.stack(
+            [torch.ones_like(weights), self.local, self.local**2, self.local**2 * self.diagonal]
+        )
 
 
 @dataclass(frozen=True)
@@ -47,18 +49,16 @@ class LocalEnergy:
         configurations: Tensor,
         amplitudes: Amplitudes,
         uniform: Tensor,
-        effort: Tensor | None = None,
     ) -> Energies:
-        """`uniform` [B] places each sample's draws, and `effort` [B] multiplies their number."""
-        draws = self.draws * (torch.ones_like(uniform) if effort is None else effort)
+        """`uniform` [B] places each sample's draws."""
         energies = Energies(torch.empty_like(uniform), torch.empty_like(uniform))
         if not len(uniform):
             return energies
-        each = self.excitations.expected_connections(self.selection, float(draws.mean()))
+        each = self.excitations.expected_connections(self.selection, self.draws)
         chunk = max(1, int(self.workspace / (BYTES_PER_CONNECTION * each)))
         for first in range(0, len(uniform), chunk):
             part = slice(first, first + chunk)
-            row = self.excitations.connect(configurations[part], self.selection, draws[part], uniform[part])
+            row = self.excitations.connect(configurations[part], self.selection, self.draws, uniform[part])
             own, connected = amplitudes.take(part), state.amplitudes(row.target)
             terms = (connected.log - own.log.index_select(0, row.source)).exp_().mul_(connected.sign).mul_(row.element)
             off_diagonal = (sum_by(row.source, terms, len(own.sign)) * own.sign).masked_fill_(own.sign == 0, 0.0)

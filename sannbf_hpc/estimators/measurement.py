@@ -78,7 +78,6 @@ class ChainMeasurement:
         self._world, self._state = world, state = measurement.world, measurement.state
         logs = state.amplitudes(stored.configurations).log
         self._reference = float(logs.max())
-        self._typical_weight = float(((2 - stored.exponent) * (logs - self._reference)).exp().nan_to_num().mean())
         self._heavy = heavy_set(world, state, measurement.local_energy, stored, self._reference)
         groups = min(GROUPS, sampler.count // 2)
         self._groups = [even_share(sampler.count, group, groups) for group in range(groups)]
@@ -125,18 +124,23 @@ class ChainMeasurement:
         return walkers
 
     def _energy_terms(
-        self, configurations: Tensor, amplitudes: Amplitudes, weights: Tensor, heavy: Tensor, uniform: Tensor, twice: bool
+        self,
+        configurations: Tensor,
+        amplitudes: Amplitudes,
+        weights: Tensor,
+        heavy: Tensor,
+        uniform: Tensor,
+        twice: bool,
     ) -> dict[str, Tensor]:
         """Walkers on one configuration get draws of their own, or their chains would not be independent."""
         local_energy, light = self._measurement.local_energy, (~heavy).nonzero()[:, 0]
         batch, weights = (self._state, configurations[light], amplitudes.take(light)), weights[light]
-        effort = (weights / self._typical_weight).sqrt().clamp(0.5, 30)
-        energies = local_energy(*batch, uniform[0, light], effort)
+        energies = local_energy(*batch, uniform[0, light])
         moments = self._heavy.moments[:, None].repeat(1, len(heavy))
         moments[:, light] = energies.moments(weights)
         terms = dict(zip(MOMENTS, moments, strict=True))
         if twice and local_energy.selection.threshold > 0:
-            noise = weights * (local_energy(*batch, uniform[1, light], effort).local - energies.local) ** 2 / 2
+            noise = weights * (local_energy(*batch, uniform[1, light]).local - energies.local) ** 2 / 2
             terms |= {"noise_w": moments[0], "noise_w_e2": torch.zeros_like(moments[0]).index_copy_(0, light, noise)}
         return terms
 
@@ -152,4 +156,6 @@ class ChainMeasurement:
                     product = Amplitudes(amplitudes.sign[part].prod(dim=1), amplitudes.log[part].sum(dim=1))
                     pair_weights = weights[part].prod(dim=1)
                     sums["pair_weight"] += pair_weights.sum()
-                    sums["purity"] += pair_weights @ swap_ratios(self._state, sector.orbitals, configurations[part], product)
+                    sums["purity"] += pair_weights @ swap_ratios(
+                        self._state, sector.orbitals, configurations[part], product
+                    )

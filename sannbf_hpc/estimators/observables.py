@@ -15,6 +15,8 @@ from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels.interface import Amplitudes
 from sannbf_hpc.settings import Estimate
 
+SPIN_DENSITY_MATRIX = "spin_density_matrix"  # for the PySCF solver; not a campaign's observable
+
 
 @dataclass(frozen=True, eq=False)
 class Observables:
@@ -51,7 +53,9 @@ class Observables:
             name: torch.zeros(groups, *shape, dtype=torch.float64, device=device) for name, shape in self.shapes.items()
         }
 
-    def add(self, sums: dict[str, Tensor], state: Backflow, configurations: Tensor, amplitudes: Amplitudes, weights: Tensor) -> None:
+    def add(
+        self, sums: dict[str, Tensor], state: Backflow, configurations: Tensor, amplitudes: Amplitudes, weights: Tensor
+    ) -> None:
         """Add one group's samples to its sums. The purity needs pairs, and is left to the caller."""
         sector, workspace = self.sector, state.kernels.workspace
         sums["weight"] += weights.sum()
@@ -66,7 +70,7 @@ class Observables:
                 density.add_densities(sums["one_body"], sums.get("two_body"), *batch)
 
     def results(self, sums: dict[str, np.ndarray], rounding: float) -> dict[str, Measured]:
-        measured = jackknife(self._values, sums)
+        measured = jackknife(self._values, {name: sums[name] for name in self.shapes})
         return {name: Measured(value, np.hypot(error, rounding)) for name, (value, error) in measured.items()}
 
     def _values(self, totals: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -94,6 +98,7 @@ class Observables:
         one_body = by_spin.sum(axis=0)
         values = {
             "rdm1": one_body,
+            SPIN_DENSITY_MATRIX: by_spin[0] - by_spin[1],
             "natural_occupations": np.linalg.eigvalsh(one_body)[::-1],
             "spin_density": (by_spin[0] - by_spin[1]).diagonal(),
         }

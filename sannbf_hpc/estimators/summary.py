@@ -33,11 +33,7 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Summary:
-    """`variance` is that of the exact local energy: the noise of the draws is measured and taken off.
-
-    `likely_excess` guesses how far the energy lies above the nearest eigenvalue, as second-order
-    perturbation theory would: the variance over the diagonal energy of the configurations that cause it.
-    """
+    """`variance` is that of the exact local energy: the noise of the draws is measured and taken off."""
 
     energy: float
     energy_error: float
@@ -48,15 +44,24 @@ class Summary:
     sampling: Sampling | None
 
 
+def likely_excess(variance: float, gap: float) -> float:
+    """A guess of how far the energy lies above the nearest eigenvalue, good to a factor of two or three.
+
+    Second-order perturbation theory gives the variance over the diagonal energy of the configurations
+    that cause it. The error left by an optimization is softer than that, hence the 2.
+    """
+    return 2 * variance / max(gap, variance**0.5, 1e-9)
+
+
 def summarize(sums: Sums, origin: float, rounding: float) -> Summary:
     energy, error = weighted_mean(sums["w_e"], sums["w"])
     noise = sums["noise_w_e2"].sum() / max(sums["noise_w"].sum(), 1e-300)
     variance = max(0.0, float(sums["w_e2"].sum() / sums["w"].sum() - energy**2 - noise))
     spin, spin_error = weighted_mean(sums["spin_w_s2"], sums["spin_w"])
     sampling = _sampling(sums, energy) if sums["samples"].any() else None
-    gap = max(float(sums["w_e2_d"].sum() / max(sums["w_e2"].sum(), 1e-300)) - energy, variance**0.5, 1e-9)
+    gap = float(sums["w_e2_d"].sum() / max(sums["w_e2"].sum(), 1e-300)) - energy
     errors = (float(np.hypot(value, rounding)) for value in (error, spin_error))
-    return Summary(origin + energy, next(errors), variance, variance / gap, spin, next(errors), sampling)
+    return Summary(origin + energy, next(errors), variance, likely_excess(variance, gap), spin, next(errors), sampling)
 
 
 def _sampling(sums: Sums, energy: float) -> Sampling:

@@ -87,7 +87,7 @@ def _of_state(evidence: Evidence) -> Iterator[str]:
             'lower and the mean field borrows from it, or the optimization is stuck: use ansatz.start = "mean-field" '
             "and more steps."
         )
-    if summary.likely_excess > 1.5 * CHEMICAL_ACCURACY:
+    if summary.likely_excess > 1.25 * CHEMICAL_ACCURACY:
         yield (
             f"The variance, {summary.variance:.2g}, suggests an energy about {1e3 * summary.likely_excess:.0f} mHa above "
             "the exact one. Raise `optimizer.steps`, `ansatz.hidden` or `sampler.walkers`."

@@ -43,8 +43,7 @@ def parse_header(path: Path, text: str) -> Header:
     opening = _OPENING.search(text)
     if opening is None:
         raise InputError(
-            f"{path}, line 1: no header. An FCIDUMP starts with a namelist such as "
-            "`&FCI NORB=6, NELEC=6, MS2=0 &END`."
+            f"{path}, line 1: no header. An FCIDUMP starts with a namelist such as `&FCI NORB=6, NELEC=6, MS2=0 &END`."
         )
     entries, body_start = _entries(path, text, opening.end())
 

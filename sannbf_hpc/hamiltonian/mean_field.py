@@ -29,7 +29,9 @@ class MeanField:
         return MeanField(self.energy, *empty)
 
 
-def in_representation(name: str | None, hamiltonian: Hamiltonian, mean_field: MeanField) -> tuple[Hamiltonian, MeanField]:
+def in_representation(
+    name: str | None, hamiltonian: Hamiltonian, mean_field: MeanField
+) -> tuple[Hamiltonian, MeanField]:
     """From the electrons' to those of the particles that are sampled."""
     return (hamiltonian.for_holes(), mean_field.for_holes()) if name == "hole" else (hamiltonian, mean_field)
 

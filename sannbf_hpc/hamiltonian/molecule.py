@@ -27,11 +27,11 @@ class Molecule:
         mole.spin = min(mole.spin, mole.nelectron, 2 * mole.nao - mole.nelectron)
         is_minimal_hydrogen = mole.nao == mole.natm and set(mole.elements) == {"H"}
         self._is_whole = self.sector.orbitals == mole.nao
-        self._orbitals = system.orbitals or ("lowdin" if is_minimal_hydrogen and self._is_whole else "canonical")
+        self.orbitals = system.orbitals or ("lowdin" if is_minimal_hydrogen and self._is_whole else "canonical")
         # A second SCF may choose other signs or mix degenerate orbitals, so the recipe names the system.
         basis = re.sub(r"[-_\s]", "", system.basis.lower())
         places = np.round(mole.atom_coords(), 9) + 0.0
-        recipe = (mole.elements, places.tolist(), basis, system.charge, self._orbitals, system.frozen, self.sector)
+        recipe = (mole.elements, places.tolist(), basis, system.charge, self.orbitals, system.frozen, self.sector)
         self.identity = hashlib.sha256(repr(recipe).encode()).hexdigest()
 
     def integrals(self) -> tuple[Hamiltonian, np.ndarray, tuple[str, ...]]:
@@ -46,12 +46,12 @@ class Molecule:
         lowdin = (vectors / np.sqrt(values)) @ vectors.T
         core, active = lowdin[:, :0], lowdin
         with lib.with_omp_threads(1):  # threads add in no fixed order, and a run must repeat bit for bit
-            if self._orbitals == "canonical" or not self._is_whole:
+            if self.orbitals == "canonical" or not self._is_whole:
                 field = _mean_field(mole)
                 if not field.converged:
                     notes.append("The SCF for the orbitals did not converge: check the geometry and the spin.")
                 core, active = field.mo_coeff[:, :frozen], field.mo_coeff[:, frozen : frozen + size]
-                if self._orbitals != "canonical":
+                if self.orbitals != "canonical":
                     active = active @ _nearest_to_atomic(active.T @ overlap @ lowdin)
             bare, density = scf.hf.get_hcore(mole), 2 * core @ core.T
             potential = scf.hf.get_veff(mole, density) if frozen else 0 * bare
@@ -59,7 +59,7 @@ class Molecule:
         one_body = active.T @ (bare + potential) @ active
         core_energy = float(mole.energy_nuc() + np.vdot(density, bare + potential / 2))
         hamiltonian = Hamiltonian(self.sector, core_energy, (one_body + one_body.T) / 2, (two_body + two_body.T) / 2)
-        if self._orbitals == "localized":
+        if self.orbitals == "localized":
             rotation = localizing_rotation(hamiltonian)
             hamiltonian, active = rotated(hamiltonian, rotation), active @ rotation
         return hamiltonian, active, tuple(notes)

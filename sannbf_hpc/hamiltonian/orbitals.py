@@ -43,7 +43,9 @@ def active_window(whole: Hamiltonian, frozen: int, sector: Sector) -> Hamiltonia
     potential, window = whole.filled_potential(frozen), slice(frozen, frozen + sector.orbitals)
     core_energy = whole.core_energy + float((2 * whole.one_body + potential).diagonal()[:frozen].sum())
     kept = whole.pairs[window, window][np.tril_indices(sector.orbitals)]
-    return Hamiltonian(sector, core_energy, (whole.one_body + potential)[window, window], whole.two_body[np.ix_(kept, kept)])
+    return Hamiltonian(
+        sector, core_energy, (whole.one_body + potential)[window, window], whole.two_body[np.ix_(kept, kept)]
+    )
 
 
 def rotated(hamiltonian: Hamiltonian, rotation: np.ndarray) -> Hamiltonian:

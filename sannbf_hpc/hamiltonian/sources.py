@@ -31,10 +31,14 @@ class ActiveSpace:
 
 @dataclass(frozen=True)
 class Source:
-    """A checked system. `identity` is the same whenever the physics is; `build` does the costly part."""
+    """A checked system. `identity` is the same whenever the physics is; `build` does the costly part.
+
+    `delocalized` orbitals spread over the molecule, as canonical ones do.
+    """
 
     sector: Sector
     identity: str
+    delocalized: bool
     build: Callable[[], ActiveSpace]
 
 
@@ -50,7 +54,7 @@ def open_source(system: System, check_sector: Callable[[Sector], object] = lambd
             hamiltonian, coefficients, warnings = molecule.integrals()
             return ActiveSpace(hamiltonian, None, coefficients, warnings)
 
-        return Source(molecule.sector, molecule.identity, build)
+        return Source(molecule.sector, molecule.identity, molecule.orbitals == "canonical", build)
 
     path = Path(system.fcidump)
     if system.source is not None and not path.exists():
@@ -67,10 +71,19 @@ def open_source(system: System, check_sector: Callable[[Sector], object] = lambd
 
 def source_of(hamiltonian: Hamiltonian, localize: bool, warnings: tuple[str, ...] = ()) -> Source:
     if not localize:
-        return Source(hamiltonian.sector, hamiltonian.fingerprint, lambda: ActiveSpace(hamiltonian, warnings=warnings))
+        # Local orbitals exchange little with the others, next to their own repulsion.
+        delocalized = bool(hamiltonian.exchange.sum() > 1.5 * hamiltonian.exchange.trace())
+        return Source(
+            hamiltonian.sector,
+            hamiltonian.fingerprint,
+            delocalized,
+            lambda: ActiveSpace(hamiltonian, warnings=warnings),
+        )
 
     def build() -> ActiveSpace:
         rotation = localizing_rotation(hamiltonian)
         return ActiveSpace(rotated(hamiltonian, rotation), rotation, warnings=warnings)
 
-    return Source(hamiltonian.sector, hashlib.sha256(f"localized {hamiltonian.fingerprint}".encode()).hexdigest(), build)
+    return Source(
+        hamiltonian.sector, hashlib.sha256(f"localized {hamiltonian.fingerprint}".encode()).hexdigest(), False, build
+    )

@@ -133,8 +133,8 @@ class Selection:
 class Excitations(Protocol):
     """Matrix elements and moves of one Hamiltonian."""
 
-    def connect(self, configurations: Tensor, selection: Selection, draws: Tensor, uniform: Tensor) -> Connections:
-        """The large elements, and about draws[b] of the rest, each divided by its chance of being drawn.
+    def connect(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor) -> Connections:
+        """The large elements, and about `draws` of the rest, each divided by its chance of being drawn.
 
         The draws are systematic, without repeats, and placed by uniform[b]. The expectation of the result
         is the whole row.

@@ -48,7 +48,9 @@ def solve_damped_gram(world: World, jacobian: Jacobian, damping: float, right: T
         if owner == world.rank:
             done -= last - first
             rows = lower[done : done + last - first]
-            solution[first:last] = torch.linalg.solve_triangular(rows[:, first:last].T, solution[first:last], upper=True)
+            solution[first:last] = torch.linalg.solve_triangular(
+                rows[:, first:last].T, solution[first:last], upper=True
+            )
             solution[:first] -= rows[:, :first].T @ solution[first:last]
         solution = world.broadcast(solution, owner)
     return solution

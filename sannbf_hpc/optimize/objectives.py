@@ -36,10 +36,8 @@ class Energy:
         return replace(self.local_energy, selection=Selection(self.local_energy.selection.threshold, guide))
 
     def __call__(self, state: Backflow, shard: Shard, guide: Guide | None, stream: Stream) -> Energies:
-        # The noise of a weighted mean of squares is least when draws go as the root of the weight.
-        effort = (shard.weights * shard.total).sqrt().clamp(0.25, 100) if self.guided else None
         uniform = stream.uniform(shard.numbers, 1)[0]
-        return self.steered(guide)(state, shard.configurations, shard.amplitudes, uniform, effort)
+        return self.steered(guide)(state, shard.configurations, shard.amplitudes, uniform)
 
 
 @dataclass(frozen=True)

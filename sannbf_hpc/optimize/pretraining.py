@@ -10,7 +10,9 @@ from sannbf_hpc.optimize.step import Optimization
 _BATCHES = 16
 
 
-def assess_fit(optimization: Optimization, mps: MatrixProductState, fitted: Backflow, start: Backflow) -> dict[str, float]:
+def assess_fit(
+    optimization: Optimization, mps: MatrixProductState, fitted: Backflow, start: Backflow
+) -> dict[str, float]:
     """The fidelity and the energy of both states, with errors from batches. The objective must be the energy.
 
     F = ⟨Φ/Ψ⟩_Ψ ⟨Ψ/Φ⟩_Φ takes samples of both sides, so it sees weight that either has alone.

@@ -80,7 +80,9 @@ def learning_rate(options: Optimizer, step: int) -> float:
     elif options.schedule == "paper":
         factor = 0.1 ** (max(step - 3000, 0) / 1000)
     elif options.schedule == "femoco":
-        factor = min(step / 2000, 1 / (1 + min(max(step - 4000, 0), 9000) / 1000)) * 0.1 ** (max(step - 13000, 0) / 2000)
+        factor = min(step / 2000, 1 / (1 + min(max(step - 4000, 0), 9000) / 1000)) * 0.1 ** (
+            max(step - 13000, 0) / 2000
+        )
     else:
         factor = 1.0
     return options.rate * factor * min(1.0, step / max(options.warmup, 1))

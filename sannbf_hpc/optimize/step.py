@@ -22,6 +22,7 @@ from sannbf_hpc.sampling.shard import Shard
 from sannbf_hpc.streams import Stream
 
 ATTEMPTS = 5
+_NOISE_EVERY = 20
 _CLIP = 10.0
 _GAP_SHIFT = 0.1
 
@@ -39,7 +40,11 @@ class Progress:
 
 
 class StepRecord(NamedTuple):
-    """A row of the history. `s2` and `s2_error` are NaN where they were not measured."""
+    """A row of the history. NaN stands for what was not measured at this step.
+
+    `noise` is the part of `variance` that the draws add. `gap` is the mean diagonal energy, above the
+    energy, of the samples that make the variance.
+    """
 
     energy: float
     variance: float
@@ -49,6 +54,8 @@ class StepRecord(NamedTuple):
     rate: float
     s2: float
     s2_error: float
+    noise: float
+    gap: float
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,7 @@ class Optimization:
     rule: UpdateRule
     options: settings.Optimizer
     stream: Stream
+    steps_before: int = 0  # how far along its schedule a warm start begins
 
     def begin(self, state: Backflow, walkers: Walkers | None) -> Progress:
         memory = state.parameters.new_zeros(self.rule.memory_rows, len(state.parameters))
@@ -85,18 +93,39 @@ class Optimization:
         energies = self.objective(state, shard, guide, stream.child("draws"))
         mean = self._mean(shard, energies.local)
         direction = self.direction(state, shard, energies, mean, self.rule.prior(progress.memory), caution)
-        rate = learning_rate(self.options, number) / caution
+        rate = learning_rate(self.options, self.steps_before + number) / caution
         parameters, memory = self.rule.apply(Update(state.parameters, progress.memory), direction, rate, number)
         # The average spans about the last tenth of the steps, and sheds the noise of the single ones.
         average = progress.average.lerp(parameters, min(1.0, 12 / number) if self.options.average else 1.0)
 
-        variance = self._mean(shard, (energies.local - mean) ** 2)
+        squares, noise = (energies.local - mean) ** 2, math.nan
+        variance = self._mean(shard, squares)
+        gap = self._mean(shard, squares * (energies.diagonal - mean)) / variance.clamp_min(1e-300)
+        if number % _NOISE_EVERY == 0:
+            again = self.objective(state, shard, guide, stream.child("noise"))
+            noise = float(self._mean(shard, (again.local - energies.local) ** 2)) / 2
         spin = self._spin(state, shard, progress.step)
-        record = StepRecord(float(mean), float(variance), acceptance, shard.total, walkers.exponent, rate, *spin)
-        return replace(progress, step=number, state=state.with_parameters(parameters), average=average, memory=memory, walkers=walkers, guide=guide), record
+        record = StepRecord(
+            float(mean), float(variance), acceptance, shard.total, walkers.exponent, rate, *spin, noise, float(gap)
+        )
+        return replace(
+            progress,
+            step=number,
+            state=state.with_parameters(parameters),
+            average=average,
+            memory=memory,
+            walkers=walkers,
+            guide=guide,
+        ), record
 
     def direction(
-        self, state: Backflow, shard: Shard, energies: Energies, mean: Tensor, prior: Tensor | None, caution: float = 1.0
+        self,
+        state: Backflow,
+        shard: Shard,
+        energies: Energies,
+        mean: Tensor,
+        prior: Tensor | None,
+        caution: float = 1.0,
     ) -> Tensor:
         assert self.options.damping is not None
         weights, residuals = shard.weights, energies.local - mean
@@ -120,6 +149,8 @@ class Optimization:
     def _spin(self, state: Backflow, shard: Shard, step: int) -> tuple[float, float]:
         if not self.options.spin_every or step % self.options.spin_every:
             return math.nan, math.nan
-        values = local_spin_squared(state, state.shape.sector, shard.configurations, shard.amplitudes, state.kernels.workspace)
+        values = local_spin_squared(
+            state, state.shape.sector, shard.configurations, shard.amplitudes, state.kernels.workspace
+        )
         mean = self._mean(shard, values)
         return float(mean), float(self._mean(shard, shard.weights / shard.counts * (values - mean) ** 2).sqrt())

@@ -5,18 +5,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from sannbf_hpc.estimators.error_bars import energy_fall
+from sannbf_hpc.estimators.summary import likely_excess
+from sannbf_hpc.optimize.step import StepRecord
 from sannbf_hpc.settings import Optimizer
 
 _FIRST_CHECK, _CHECK_EVERY = 100, 25
 
 
 def stop_reason(options: Optimizer, history: Sequence[tuple[float, ...]]) -> str | None:
-    """Converged means that the energy's fall, and the noise that could hide one, are below the tolerance."""
+    """`history` has rows that start as a StepRecord."""
     steps = len(history)
     if options.steps is not None:
         return "steps done" if steps >= options.steps else None
     if steps >= _FIRST_CHECK and steps % _CHECK_EVERY == 0:
-        fall, error = energy_fall(np.array([row[0] for row in history]))
-        if abs(fall) + error < options.tolerance:
+        trace = dict(zip(StepRecord._fields, np.array(history).T, strict=False))
+        if _has_converged(trace, options.tolerance):
             return "converged"
     return "step limit" if steps >= options.max_steps else None
+
+
+def _has_converged(trace: dict[str, np.ndarray], tolerance: float) -> bool:
+    """The energy has stopped falling, and either the variance agrees or the plateau is beyond doubt."""
+    fall, error = energy_fall(trace["energy"])
+    variance, noise, gap = (
+        np.nanmedian(trace[name][-len(trace[name]) // 4 :]) for name in ("variance", "noise", "gap")
+    )
+    is_near = likely_excess(max(variance - noise, 0.0), gap) < 1.5 * tolerance
+    return abs(fall) + error < tolerance if is_near else abs(fall) + 2 * error < tolerance / 4

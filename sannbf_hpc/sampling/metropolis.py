@@ -60,7 +60,9 @@ class Metropolis:
                 moved = torch.where(accepted[:, None, None], proposed, configurations)
                 changed.append(moved != configurations)
                 configurations = moved
-                amplitudes = Amplitudes(new.sign.where(accepted, amplitudes.sign), new.log.where(accepted, amplitudes.log))
+                amplitudes = Amplitudes(
+                    new.sign.where(accepted, amplitudes.sign), new.log.where(accepted, amplitudes.log)
+                )
             tally += torch.stack(changed).flatten(2).any(dim=2).sum(dim=0)
         return replace(chains, configurations=configurations, amplitudes=amplitudes), tally
 

@@ -63,7 +63,9 @@ class ChainSampler:
     count: int
     first_configurations: Start
 
-    def advance(self, state: Wavefunction, walkers: Walkers, moves: int, stream: Stream) -> tuple[Walkers, Amplitudes, float]:
+    def advance(
+        self, state: Wavefunction, walkers: Walkers, moves: int, stream: Stream
+    ) -> tuple[Walkers, Amplitudes, float]:
         """Each rank moves its own share. Returns all walkers, their amplitudes, and the acceptance."""
         numbers = torch.arange(len(walkers.configurations), device=self.kernels.device)
         mine = self.world.share(len(numbers))

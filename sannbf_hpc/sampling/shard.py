@@ -35,7 +35,13 @@ def deal(world: World, configurations: Tensor, amplitudes: Amplitudes, counts: T
     numbers = torch.arange(len(weights), device=weights.device)[world.rank :: world.size]
     weights = weights / weights.sum()
     return Shard(
-        configurations[numbers], amplitudes.take(numbers), counts[numbers], weights[numbers], numbers, len(weights), int(counts.sum())
+        configurations[numbers],
+        amplitudes.take(numbers),
+        counts[numbers],
+        weights[numbers],
+        numbers,
+        len(weights),
+        int(counts.sum()),
     )
 
 

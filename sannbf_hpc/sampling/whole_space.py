@@ -27,7 +27,9 @@ def all_amplitudes(world: World, state: Wavefunction, space: Tensor) -> Amplitud
     return Amplitudes(*world.concatenate(torch.stack(mine, dim=1)).T)
 
 
-def select(world: World, space: Tensor, amplitudes: Amplitudes, count: int, exponent: float, stream: Stream) -> tuple[Shard, Tensor]:
+def select(
+    world: World, space: Tensor, amplitudes: Amplitudes, count: int, exponent: float, stream: Stream
+) -> tuple[Shard, Tensor]:
     """At most `count` configurations: the heavy ones for certain, and the rest in proportion to |Ψ|^exponent.
 
     Returns this rank's shard, and all that were chosen.

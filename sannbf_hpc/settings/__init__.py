@@ -123,7 +123,7 @@ class LocalEnergy:
 @dataclass(frozen=True)
 class Optimizer:
     steps: int | None = key(None, whole(0, 10**8), "Run exactly this many. Auto: until converged, or `max_steps`")
-    max_steps: int = key(6000, whole(1, 10**8), "The limit when `steps` is auto")
+    max_steps: int = key(3000, whole(1, 10**8), "The limit when `steps` is auto")
     tolerance: float = key(8e-4, number(0, above=True), "Converged when doubling the steps gained less (hartree)")
     rule: str = key("spring", choice("spring", "adamw"), '"spring", or the paper\'s "adamw" (MinSR into AdamW)')
     rate: float | None = key(None, number(0, above=True), "Learning rate. Auto: by rule")
@@ -181,6 +181,10 @@ class Settings:
     checkpoint: Checkpoint = Checkpoint()
     pretrain: Pretrain = Pretrain()
     stage: tuple[dict[str, Any], ...] = ()
+
+    @property
+    def device_wanted(self) -> str:
+        return "cpu" if self.ansatz.backend == "numba" else self.device
 
     def stages(self) -> list["Settings"]:
         """The settings of each optimization stage. A network keeps its width until a stage sets another."""

@@ -3,7 +3,7 @@
 import gzip
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,11 @@ from sannbf_hpc.settings.keys import Origin, checked_values, read_toml, text, wa
 _IN_A_STAGE = ("sampler.", "local_energy.", "optimizer.", "ansatz.hidden", "ansatz.precision")
 _MOLECULE_ONLY = ("system.basis", "system.unit", "system.charge")
 _COMMAND_LINE = Origin("--set")
+Assignment = str | tuple[str, Any]
+"""KEY=VALUE from the command line, or a key and its value from Python."""
 
 
-def load_settings(path: Path, assignments: Sequence[str] = ()) -> Settings:
+def load_settings(path: Path, assignments: Sequence[Assignment] = ()) -> Settings:
     if _is_campaign(path):
         table, origin = read_toml(path)
         settings = _anchored(from_table(table, origin), path.parent)
@@ -37,6 +39,16 @@ def load_settings(path: Path, assignments: Sequence[str] = ()) -> Settings:
     return settings
 
 
+def settings_without_system(given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Settings:
+    """For a caller that brings the integrals itself."""
+    settings = assigned(Settings(), [*(defaults or {}).items(), *given.items()])
+    for dotted, value in settings.chosen("system.").items():
+        if value != "localized":
+            raise InputError(f"`{dotted}` cannot be set where the integrals are given as arrays.")
+    check_together(settings, Origin("settings"))
+    return settings
+
+
 def from_table(table: dict[str, Any], origin: Origin) -> Settings:
     stages = [stage for name, value in table.items() if name.lower() == "stage" for stage in _stages(value, origin)]
     rest = {name: value for name, value in table.items() if name.lower() != "stage"}
@@ -44,8 +56,10 @@ def from_table(table: dict[str, Any], origin: Origin) -> Settings:
     return replace(settings, stage=tuple(_stage_values(stage, origin) for stage in stages))
 
 
-def parse_assignment(assignment: str) -> tuple[str, Any]:
-    """KEY=VALUE, where the value is TOML or a bare word."""
+def parse_assignment(assignment: Assignment) -> tuple[str, Any]:
+    """In KEY=VALUE the value is TOML or a bare word."""
+    if not isinstance(assignment, str):
+        return assignment[0].lower(), assignment[1]
     name, equals, word = (part.strip() for part in assignment.partition("="))
     if not equals or not name:
         raise InputError(f"--set {assignment}: expected KEY=VALUE, such as optimizer.steps=500.")
@@ -57,13 +71,14 @@ def parse_assignment(assignment: str) -> tuple[str, Any]:
     return name.lower(), word if takes_text and not isinstance(value, str) else value
 
 
-def assigned(settings: Settings, assignments: Sequence[str]) -> Settings:
-    for name, value in map(parse_assignment, assignments):
-        settings = with_key(settings, name, value)
+def assigned(settings: Settings, assignments: Sequence[Assignment]) -> Settings:
+    for assignment in assignments:
+        origin = _COMMAND_LINE if isinstance(assignment, str) else Origin("settings")
+        settings = _with_key(settings, *parse_assignment(assignment), origin)
     return settings
 
 
-def with_key(settings: Settings, name: str, value: Any, origin: Origin = _COMMAND_LINE) -> Settings:
+def _with_key(settings: Settings, name: str, value: Any, origin: Origin) -> Settings:
     """A plain key overrides the stages too; `stage.2.KEY` sets one stage's."""
     stages = list(settings.stage)
     if name == "stage":

@@ -7,6 +7,7 @@ import re
 import tomllib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -26,13 +27,14 @@ def key(default: Any, check: Check, doc: str, example: Any = None) -> Any:
 def number(lowest: float = -math.inf, highest: float = math.inf, above: bool = False) -> Check:
     def check(value: Any) -> float:
         value = parse_number(value.strip()) if isinstance(value, str) else value
-        if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
+        if isinstance(value, bool) or not isinstance(value, Real) or not -1e300 < value < 1e300:  # type: ignore[operator]
             raise ValueError("must be a number")
+        value = float(value)
         if value < lowest or (above and value == lowest):
             raise ValueError(f"must be {'above' if above else 'at least'} {lowest:g}")
         if value > highest:
             raise ValueError(f"must be at most {highest:,.10g}")
-        return float(value)
+        return value
 
     return check
 
@@ -74,6 +76,7 @@ def listed(each: Check, may_be_empty: bool = True) -> Check:
 
 
 def text(value: Any) -> str:
+    value = str(value) if isinstance(value, Path) else value
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise ValueError("must be text in quotes")
     return value.strip()
@@ -121,7 +124,7 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Origin]:
         shown = content.split("\n")[int(line[1]) - 1].strip()[:80] if line else ""
         raise InputError(
             f"{path}{', ' + line[0] if line else ''}: not valid TOML: {error}{': ' + shown if shown else ''}\n"
-            'Text needs straight quotes ("..." or \'...\'), and numbers are written like 0.5 or 1e-3.'
+            "Text needs straight quotes (\"...\" or '...'), and numbers are written like 0.5 or 1e-3."
         ) from None
 
 
@@ -159,7 +162,9 @@ def with_values(settings: T, values: dict[str, Any]) -> T:
     result: Any = settings
     for dotted, value in values.items():
         name, _, rest = dotted.partition(".")
-        result = dataclasses.replace(result, **{name: with_values(getattr(result, name), {rest: value}) if rest else value})
+        result = dataclasses.replace(
+            result, **{name: with_values(getattr(result, name), {rest: value}) if rest else value}
+        )
     return result
 
 

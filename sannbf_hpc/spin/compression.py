@@ -38,7 +38,10 @@ class _Fit:
 
     def _open(self, right: np.ndarray, site: int) -> np.ndarray:
         """[R, bond, 2]: the overlap from this particle to the end, with its own spinor left out."""
-        return np.stack([right, np.roll(right, -1, axis=1) * (np.arange(right.shape[1]) < self.n_beta)], 2) * self.tensors[site]
+        return (
+            np.stack([right, np.roll(right, -1, axis=1) * (np.arange(right.shape[1]) < self.n_beta)], 2)
+            * self.tensors[site]
+        )
 
     def _edge(self, terms: int, bond: int) -> np.ndarray:
         return np.tile(np.arange(self.n_beta + 1) == bond, (terms, 1)).astype(float)

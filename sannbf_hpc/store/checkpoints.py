@@ -39,8 +39,12 @@ def progress_record(progress: Progress, history: list[tuple[float, ...]], **more
 def progress_from(record: Record, state: Backflow) -> tuple[Progress, list[tuple[float, ...]]]:
     """`state` gives everything but the parameters."""
     (meta, arrays), device, guide = record, state.kernels.device, None
-    parameters, average, memory = (torch.tensor(arrays[name], device=device) for name in ("parameters", "average", "memory"))
+    parameters, average, memory = (
+        torch.tensor(arrays[name], device=device) for name in ("parameters", "average", "memory")
+    )
     if "guide_linear" in arrays:
         guide = Guide(arrays["guide_linear"], arrays["guide_quadratic"], meta["guide_exchange"])
-    progress = Progress(meta["step"], state.with_parameters(parameters), average, memory, walkers_from(record, device), guide)
+    progress = Progress(
+        meta["step"], state.with_parameters(parameters), average, memory, walkers_from(record, device), guide
+    )
     return progress, [tuple(row) for row in arrays["history"].tolist()]

@@ -49,7 +49,17 @@ class RunFolder:
             return
         for name in _OWN_NAMES:
             if (self.path / name).exists():
-                raise InputError(f"{self.path} has a `{name}` that no single run made. Choose another folder with --out.")
+                raise InputError(
+                    f"{self.path} has a `{name}` that no single run made. Choose another folder with --out."
+                )
+
+
+def run_folders(path: Path) -> list[RunFolder]:
+    """The folder itself, or the runs of a `submit` of several."""
+    if not (path / "runs.json").is_file():
+        return [RunFolder(path)]
+    folders = (RunFolder(path / name) for name in read_json(path / "runs.json")["runs"])
+    return [folder for folder in folders if folder.manifest_path.exists()]
 
 
 @contextlib.contextmanager

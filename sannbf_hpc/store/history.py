@@ -8,14 +8,29 @@ from typing import Any
 from sannbf_hpc.store.files import FORMAT, read_newest
 from sannbf_hpc.store.folder import RunFolder
 
-COLUMNS = ("step", "stage", "energy", "variance", "acceptance", "distinct", "exponent", "rate", "s2", "s2_error", "seconds")
+COLUMNS = (
+    "step",
+    "stage",
+    "energy",
+    "variance",
+    "noise",
+    "acceptance",
+    "distinct",
+    "exponent",
+    "rate",
+    "s2",
+    "s2_error",
+    "seconds",
+)
 
 
 def read_history(folder: RunFolder) -> list[dict[str, Any]]:
     """From the checkpoints, so no step is ever lost or doubled. Steps and seconds run on over the stages."""
     rows: list[dict[str, Any]] = []
     for stage in folder.manifest()["stages"]:
-        if stage["name"].startswith("optimize") and (record := read_newest(folder.stage_path(stage["label"]) / "checkpoint.h5")):
+        if stage["name"].startswith("optimize") and (
+            record := read_newest(folder.stage_path(stage["label"]) / "checkpoint.h5")
+        ):
             earlier = rows[-1]["seconds"] if rows else 0.0
             for values in record.arrays["history"].tolist():
                 row = dict(zip(record.meta["columns"], values, strict=True))
@@ -29,5 +44,7 @@ def history_csv(folder: RunFolder) -> str:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*COLUMNS, "format"])
     for row in read_history(folder):
-        writer.writerow([*("" if isinstance(row[name], float) and math.isnan(row[name]) else row[name] for name in COLUMNS), FORMAT])
+        writer.writerow(
+            [*("" if isinstance(row[name], float) and math.isnan(row[name]) else row[name] for name in COLUMNS), FORMAT]
+        )
     return text.getvalue()

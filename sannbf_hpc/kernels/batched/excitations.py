@@ -6,7 +6,16 @@ from torch import Tensor
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.kernels.bits import pack, unpack
 from sannbf_hpc.kernels.hops import Hops, double_hops, single_hops
-from sannbf_hpc.kernels.interface import GUIDE_RANGE, MOVES, NEGLIGIBLE, Connections, Guide, Proposal, Selection, affinity
+from sannbf_hpc.kernels.interface import (
+    GUIDE_RANGE,
+    MOVES,
+    NEGLIGIBLE,
+    Connections,
+    Guide,
+    Proposal,
+    Selection,
+    affinity,
+)
 
 
 def _pick(weights: Tensor, uniform: Tensor) -> Tensor:
@@ -29,7 +38,7 @@ class BatchedExcitations:
     def expected_connections(self, selection: Selection, draws: float) -> float:
         return 1.5 * self._sector.connections + self._sector.orbitals**2
 
-    def connect(self, configurations: Tensor, selection: Selection, draws: Tensor, uniform: Tensor) -> Connections:
+    def connect(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor) -> Connections:
         size, batch = self._sector.orbitals, len(configurations)
         occupations = unpack(configurations, size).double()
         fock = (occupations.sum(dim=1) @ self._direct)[:, None] - occupations @ self._crossed
@@ -150,7 +159,7 @@ def _guessed_ratios(guide: Guide, levels: Tensor, groups: list[tuple[Hops, ...]]
     return torch.cat(logs, dim=1).exp_()
 
 
-def _chances(sizes: Tensor, draws: Tensor) -> Tensor:
+def _chances(sizes: Tensor, draws: float) -> Tensor:
     """min(1, scale · size), with the scale raised until the chances add up to about `draws`."""
     chances, scale = torch.zeros_like(sizes), sizes.new_zeros(len(sizes))
     for _ in range(3):

@@ -102,20 +102,19 @@ class CompiledExcitations:
         singles = self._sector.particles * self._sector.orbitals if selection.threshold < np.inf else 0
         return max(1.0, min(self._sector.connections, large + singles + 1.3 * draws))
 
-    def connect(self, configurations: Tensor, selection: Selection, draws: Tensor, uniform: Tensor) -> Connections:
-        given, wanted, offsets = _array(configurations), _array(draws.double()), _array(uniform)
+    def connect(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor) -> Connections:
+        given, offsets = _array(configurations), _array(uniform)
         tables, diagonal = self._tables_for(selection), np.empty(len(given))
         longest = self._sector.connections
 
         def work(part: slice) -> list[tuple[np.ndarray, ...]]:
             blocks, item = [], part.start
             while item < part.stop or not blocks:
-                mean_draws = wanted[item : part.stop].sum() / max(part.stop - item, 1)
-                room = int((part.stop - item) * self.expected_connections(selection, mean_draws)) + longest
+                room = int((part.stop - item) * self.expected_connections(selection, draws)) + longest
                 block = np.empty(room, np.int64), np.empty((room, *given.shape[1:]), np.int64), np.empty(room)
                 item, count = connect_rows(
                     self._integrals, tables, given[: part.stop],
-                    wanted, offsets, item, longest, diagonal, *block,
+                    float(draws), offsets, item, longest, diagonal, *block,
                 )  # fmt: skip
                 blocks.append(tuple(array[:count] for array in block))
             return blocks

@@ -137,7 +137,7 @@ def connect_rows(
     integrals: Integrals,
     tables: DrawingTables,
     configurations: np.ndarray,
-    draws: np.ndarray,
+    draws: float,
     uniform: np.ndarray,
     first_item: int,
     most_in_a_row: int,
@@ -175,7 +175,7 @@ def connect_rows(
                             total, peak = total + sizes, lanes.maximum(peak, sizes)
                 store(peaks, n_peaks, peak)
                 n_peaks, others = n_peaks + 1, others + (total - peak)
-        scale = _scale(peaks, n_peaks, lanes.lane_sum(others), draws[item])
+        scale = _scale(peaks, n_peaks, lanes.lane_sum(others), draws)
 
         for index in range(WIDTH):
             gains[2, index] = math.floor((uniform[item] + index * _GOLDEN) % 1.0 * _CERTAIN)

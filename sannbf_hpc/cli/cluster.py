@@ -1,0 +1,119 @@
+"""The commands for pipelines: submit, status, and the worker that each job runs."""
+
+import contextlib
+import json
+import sys
+from pathlib import Path
+
+import click
+
+from sannbf_hpc.cli.running import print_result
+from sannbf_hpc.cli.shared import PATH, alone, default_folder, json_option, on_ranks, out_option, set_option
+from sannbf_hpc.errors import SannbfError
+
+
+def _print_table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        click.echo("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def _cell(value: object) -> str:
+    return "" if value is None else f"{round(value, 6) + 0.0:.6f}" if isinstance(value, float) else str(value)
+
+
+@click.command()
+@click.argument("inputs", metavar="INPUT...", type=PATH, nargs=-1, required=True)
+@click.option("--site", "site_path", type=PATH, metavar="FILE", help="Where to run. Default: this machine.")
+@out_option
+@set_option
+@click.option("--scan", "scans", multiple=True, metavar="KEY=A,B,…", help="One run for each value; scans multiply.")
+@click.option("--dry-run", is_flag=True, help="Print the graph and the job scripts, and write nothing.")
+def submit(
+    inputs: tuple[Path, ...],
+    site_path: Path | None,
+    out: Path | None,
+    assignments: tuple[str, ...],
+    scans: tuple[str, ...],
+    dry_run: bool,
+) -> None:
+    """Run the stages as a Parsl pipeline of MPI jobs; the same command again resumes."""
+    with alone(), contextlib.ExitStack() as stack:
+        from sannbf_hpc.campaign.pipeline.driver import Pipeline
+        from sannbf_hpc.campaign.pipeline.runs import COLUMNS, planned_runs, table_csv
+        from sannbf_hpc.campaign.pipeline.site import load_site
+        from sannbf_hpc.cli.progress import Lines
+        from sannbf_hpc.store.files import write_bytes, write_json
+        from sannbf_hpc.store.folder import locked
+
+        site, is_single = load_site(site_path), len(inputs) == 1 and not scans
+        if not dry_run:
+            site.require_commands(str(site_path))
+        out = out or default_folder(inputs[0] if is_single else Path("runs"))
+        runs = planned_runs(inputs, assignments, scans, out, site)
+        for run in runs:
+            if run.failure:
+                click.echo(f"Error: {run.name}: {run.failure}", err=True)
+        pipeline = Pipeline(runs, site, Lines())
+        if dry_run:
+            click.echo(pipeline.description(), nl=False)
+        else:
+            if not is_single:
+                stack.enter_context(locked(out))
+                write_json(out / "runs.json", {"runs": [run.name for run in runs]})
+            pipeline.run()
+            if is_single and runs[0].failure:
+                raise runs[0].failure
+            if is_single and runs[0].result:
+                print_result(runs[0].result, out)
+            else:
+                write_bytes(out / "summary.csv", table_csv(runs).encode())
+                _print_table([list(COLUMNS), *([_cell(value) for value in run.row().values()] for run in runs)])
+        failures = [run.failure for run in runs if run.failure]
+        sys.exit(
+            min((failure.exit_status if isinstance(failure, SannbfError) else 1 for failure in failures), default=0)
+        )
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=PATH)
+@json_option
+def status(folder: Path, as_json: bool) -> None:
+    """Show each stage's state, step, energy and time left."""
+    with alone():
+        from sannbf_hpc.campaign.status import run_status
+        from sannbf_hpc.cli.progress import time_left
+        from sannbf_hpc.store.folder import run_folders
+
+        runs = [run_status(run) for run in run_folders(folder)]
+        if as_json:
+            click.echo(json.dumps({"runs": runs} if (folder / "runs.json").is_file() else runs[0], indent=1))
+            return
+        for run in runs:
+            click.echo("{folder}: {system}: {state}".format(**run))
+            rows = [["stage", "state", "step", "energy", "left"]]
+            for stage in run["stages"]:
+                step = "/".join(str(stage[name]) for name in ("step", "steps") if stage[name] is not None)
+                rows.append(
+                    [stage["name"], stage["state"], step, _cell(stage["energy"]), time_left(stage["seconds_left"])]
+                )
+            _print_table(rows)
+            for stage in run["stages"]:
+                if stage["cause"]:
+                    click.echo("{name} failed: {cause}\nLog: {log}".format(**stage))
+
+
+@click.command(hidden=True)
+@click.argument("folder", type=PATH)
+@click.argument("label")
+@click.option("--ranks", type=int, required=True)
+@click.option("--walltime", type=float)
+def stage(folder: Path, label: str, ranks: int, walltime: float | None) -> None:
+    """One stage of a submitted run. Job scripts call this; it is no part of the public interface."""
+    with on_ranks() as world:
+        from sannbf_hpc.campaign.run import run_submitted_stage
+        from sannbf_hpc.cli.progress import reporting
+        from sannbf_hpc.store.folder import RunFolder
+
+        with reporting(world.is_root) as reporter:
+            run_submitted_stage(world, RunFolder(folder), label, ranks, walltime, reporter)

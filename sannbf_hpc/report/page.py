@@ -1,0 +1,106 @@
+"""One HTML page that needs no other file and no network."""
+
+import base64
+import io
+import json
+import warnings
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from sannbf_hpc.errors import InputError
+from sannbf_hpc.report.figures import plots
+from sannbf_hpc.report.runs import ShownRun, shown_runs
+from sannbf_hpc.store.files import FORMAT, write_bytes
+from sannbf_hpc.store.history import history_csv
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 1160px; margin: 2em auto; padding: 0 1em }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .25em 1.4em .25em 0; border-bottom: 1px solid #ddd; overflow-wrap: anywhere }
+img { width: 560px; max-width: 100% }
+.good { color: #17692e } .bad { color: #b3261e } .differs { background: #fff6d9 }
+"""
+
+
+def write_report(paths: Sequence[Path], out: Path, reference: float | None) -> Path:
+    runs, images = shown_runs(paths), []
+    if not runs:
+        raise InputError(f"{paths[0]}: none of its runs has started.")
+    if reference is None:
+        given = {run.settings.get("reference") for run in runs} - {None}
+        reference = given.pop() if len(given) == 1 else None
+    for plot in plots(runs, reference):
+        image = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # a run's name may be in any script
+            plot.figure.savefig(image, format="png", dpi=160)
+        write_bytes(out / f"{plot.name}.png", image.getbuffer(), sync=False)
+        images.append(
+            f'<img alt="{escape(plot.title)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+        )
+    for number, run in enumerate(runs, 1):
+        write_bytes(out / f"history{f'-{number}' * (len(runs) > 1)}.csv", history_csv(run.folder).encode(), sync=False)
+    page = [
+        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="sannbf-format" content="{FORMAT}">',
+        '<meta name="viewport" content="width=device-width">',
+        f"<title>sannbf: {escape(', '.join(run.name for run in runs))}</title><style>{_STYLE}</style></head><body>",
+        "<h1>sannbf report</h1>",
+        _results(runs, reference),
+        "<h2>Verdict</h2>",
+        *map(_verdict, runs),
+        "<h2>Figures</h2>",
+        *images,
+        "<h2>Settings</h2>",
+        _settings(runs),
+        "</body></html>\n",
+    ]
+    write_bytes(out / "report.html", "\n".join(page).encode(errors="replace"), sync=False)
+    return out / "report.html"
+
+
+def _row(cells: Sequence[Any], tag: str = "td", marked: bool = False) -> str:
+    opening = '<tr class="differs">' if marked else "<tr>"
+    return opening + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+
+def _results(runs: list[ShownRun], reference: float | None) -> str:
+    against = [] if reference is None else [f"mHa above {reference}"]
+    rows = [_row(["Run", "System", "Energy (hartree)", *against, "⟨S²⟩", "Steps", "Seconds"], "th")]
+    for run in runs:
+        cells, result = ["no result yet", *[""] * len(against), "", len(run.history), ""], run.result
+        if result:
+            cells = ["{energy:.6f} ± {energy_error:.6f}".format(**result)]
+            cells += [] if reference is None else [f"{1e3 * (result['energy'] - reference):.2f}"]
+            cells += [
+                f"{round(result['s2'], 4) + 0.0:.4f} ± {result['s2_error']:.4f}",
+                result["steps"],
+                round(result["seconds"]),
+            ]
+        rows.append(_row([run.name, run.system, *cells]))
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _verdict(run: ShownRun) -> str:
+    found = run.result.get("warnings", ["The run has not finished. Give the same command again to resume it."])
+    state = '<b class="bad">not converged</b>' if found else '<b class="good">converged</b>, with no warning'
+    return f"<p>{escape(run.name)}: {state}.</p>" + "".join(f"<ul><li>{escape(warning)}</li></ul>" for warning in found)
+
+
+def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    flat = {}
+    for name, value in table.items():
+        if isinstance(value, dict):
+            flat |= _flat(value, f"{prefix}{name}.")
+        elif value not in (None, []):
+            flat[prefix + name] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return flat
+
+
+def _settings(runs: list[ShownRun]) -> str:
+    tables, rows = [_flat(run.settings) for run in runs], [_row(["Key", *(run.name for run in runs)], "th")]
+    for name in dict.fromkeys(name for table in tables for name in table):
+        values = [table.get(name, "") for table in tables]
+        rows.append(_row([name, *values], marked=len(set(values)) > 1))
+    return f"<table>{''.join(rows)}</table>"

@@ -1,0 +1,43 @@
+"""What a report shows of one run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sannbf_hpc.store.files import read_json
+from sannbf_hpc.store.folder import RunFolder, run_folders
+from sannbf_hpc.store.history import read_history
+
+
+@dataclass(frozen=True)
+class ShownRun:
+    """`result` is empty until the run has one."""
+
+    name: str
+    folder: RunFolder
+    system: str
+    settings: dict[str, Any]
+    result: dict[str, Any]
+    history: list[dict[str, Any]]
+
+    def trace(self, column: str) -> np.ndarray:
+        return np.array([row[column] for row in self.history], float)
+
+    def observable(self, name: str) -> dict[str, Any] | None:
+        entry = self.result.get("observables", {}).get(name)
+        return entry if entry and len(entry.get("value", ())) else None
+
+
+def shown_runs(paths: Sequence[Path]) -> list[ShownRun]:
+    folders, runs = [folder for path in paths for folder in run_folders(path)], []
+    names = [folder.path.resolve().name for folder in folders]
+    for folder, name in zip(folders, names, strict=True):
+        manifest = folder.manifest()
+        result = read_json(folder.result_path) if folder.result_path.exists() else {}
+        settings = result.get("settings", manifest["stages"][-1]["settings"])
+        name = name if names.count(name) == 1 else str(folder.path)
+        runs.append(ShownRun(name, folder, manifest["description"], settings, result, read_history(folder)))
+    return runs

@@ -1,0 +1,74 @@
+"""Every campaign file in workflows/ runs, made small by settings alone."""
+
+import math
+
+import numpy as np
+import pytest
+
+import sannbf_hpc
+from sannbf_hpc.campaign.defaults import resolved_stages, shape_of
+from sannbf_hpc.hamiltonian.integrals import sector_of
+from sannbf_hpc.hamiltonian.sources import open_source
+from sannbf_hpc.settings import System
+from sannbf_hpc.settings.files import load_settings
+from tests.systems import ROOT
+
+WORKFLOWS = ROOT / "workflows"
+SMALL = {
+    "optimizer.steps": 2,
+    "sampler.walkers": 8,
+    "sampler.burn_in": 3,
+    "estimate.samples": 16,
+    "estimate.pieces": 1,
+    "local_energy.samples": 20,
+}
+
+
+@pytest.fixture(scope="session")
+def stand_in(tmp_path_factory):
+    """The stand-in for FeMoco as an FCIDUMP, without its tiny integrals."""
+    atoms = str(WORKFLOWS / "femoco_stand_in.xyz")
+    hamiltonian = open_source(System(atoms=atoms, electrons=113, spin=3)).build().hamiltonian
+    p, q = np.tril_indices(76)
+    left, right = np.nonzero(np.tril(np.abs(hamiltonian.two_body) > 1e-3))
+    two = np.column_stack([hamiltonian.two_body[left, right], p[left] + 1, q[left] + 1, p[right] + 1, q[right] + 1])
+    one = np.column_stack([hamiltonian.one_body[p, q], p + 1, q + 1, 0 * p, 0 * p])
+    path = tmp_path_factory.mktemp("stand-in") / "FCIDUMP"
+    rows = np.vstack([two, one, [hamiltonian.core_energy, 0, 0, 0, 0]])
+    np.savetxt(path, rows, "%.12g", header="&FCI NORB=76, NELEC=113, MS2=3 &END", comments="")
+    return path
+
+
+@pytest.mark.parametrize("path", sorted(WORKFLOWS.glob("*.toml")), ids=lambda path: path.stem)
+def test_a_few_steps_of_each(path, tmp_path, request):
+    given, settings = load_settings(path), dict(SMALL)
+    if given.system.fcidump is not None:
+        with pytest.raises(sannbf_hpc.InputError, match="no such file. Get it from"):
+            sannbf_hpc.run(path, tmp_path, {"system.fcidump": tmp_path / "absent"})
+        is_femoco = "femoco" in path.name
+        settings["system.fcidump"] = (
+            request.getfixturevalue("stand_in") if is_femoco else request.getfixturevalue("data") / "fe2s2.fcidump"
+        )
+    if "femoco" in path.name:
+        # DMRG on 76 orbitals takes minutes at any bond dimension, so here the walkers start without it.
+        settings |= {
+            "pretrain.bond_dimension": "auto",
+            "sampler.start": "mean-field",
+            "ansatz.hidden": 16,
+            "optimizer.steps": 1,
+        }
+    elif given.pretrain.bond_dimension:
+        settings |= {"pretrain": {"bond_dimension": 8, "sweeps": 2, "steps": 2}}
+    result = sannbf_hpc.run(path, tmp_path, settings).result
+    assert math.isfinite(result["energy"]) and result["steps"] == settings["optimizer.steps"] * len(given.stages())
+    assert not result["converged"]
+    if given.ansatz.kind == "sa-nnbf":
+        spin = (given.system.spin or 0) / 2
+        assert result["s2"] == pytest.approx(spin * (spin + 1), abs=0.05)
+
+
+def test_the_femoco_campaign_has_the_papers_sizes():
+    sector = sector_of(76, 113, 3)
+    stages = resolved_stages(load_settings(WORKFLOWS / "paper_femoco.toml"), sector)
+    assert [shape_of(stage, sector).parameters + 1 for stage in stages] == [820382] * 2 + [1637790] * 2
+    assert np.cumsum([stage.optimizer.steps for stage in stages])[[1, 3]].tolist() == [9100, 15000]

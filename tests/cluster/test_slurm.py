@@ -1,0 +1,112 @@
+"""Through a real Slurm of one node, and on two hosts made as network namespaces."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.campaign.test_runs import SMALL, options, outcome, saved_step
+from tests.cluster.test_pipeline import AWKWARD_NAME
+from tests.systems import ROOT, SANNBF, sannbf, wait_for, write_campaign
+
+
+def require(*programs):
+    missing = [name for name in programs if not shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin")]
+    if missing or os.geteuid():
+        pytest.skip(f"needs root and {', '.join(programs)}")
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    require("slurmctld", "slurmd", "sbatch", "munged")
+    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder:
+        subprocess.run([ROOT / "launch" / "private-slurm.sh", "start", folder], check=True)
+        yield os.environ | {"SLURM_CONF": f"{folder}/slurm.conf"}
+        subprocess.run([ROOT / "launch" / "private-slurm.sh", "stop", folder], check=True)
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    words = [write_campaign(folder / "c.toml"), *options(SMALL | {"optimizer.steps": 3})]
+    sannbf("run", *words, "--out", folder / "out", ranks=2)
+    return words, outcome(folder / "out")
+
+
+def test_the_pipeline_resubmits_without_spending_retries_and_outlives_its_driver(slurm, unbroken, tmp_path):
+    (words, expected), out = unbroken, tmp_path / AWKWARD_NAME
+    # One second is over by the end of the first step, so that each job of this stage does just one.
+    site = 'scheduler = "slurm"\npartition = "private"\nretries = 0\n[resources]\nranks = 2\nwalltime = 600\n[resources.optimize]\nwalltime = 1'
+    (tmp_path / "site.toml").write_text(site)
+    words = ["submit", *words, "--site", tmp_path / "site.toml", "--out", out]
+    driver = subprocess.Popen([*SANNBF, *words], env=slurm, stderr=subprocess.PIPE, text=True)
+    assert any(line.startswith("optimize1") for line in driver.stderr)
+    driver.kill()
+    driver.wait()
+    told = sannbf(*words, env=slurm).stderr
+    assert "its job is still running" in told and "resubmitted" in told and "integrals" not in told
+    assert outcome(out) == expected
+    assert next(out.glob("stages/optimize1-*/stage.log")).read_text().count("Stopped by the time budget") in (2, 3)
+
+
+def test_a_scheduler_that_refuses_the_job_is_a_clear_error(slurm, tmp_path):
+    (tmp_path / "site.toml").write_text('scheduler = "slurm"\npartition = "absent"\n[resources]\nwalltime = 60')
+    words = ["submit", write_campaign(tmp_path / "c.toml"), "--site", tmp_path / "site.toml", "--out", tmp_path / "out"]
+    assert "invalid partition" in sannbf(*words, env=slurm, status=2).stderr
+
+
+def test_the_batch_script_requeues_itself_until_it_is_done(slurm, unbroken, tmp_path):
+    (words, expected), out = unbroken, tmp_path / AWKWARD_NAME
+    program = str(Path(sys.executable).with_name("sannbf"))
+    submit = ["sbatch", "--parsable", "--ntasks=2", ROOT / "launch" / "run.sbatch", *words, "--out", out]
+    job = subprocess.check_output(
+        [*submit, "--set=checkpoint.walltime=0.01"], env=slurm | {"SANNBF": program}, cwd=tmp_path, text=True
+    ).strip()
+
+    def hurried():
+        """Slurm holds a requeued job back for two minutes."""
+        subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], env=slurm, capture_output=True)
+        return saved_step(out, "optimize1") >= 2
+
+    wait_for(hurried)
+    subprocess.run(["scancel", job], env=slurm, check=True)
+    assert "resuming at step 1" in (tmp_path / f"slurm-{job}.out").read_text()
+    subprocess.run(
+        [submit[0], "--wait", *submit[1:]], env=slurm | {"SANNBF": program}, cwd=tmp_path, check=True, timeout=300
+    )
+    assert outcome(out) == expected
+
+
+def test_ranks_on_two_hosts_with_no_shared_memory_or_temporary_folder(unbroken):
+    require("ip", "unshare")
+    if subprocess.run(["unshare", "--net", "--mount", "true"]).returncode:
+        pytest.skip("namespaces are not allowed here")
+    (campaign, *words), expected = unbroken
+    with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:  # each host has a /tmp of its own
+        command = [
+            ROOT / "tests" / "cluster" / "two_hosts.sh",
+            *SANNBF,
+            "run",
+            shutil.copy(campaign, folder),
+            *words,
+            "--out",
+            f"{folder}/out",
+        ]
+        done = subprocess.run(
+            command,
+            env=os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"},
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+        assert done.returncode == 0, done.stderr
+        assert (
+            outcome(Path(folder, "out")) == expected
+            and json.loads(Path(folder, "out/result.json").read_text())["ranks"] == 2
+        )
+        assert int(done.stdout.split()[-1]) > 100_000  # bytes that crossed the link

@@ -1,0 +1,39 @@
+"""Run under mpiexec by test_step.py: steps and estimates, whose results must not depend on the ranks."""
+
+import sys
+
+import numpy as np
+
+from sannbf_hpc.parallel import World
+from tests.estimators.test_observables import sampled_sums
+from tests.systems import chain, problem_of, random_state
+
+CASES = {
+    "several_blocks": {"sampler__walkers": 450, "local_energy__samples": 20},
+    "empty_shard": {"sampler__walkers": 2},
+    "empty_shard_torch": {"sampler__walkers": 2, "ansatz__backend": "torch", "optimizer__rule": "adamw"},
+    "listed": {"sampler__method": "exact", "sampler__walkers": 100},
+}
+
+if __name__ == "__main__":
+    world, results, hamiltonian = World.launched(), {}, chain(7)
+    for name, keys in CASES.items():
+        problem = problem_of(
+            hamiltonian,
+            world,
+            sampler__burn_in=10,
+            estimate__observables=["rdm1", "renyi2", "spin_correlation"],
+            **keys,
+        )
+        optimization, state = problem.optimization("test"), random_state(problem)
+        progress = optimization.begin(state, None)
+        for _ in range(2):
+            progress, record = optimization.step(progress)
+        assert name != "several_blocks" or record.distinct > 256
+        results[name] = (progress.state.parameters - state.parameters).numpy()
+        if name == "several_blocks":
+            results |= {
+                key: sums for key, sums in sampled_sums(problem, state, 2).items() if sums.size and key != "spin_w_s2"
+            }
+    if world.is_root:
+        np.savez(sys.argv[1], **results)

@@ -1,0 +1,67 @@
+"""The GPU path. Without a GPU, a stand-in check; with one, the real thing."""
+
+import numpy as np
+import pytest
+import torch
+
+from sannbf_hpc.errors import InputError
+from sannbf_hpc.estimators.summary import summarize
+from sannbf_hpc.mps.state import MatrixProductState
+from sannbf_hpc.optimize.objectives import Infidelity
+from sannbf_hpc.parallel import World
+from sannbf_hpc.sampling.whole_space import all_configurations
+from sannbf_hpc.settings import OBSERVABLES
+from sannbf_hpc.store.checkpoints import progress_from, progress_record
+from tests.estimators.test_observables import sampled_sums
+from tests.systems import CPU, chain, problem_of
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+PRODUCT_STATE = {(site, min(site, 3), min(site, 2), (3, 3, 1, 0, 0)[site]): np.ones((1, 1)) for site in range(5)}
+
+
+def whole_job(device, method, kind="sa-nnbf"):
+    """Fit, step, store and load, and measure everything."""
+    hamiltonian = chain(5, orbitals="canonical")
+    mps = MatrixProductState(hamiltonian.sector, PRODUCT_STATE, device)
+    problem = problem_of(
+        hamiltonian, device=device, mps=mps, ansatz__backend="torch", ansatz__kind=kind, sampler__method=method,
+        sampler__walkers=64, sampler__burn_in=10, local_energy__samples=10, estimate__samples=64,
+        estimate__observables=list(OBSERVABLES), estimate__groups={"a": [0, 1]},
+    )  # fmt: skip
+    fitting, optimization = problem.optimization("fit", Infidelity(World(), mps)), problem.optimization("test")
+    progress = optimization.step(fitting.step(fitting.begin(problem.first_state(), None))[0])[0]
+    progress = optimization.step(progress_from(progress_record(progress, []), progress.state)[0])[0]
+    assert progress.state.parameters.device.type == device.type
+    if method == "exact":
+        sums = problem.measurement(progress.state, 0.0).sum_whole(all_configurations(problem.shape.sector, device))
+    else:
+        sums = sampled_sums(problem, progress.state, 2)
+    return summarize(sums, 0.0, 0.0).energy
+
+
+@pytest.mark.parametrize("method, kind", [("metropolis", "sa-nnbf"), ("exact", "nnbf")])
+def test_no_tensor_is_made_on_the_default_device(method, kind):
+    """With "meta" as the default, a tensor made without naming its device has no data, and the job fails."""
+    expected = whole_job(CPU, method, kind)
+    with torch.device("meta"):
+        assert whole_job(CPU, method, kind) == expected
+        with pytest.raises(RuntimeError):
+            float(torch.ones(2, device=CPU) @ torch.ones(2))
+
+
+@needs_gpu
+@pytest.mark.parametrize("method", ["metropolis", "exact"])
+def test_a_gpu_gives_what_the_cpu_gives(method):
+    assert whole_job(torch.device("cuda"), method) == pytest.approx(whole_job(CPU, method), abs=1e-6)
+
+
+def test_ranks_take_the_visible_gpus_in_turn_and_none_is_a_clear_error(monkeypatch):
+    world = World()
+    monkeypatch.setattr(torch.cuda, "set_device", lambda device: None)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    for world.local_rank, index in enumerate((0, 1, 0)):
+        assert world.claim_device("auto") == torch.device("cuda", index)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    assert world.claim_device("auto") == CPU
+    with pytest.raises(InputError, match="sees no GPU"):
+        world.claim_device("cuda")

@@ -1,0 +1,143 @@
+import dataclasses
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from sannbf_hpc.ansatz.jacobian import Factors, Jacobian
+from sannbf_hpc.errors import DivergedError
+from sannbf_hpc.optimize.minsr import minsr
+from sannbf_hpc.optimize.rules import MinsrAdamW, Update, learning_rate
+from sannbf_hpc.optimize.step import ATTEMPTS
+from sannbf_hpc.parallel import World
+from sannbf_hpc.settings import Optimizer
+from tests.systems import MPIEXEC, ROOT, chain, ci_vector, energy_of, problem_of, pyscf_space, random_state
+
+
+@pytest.mark.parametrize("samples", [1, 40, 300])
+def test_minsr_equals_the_dense_formula(samples):
+    generator = torch.Generator().manual_seed(0)
+    inputs, gradients, rest = (torch.randn(samples, width, generator=generator).double() for width in (5, 70, 2))
+    weights, energies, prior = rest[:, 0].softmax(dim=0), rest[:, 1], torch.arange(350.0).double().sin()
+    dense = (inputs[:, :, None] * gradients[:, None]).flatten(1)
+    centred, target = (
+        weights.sqrt() * (values - (weights @ values.movedim(-1, 0))[..., None]) for values in (dense.T, energies)
+    )
+    expected = prior + centred @ torch.linalg.solve(
+        centred.T @ centred + 1e-3 * torch.eye(samples).double(), target - prior @ centred
+    )
+    found = minsr(World(), Jacobian((Factors(inputs, gradients),)), energies, weights, 1e-3, prior)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("rule", ["spring", "adamw"])
+def test_with_strong_damping_the_direction_is_the_gradient_of_the_energy(rule):
+    """So neither the preconditioner nor the centring moves the minimum."""
+    hamiltonian = chain(4)
+    problem = problem_of(hamiltonian, optimizer__rule=rule, optimizer__damping=1e9)
+    state, optimization = random_state(problem), problem.optimization("test")
+    shard = optimization.sampler.draw(
+        state, optimization.sampler.start(state, problem.stream()), problem.stream()
+    ).shard
+    energies = problem.energy(state, shard, None, problem.stream())
+    direction = optimization.direction(state, shard, energies, shard.weights @ energies.local, None)
+    gradient = [
+        np.subtract(
+            *(
+                energy_of(
+                    hamiltonian, ci_vector(state.with_parameters(state.parameters + shift * unit), hamiltonian.sector)
+                )
+                for shift in (1e-5, -1e-5)
+            )
+        )
+        for unit in torch.eye(len(direction)).double()[::7]
+    ]
+    np.testing.assert_allclose(direction[::7] / direction[::7].norm(), gradient / np.linalg.norm(gradient), atol=1e-5)
+
+
+def test_the_papers_rule_is_torchs_adamw():
+    parameters = torch.linspace(-1, 1, 9).double().requires_grad_()
+    reference, current = (
+        torch.optim.AdamW([parameters], lr=0.01, weight_decay=0.1),
+        Update(parameters.detach().clone(), torch.zeros(2, 9).double()),
+    )
+    for step in range(1, 6):
+        parameters.grad = (torch.arange(9.0).double() * step).cos()
+        reference.step()
+        current = MinsrAdamW(0.9, 1e9, 0.1).apply(current, parameters.grad, 0.01, step)
+    np.testing.assert_allclose(current.parameters, parameters.detach(), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "keys, rates",
+    [
+        ({"schedule": "paper"}, {1: 1e-3, 3000: 1e-3, 4000: 1e-4, 5000: 1e-5}),
+        ({"schedule": "paper", "warmup": 100}, {10: 1e-4, 100: 1e-3, 4000: 1e-4}),
+        ({"schedule": "femoco"}, {1000: 5e-4, 2000: 1e-3, 4000: 1e-3, 5000: 5e-4, 13000: 1e-4, 15000: 1e-5}),
+    ],
+)
+def test_schedules_are_the_papers(keys, rates):
+    assert {step: learning_rate(Optimizer(rate=1e-3, **keys), step) for step in rates} == pytest.approx(rates)
+
+
+def test_walkers_on_zero_amplitudes_leave_energy_and_parameters_finite(backend):
+    problem = problem_of(
+        chain(4, 0.8, orbitals="canonical"),
+        ansatz__backend=backend,
+        sampler__thinning=1,
+        sampler__burn_in=0,
+        sampler__walkers=36,
+    )
+    parameters, (inputs, outputs) = problem.first_state().parameters.numpy(), problem.shape.blocks[-1]
+    parameters[-inputs * outputs :] = 0
+    parameters[-outputs:] = np.eye(4)[:, [0, 1, 0, 1]].ravel()
+    optimization, state = problem.optimization("test"), problem.state(parameters)
+    progress = optimization.begin(state, None)
+    walkers = dataclasses.replace(progress.walkers, configurations=pyscf_space(problem.shape.sector))
+    assert (state.amplitudes(walkers.configurations).sign == 0).sum() == 35
+    following, record = optimization.step(dataclasses.replace(progress, walkers=walkers))
+    assert record.energy == pytest.approx(problem.space.hamiltonian.first_determinant_energy())
+    assert following.state.parameters.isfinite().all()
+
+
+@pytest.mark.parametrize("failures", [2, ATTEMPTS])
+def test_a_step_that_is_not_finite_is_undone_and_retried_a_bounded_number_of_times(failures):
+    problem, calls = problem_of(chain(4)), []
+
+    class Faulty:
+        guide = problem.energy.guide
+
+        def __call__(self, *arguments):
+            calls.append(1)
+            energies = problem.energy(*arguments)
+            return energies._replace(local=energies.local * (torch.nan if len(calls) <= failures else 1))
+
+    optimization = problem.optimization("test", Faulty())
+    progress = optimization.begin(problem.first_state(), None)
+    if failures == ATTEMPTS:
+        with pytest.raises(DivergedError, match="optimizer.rate"):
+            optimization.step(progress)
+    else:
+        assert optimization.step(progress)[0].state.parameters.isfinite().all()
+    assert len(calls) == min(failures + 1, ATTEMPTS)
+    assert torch.equal(progress.state.parameters, problem.first_state().parameters)
+
+
+def test_one_two_and_three_ranks_give_the_same_update(tmp_path):
+    for ranks in (1, 2, 3):
+        command = [
+            MPIEXEC,
+            "-n",
+            str(ranks),
+            sys.executable,
+            "-m",
+            "tests.optimize.on_ranks",
+            tmp_path / f"{ranks}.npz",
+        ]
+        subprocess.run(command, cwd=ROOT, check=True, timeout=400)
+    one, *others = (np.load(tmp_path / f"{ranks}.npz") for ranks in (1, 2, 3))
+    for other in others:
+        for name in one:
+            np.testing.assert_allclose(other[name], one[name], atol=1e-7 * np.abs(one[name]).max(), err_msg=name)

@@ -1,0 +1,179 @@
+"""Small systems, random states, and plain references that share no code with the kernels."""
+
+import dataclasses
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from pyscf import ao2mo, fci
+
+from sannbf_hpc.campaign.defaults import coupling_path_of, resolved_stages
+from sannbf_hpc.campaign.prepare import spin_function
+from sannbf_hpc.campaign.problem import Problem
+from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
+from sannbf_hpc.hamiltonian.mean_field import MeanField, lowest_mean_field
+from sannbf_hpc.hamiltonian.sources import ActiveSpace, open_source
+from sannbf_hpc.kernels.bits import pack, unpack
+from sannbf_hpc.parallel import World
+from sannbf_hpc.settings import System
+from sannbf_hpc.settings.files import settings_without_system
+
+CPU = torch.device("cpu")
+ROOT = Path(__file__).parent.parent
+MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
+SANNBF = [sys.executable, "-m", "sannbf_hpc"]
+#: (K, α, β): empty, full, one orbital, one particle, no β, and sizes around the ends of words and vectors.
+AWKWARD = [(3, 0, 0), (3, 3, 3), (1, 1, 0), (5, 1, 0), (6, 4, 0), (4, 4, 1), (6, 3, 3), (7, 4, 1)]
+AWKWARD += [(17, 9, 9), (32, 2, 2), (33, 3, 2), (64, 2, 1), (65, 2, 2)]
+
+
+def chain_atoms(count, spacing=1.0):
+    return "; ".join(f"H 0 0 {spacing * atom}" for atom in range(count))
+
+
+def chain(count, spacing=1.0, **keys):
+    return open_source(System(atoms=chain_atoms(count, spacing), **keys)).build().hamiltonian
+
+
+def random_hamiltonian(orbitals, n_alpha, n_beta, seed=0):
+    random = np.random.default_rng(seed)
+    one, factors = random.normal(size=(orbitals, orbitals)), random.normal(size=(orbitals * (orbitals + 1) // 2, 3))
+    return hamiltonian_from_arrays(one + one.T, factors @ factors.T / 6, n_alpha + n_beta, n_alpha - n_beta, 0.7)
+
+
+def problem_of(hamiltonian, world=None, device=CPU, mps=None, rotation=None, **keys):
+    """Keys are campaign keys with __ for the dot."""
+    given = {"ansatz.hidden": 8, "ansatz.precision": "float64"} | {k.replace("__", "."): v for k, v in keys.items()}
+    settings, sector = settings_without_system(given), hamiltonian.sector
+    settings = resolved_stages(settings, sector)[0]
+    spin = spin_function(settings, coupling_path_of(settings, sector))[0]
+    identity = np.eye(sector.orbitals)
+    first = MeanField(0.0, identity[:, : sector.n_alpha], identity[:, : sector.n_beta])
+    mean_field = lowest_mean_field(hamiltonian) if sector.orbitals <= 10 else first
+    return Problem(world or World(), device, settings, ActiveSpace(hamiltonian, rotation), mean_field, spin, mps)
+
+
+def random_state(problem, scale=0.1, seed=0):
+    """The mean field with enough noise that every configuration matters."""
+    start = problem.first_state().parameters.cpu().numpy()
+    return problem.state(start + scale * np.random.default_rng(seed).normal(size=len(start)))
+
+
+def electron_counts(sector):
+    return sector.n_alpha, sector.n_beta
+
+
+def pyscf_space(sector):
+    """Every configuration, in the order of PySCF's CI vector."""
+    strings = [torch.tensor(fci.cistring.make_strings(range(sector.orbitals), n)) for n in electron_counts(sector)]
+    return torch.cartesian_prod(*strings).view(-1, 2, 1)
+
+
+def values_of(amplitudes):
+    return (amplitudes.sign * amplitudes.log.exp()).cpu().numpy()
+
+
+def ci_vector(state, sector, of_holes=False):
+    """The normalized state as PySCF's CI vector of the electrons."""
+    space, phase = pyscf_space(sector), 1
+    if of_holes:
+        holes = ~unpack(space, sector.orbitals).flip(1)
+        space, phase = pack(holes), (-1.0) ** (holes.sum(dim=1) @ torch.arange(sector.orbitals)).numpy()
+    vector = phase * values_of(state.amplitudes(space))
+    return (vector / np.linalg.norm(vector)).reshape(fci.cistring.num_strings(sector.orbitals, sector.n_alpha), -1)
+
+
+def apply_hamiltonian(hamiltonian, vector):
+    size, counts = hamiltonian.sector.orbitals, electron_counts(hamiltonian.sector)
+    absorbed = fci.direct_spin1.absorb_h1e(hamiltonian.one_body, hamiltonian.two_body, size, counts, 0.5)
+    return np.asarray(fci.direct_spin1.contract_2e(absorbed, vector, size, counts)) + hamiltonian.core_energy * vector
+
+
+def energy_of(hamiltonian, vector):
+    return float(np.vdot(vector, apply_hamiltonian(hamiltonian, vector)))
+
+
+def ground_state(hamiltonian):
+    """The lowest state whose total spin is the sector's, by PySCF."""
+    sector = hamiltonian.sector
+    solver = fci.addons.fix_spin(fci.direct_spin1.FCI(), 1.0, sector.spin_squared)
+    solver.conv_tol, solver.max_cycle = 1e-13, 500
+    _, vector = solver.kernel(hamiltonian.one_body, hamiltonian.two_body, sector.orbitals, electron_counts(sector))
+    return energy_of(hamiltonian, np.asarray(vector)), np.asarray(vector)
+
+
+def full_two_body(hamiltonian):
+    return ao2mo.restore(1, hamiltonian.two_body, hamiltonian.sector.orbitals)
+
+
+def plain_amplitudes(state, parameters, configurations):
+    """The paper's equations as they stand: embedding, SiLU layers, and R determinants of size N."""
+    shape, sector, spin = state.shape, state.shape.sector, state.form.spin
+    blocks = [
+        part.view(block)
+        for part, block in zip(parameters.split([a * b for a, b in shape.blocks]), shape.blocks, strict=True)
+    ]
+    embedding = blocks.pop(0).view(3, 3) if shape.spin_adapted else None
+    values = []
+    for occupied in unpack(configurations, sector.orbitals):
+        x = 2.0 * occupied.flatten().double() - 1 if embedding is None else embedding[occupied.sum(dim=0)].flatten()
+        for layer in blocks[:-1]:
+            x = torch.nn.functional.silu(x @ layer[:-1] + layer[-1])
+        total = 0
+        for orbitals in (x @ blocks[-1][:-1] + blocks[-1][-1]).view(state.form.shape):
+            spin_orbitals = orbitals.repeat(2, 1) if shape.spin_adapted else orbitals
+            for coefficient, spinors in zip(spin.coefficients, torch.tensor(spin.spinors), strict=True):
+                matrix = spin_orbitals * spinors.T.repeat_interleave(sector.orbitals, dim=0)
+                total = total + coefficient * torch.linalg.det(matrix[occupied.flatten()])
+        values.append(total)
+    return torch.stack(values)
+
+
+def with_backend(problem, backend):
+    ansatz = dataclasses.replace(problem.settings.ansatz, backend=backend)
+    return dataclasses.replace(problem, settings=dataclasses.replace(problem.settings, ansatz=ansatz))
+
+
+def write_campaign(path, atoms=6, text=""):
+    path.write_text(f'{text}\n[system]\natoms = "{chain_atoms(atoms, 1.3)}"\n', encoding="utf-8")
+    return path
+
+
+def sannbf(*words, ranks=None, status=0, **options):
+    """The real program, in a process of its own."""
+    launcher = [] if ranks is None else [MPIEXEC, "-n", str(ranks)]
+    done = subprocess.run(
+        [*launcher, *SANNBF, *map(str, words)], capture_output=True, text=True, timeout=600, **options
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def wait_for(condition, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return found
+
+
+def descendants(pid):
+    children = [
+        int(child) for task in Path(f"/proc/{pid}/task").glob("*/children") for child in task.read_text().split()
+    ]
+    return children + [later for child in children for later in descendants(child)]
+
+
+def kill_tree(process):
+    for pid in [process.pid, *descendants(process.pid)]:
+        try:
+            os.kill(pid, signal.SIGKILL)
+        except ProcessLookupError:
+            continue
+    process.wait()
