@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from sannbf_hpc.errors import InputError, SannbfError
@@ -53,6 +54,12 @@ def borrowed_threads() -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(threads)
+
+
+def _set_affinities(own: set[int], others: set[int]) -> None:
+    for thread in map(int, os.listdir("/proc/self/task")):
+        with suppress(OSError):  # the thread has ended
+            os.sched_setaffinity(thread, own if thread == threading.get_native_id() else others)
 
 
 def even_share(total: int, rank: int, size: int) -> slice:
@@ -110,6 +117,26 @@ class World:
     def share(self, total: int) -> slice:
         """This rank's even part of `total` items."""
         return even_share(total, self.rank, self.size)
+
+    @contextmanager
+    def threads_apart(self) -> Iterator[None]:
+        """Keep helper threads off this thread's core, in a rank that has all its cores to itself.
+
+        Linux may otherwise wake a helper on the core that woke it, and two threads run slower than one.
+        """
+        import torch
+
+        cores = available_cores()
+        if sys.platform != "linux" or not 1 < self.threads == len(cores):
+            yield
+            return
+        own = {sorted(cores)[os.getpid() % len(cores)]}
+        torch.ones(2**20, device="cpu").sum()  # starts torch's threads, which would else inherit this one's core
+        _set_affinities(own, cores - own)
+        try:
+            yield
+        finally:
+            _set_affinities(cores, cores)
 
     def claim_device(self, name: str) -> torch.device:
         """Limit this rank to its share of the cores, and pick its device."""

@@ -14,6 +14,7 @@ from sannbf_hpc.estimators.summary import Summary, summarize
 from sannbf_hpc.estimators.verdict import Evidence, findings
 from sannbf_hpc.hamiltonian.mean_field import lowest_mean_field
 from sannbf_hpc.hamiltonian.sources import Source
+from sannbf_hpc.optimize.step import StepRecord
 from sannbf_hpc.optimize.stopping import stop_reason
 from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.sampler import Walkers
@@ -45,7 +46,7 @@ def solve(settings: Settings, source: Source, warm: Solution | None = None) -> S
     mean_field = lowest_mean_field(space.hamiltonian)
     problem = Problem(world, world.claim_device(settings.device_wanted), settings, space, mean_field, spin)
 
-    optimization, history = problem.optimization("optimize1"), []
+    optimization, history = problem.optimization("optimize1"), list[StepRecord]()
     if warm is None:
         progress = optimization.begin(problem.first_state(), None)
     else:

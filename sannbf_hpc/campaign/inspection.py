@@ -16,7 +16,8 @@ def inspection(settings: Settings) -> dict[str, Any]:
         resolved_stages(settings, sector)
         if 6 * sector.orbitals**4 > host_memory():
             raise InputError(
-                f"The integrals of {sector.orbitals} orbitals do not fit in this machine's memory. Lower `system.active`."
+                f"The integrals of {sector.orbitals} orbitals do not fit in this machine's memory. Lower "
+                "`system.active`."
             )
 
     system = settings.system

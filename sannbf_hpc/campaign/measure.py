@@ -6,6 +6,7 @@ from dataclasses import replace
 from sannbf_hpc.campaign.control import Status
 from sannbf_hpc.campaign.job import Job, Pace
 from sannbf_hpc.campaign.plan import Stage
+from sannbf_hpc.campaign.problem import Problem
 from sannbf_hpc.campaign.result import compose_result
 from sannbf_hpc.estimators.error_bars import weighted_mean
 from sannbf_hpc.estimators.summary import Sums
@@ -16,7 +17,13 @@ from sannbf_hpc.store.files import Record
 
 def estimate_stage(job: Job, stage: Stage, others: Sums | None = None) -> None:
     """One piece. With the sums of the `others`, it samples until they together reach `estimate.error`."""
-    problem, settings, stored = job.problem(stage), stage.settings, job.require(job.plan[stage.needs[0]])
+    problem = job.problem(stage)
+    with problem.working():
+        _estimate(job, stage, problem, others)
+
+
+def _estimate(job: Job, stage: Stage, problem: Problem, others: Sums | None) -> None:
+    settings, stored = stage.settings, job.require(job.plan[stage.needs[0]])
     state, recent = problem.state(stored.arrays["average"]), stored.arrays["history"][-50:, 0]
     origin = float(recent.mean()) if len(recent) else problem.mean_field.energy
     earlier = job.load(stage)

@@ -60,7 +60,8 @@ def plan_memory(settings: Settings, electrons: Sector, ranks: int = 1, ranks_on_
     shape, size = shape_of(settings, electrons), electrons.orbitals
     pairs, observables = size * (size + 1) // 2, set(settings.estimate.observables)
     samples = min(settings.sampler.walkers or 0, electrons.dimension)
-    features = sum(inputs + outputs for inputs, outputs in shape.blocks)
+    other_features = sum(map(sum, shape.blocks)) - 2 * shape.hidden * shape.layers
+    factors = samples * (1 + 3 / ranks)  # rows of Jacobian factors: everyone's, and the work on this rank's own
     gram = samples**2 / ranks * (0.55 if samples > 2048 else 1)  # the upper triangle's pages are never touched
     correlations = observables & {"spin_correlation", "group_spin_correlation"} or settings.estimate.groups
     two_body = "rdm2" in observables or (
@@ -69,8 +70,8 @@ def plan_memory(settings: Settings, electrons: Sector, ranks: int = 1, ranks_on_
     listed = electrons.dimension * (settings.sampler.method == "exact")
     parts = {
         "`system.active`": 2 * 8 * pairs**2 + 2 * 8 * pairs * size * (-(-size // 16) * 16),
-        "`ansatz.hidden`": 8 * 14 * shape.parameters,
-        "`sampler.walkers`": 8 * (gram + samples * features * (1 + 3 / ranks)) + 4000 * (settings.sampler.walkers or 0),
+        "`ansatz.hidden`": 8 * (14 * shape.parameters + factors * 2 * shape.hidden * shape.layers),
+        "`sampler.walkers`": 8 * (gram + factors * other_features) + 4000 * (settings.sampler.walkers or 0),
         "`estimate.observables` (rdm2)": 8 * 32 * 3 * size**4 if two_body else 0,
         '`sampler.method` (from "exact")': 300 * listed,
     }

@@ -123,7 +123,7 @@ def stored_plan(folder: RunFolder) -> Plan:
 def make_plan(settings: Settings, source: Source) -> Plan:
     electrons, identity = source.sector, source.identity
     optimizations = resolved_stages(settings, electrons, source.delocalized)
-    first, stages = optimizations[0], {}
+    first, stages = optimizations[0], dict[str, Stage]()
 
     def add(name: str, needs: tuple[str, ...], own: Settings, *keys: Any) -> None:
         earlier = [stages[need].label for need in needs]

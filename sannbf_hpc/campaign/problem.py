@@ -1,6 +1,7 @@
 """The numerical objects that one set of resolved settings asks for. No file is touched here."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -89,6 +90,10 @@ class Problem:
     def observables(self) -> Observables:
         of_holes = self.settings.ansatz.representation == "hole"
         return Observables(self.shape.sector, self.settings.estimate, of_holes, self.space.rotation)
+
+    def working(self) -> AbstractContextManager[None]:
+        """Wraps long work. The kernels are made first, so that their threads exist."""
+        return self.world.threads_apart() if self.kernels.device.type == "cpu" else nullcontext()
 
     def spin_tolerance(self, loss: float) -> float:
         """How far ⟨S²⟩ may be off before it is a finding, given the spin function's loss."""

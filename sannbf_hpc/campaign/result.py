@@ -59,7 +59,7 @@ def compose_result(job: Job, problem: Problem, pieces: list[Record], sums: Sums)
 
 
 def _observables(problem: Problem, sums: Sums) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    observables, entries, arrays = problem.observables, {}, {}
+    observables, entries, arrays = problem.observables, {}, dict[str, np.ndarray]()
     for name, measured in observables.results(sums, problem.rounding).items():
         arrays |= {f"{name}.{part}": array for part, array in measured._asdict().items()}
         entry: dict[str, Any] = {"file": "observables.h5", "shape": measured.value.shape}
@@ -72,7 +72,7 @@ def _observables(problem: Problem, sums: Sums) -> tuple[dict[str, Any], dict[str
 
 
 def _settings_in_force(job: Job, problem: Problem, piece: Record) -> dict[str, Any]:
-    table = problem.settings.as_table() | {
+    table: dict[str, Any] = problem.settings.as_table() | {
         "device": problem.device.type,
         "stage": job.plan.settings.as_table()["stage"],
     }

@@ -100,7 +100,8 @@ def estimate_again(
     for name, _ in map(parse_assignment, assignments):
         if not name.startswith(_REMEASURABLE):
             raise InputError(
-                f"--set {name}: that would make another state; use `sannbf run`. `estimate` takes {', '.join(_REMEASURABLE)}."
+                f"--set {name}: that would make another state; use `sannbf run`. `estimate` takes "
+                f"{', '.join(_REMEASURABLE)}."
             )
     job = Job(world, folder, plan, reporter, Control(world, plan["result"].settings.checkpoint.walltime))
     with holding(job, folder):
@@ -115,7 +116,8 @@ def run_submitted_stage(
     control = Control(world, min(filter(None, (walltime, plan.settings.checkpoint.walltime)), default=None))
     if world.size != ranks:
         raise InputError(
-            f"The stage asked for {ranks} ranks, but was started on {world.size}. Check the site's `launcher` and `options`."
+            f"The stage asked for {ranks} ranks, but was started on {world.size}. Check the site's "
+            "`launcher` and `options`."
         )
     stage = next((stage for stage in plan.stages if stage.label == label), None)
     if stage is None:

@@ -21,9 +21,15 @@ _LENGTH = ("optimizer.steps", "optimizer.max_steps", "optimizer.tolerance")
 
 
 def train_stage(job: Job, stage: Stage) -> None:
-    problem, options = job.problem(stage), stage.settings.optimizer
+    problem = job.problem(stage)
+    with problem.working():
+        _train(job, stage, problem)
+
+
+def _train(job: Job, stage: Stage, problem: Problem) -> None:
+    options = stage.settings.optimizer
     target = problem.mps if stage.kind == "pretrain" else None
-    optimization = problem.optimization(stage.name, target and Infidelity(job.world, target))
+    optimization = problem.optimization(stage.name, Infidelity(job.world, target) if target else None)
     progress, history = _resumed(job, stage, problem) or (_begun(job, stage, problem, optimization), [])
     pace, total = Pace(history[-1][-1] if history else 0), options.max_steps if options.steps is None else options.steps
 

@@ -26,9 +26,7 @@ for command in (cluster.submit, cluster.status, cluster.stage):
 
 
 def main() -> None:
-    # Idle OpenMP and BLAS threads would otherwise spin on the cores that the kernels need.
-    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # idle BLAS threads would spin on the kernels' cores
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -110,7 +111,11 @@ def spin(
             function = compress(path, threshold, terms, not unprojected, random_start)
         else:
             function = quadrature(sector.n_alpha, sector.n_beta, terms)
-        facts = {"path": path, "terms": function.terms, "loss": loss_of(function, path, not unprojected)}
+        facts: dict[str, Any] = {
+            "path": path,
+            "terms": function.terms,
+            "loss": loss_of(function, path, not unprojected),
+        }
         if as_json:
             click.echo(
                 json.dumps(

@@ -56,7 +56,9 @@ def _of_sampling(summary: Summary) -> Iterator[str]:
             "bar, which may be too small. Lower `sampler.exponent`, or raise `local_energy.samples`."
         )
     if summary.energy_error > CHEMICAL_ACCURACY:
-        yield f"The error bar, {1e3 * summary.energy_error:.1f} mHa, exceeds chemical accuracy. Raise `estimate.samples`."
+        yield (
+            f"The error bar, {1e3 * summary.energy_error:.1f} mHa, exceeds chemical accuracy. Raise `estimate.samples`."
+        )
 
 
 def _of_optimization(evidence: Evidence) -> Iterator[str]:
@@ -64,7 +66,10 @@ def _of_optimization(evidence: Evidence) -> Iterator[str]:
     if evidence.stop_reason == "unfinished":
         yield "The optimization has not finished. Give the same `run` or `submit` command again to resume it."
     elif evidence.stop_reason == "step limit":
-        yield f"The optimization stopped at its limit of {len(energies)} steps before it converged. Raise `optimizer.max_steps`."
+        yield (
+            f"The optimization stopped at its limit of {len(energies)} steps before it converged. Raise "
+            "`optimizer.max_steps`."
+        )
     elif evidence.stop_reason == "converged" or summary.variance < 1e-8:
         return
     elif len(energies) < FEWEST_STEPS:
@@ -83,13 +88,15 @@ def _of_state(evidence: Evidence) -> Iterator[str]:
     above = summary.energy - evidence.mean_field_energy
     if above > 3 * summary.energy_error + 1e-4:
         yield (
-            f"The energy lies {1e3 * above:.1f} mHa above the unrestricted mean field. Either a higher `system.spin` lies "
+            f"The energy lies {1e3 * above:.1f} mHa above the unrestricted mean field. Either a higher "
+            "`system.spin` lies "
             'lower and the mean field borrows from it, or the optimization is stuck: use ansatz.start = "mean-field" '
             "and more steps."
         )
     if summary.likely_excess > 1.25 * CHEMICAL_ACCURACY:
         yield (
-            f"The variance, {summary.variance:.2g}, suggests an energy about {1e3 * summary.likely_excess:.0f} mHa above "
+            f"The variance, {summary.variance:.2g}, suggests an energy about "
+            f"{1e3 * summary.likely_excess:.0f} mHa above "
             "the exact one. Raise `optimizer.steps`, `ansatz.hidden` or `sampler.walkers`."
         )
     if abs(summary.spin_excess) > 3 * summary.spin_error + evidence.spin_tolerance:

@@ -45,7 +45,7 @@ class _Body:
     def line_of(self, record: int) -> int:
         return next(itertools.islice(self._lines(), record, None))[0]
 
-    def refuse_any(self, faulty: np.ndarray, cause: str) -> None:
+    def refuse_any(self, faulty: np.ndarray | np.bool_, cause: str) -> None:
         if faulty.any():
             raise InputError(f"{self.path}, line {self.line_of(int(faulty.argmax()))}: {cause}")
 

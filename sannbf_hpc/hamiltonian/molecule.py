@@ -1,9 +1,11 @@
 """Active-space integrals of a molecule, through PySCF."""
 
+import contextlib
 import hashlib
 import os
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -69,13 +71,15 @@ def _build(system: System, atoms: Any) -> Any:
     from pyscf import gto
 
     # Anything but a name would be read as a file or as text, in which PySCF evaluates expressions.
-    if not re.fullmatch(r"[\w+*(),@ -]{1,60}", system.basis, re.ASCII) or os.path.isfile(system.basis.split("@")[0]):
+    name = system.basis.split("@")[0]
+    is_file = os.path.isfile(name) or (name.lower().startswith("unc") and os.path.isfile(name[3:]))
+    if is_file or not re.fullmatch(r"[\w+*(),@ -]{1,60}", system.basis, re.ASCII):
         raise InputError(f"`system.basis` must be the name of a basis, such as cc-pvdz, not {system.basis[:60]!r}.")
     electrons = sum(gto.charge(element) for element, _ in atoms) - system.charge
     if electrons < 0:
         raise InputError(f"`system.charge` = {system.charge} leaves {electrons} electrons.")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _without_eval():
             warnings.simplefilter("ignore")
             cores = [element for element, _ in atoms if gto.charge(element) > 36 and "def2" in system.basis.lower()]
             return gto.M(
@@ -85,6 +89,18 @@ def _build(system: System, atoms: Any) -> Any:
     except (RuntimeError, KeyError, OSError, ValueError, AssertionError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"`system.basis`: PySCF has no {system.basis!r} for these atoms ({cause}).") from None
+
+
+@contextlib.contextmanager
+def _without_eval() -> Iterator[None]:
+    """Should PySCF still find a file by a basis's name. Each of its parsers has a switch of its own."""
+    from pyscf import gto, lib
+
+    parsers = (gto.mole, gto.basis.parse_nwchem, gto.basis.parse_nwchem_ecp, gto.basis.parse_cp2k)
+    with contextlib.ExitStack() as stack:
+        for parser in parsers:
+            stack.enter_context(lib.temporary_env(parser, DISABLE_EVAL=True))
+        yield
 
 
 def _mean_field(mole: Any) -> Any:

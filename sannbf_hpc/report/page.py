@@ -16,9 +16,11 @@ from sannbf_hpc.store.files import FORMAT, write_bytes
 from sannbf_hpc.store.history import history_csv
 
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 1160px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 1160px;
+       margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { text-align: left; vertical-align: top; padding: .25em 1.4em .25em 0; border-bottom: 1px solid #ddd; overflow-wrap: anywhere }
+th, td { text-align: left; vertical-align: top; padding: .25em 1.4em .25em 0;
+         border-bottom: 1px solid #ddd; overflow-wrap: anywhere }
 img { width: 560px; max-width: 100% }
 .good { color: #17692e } .bad { color: #b3261e } .differs { background: #fff6d9 }
 """
@@ -38,7 +40,8 @@ def write_report(paths: Sequence[Path], out: Path, reference: float | None) -> P
             plot.figure.savefig(image, format="png", dpi=160)
         write_bytes(out / f"{plot.name}.png", image.getbuffer(), sync=False)
         images.append(
-            f'<img alt="{escape(plot.title)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+            f'<img alt="{escape(plot.title)}" '
+            f'src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
         )
     for number, run in enumerate(runs, 1):
         write_bytes(out / f"history{f'-{number}' * (len(runs) > 1)}.csv", history_csv(run.folder).encode(), sync=False)
@@ -89,7 +92,7 @@ def _verdict(run: ShownRun) -> str:
 
 
 def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    flat = {}
+    flat: dict[str, str] = {}
     for name, value in table.items():
         if isinstance(value, dict):
             flat |= _flat(value, f"{prefix}{name}.")

@@ -139,7 +139,7 @@ def walk(schema: Any, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field
 
 def checked_values(schema: Any, table: dict[str, Any], origin: Origin, prefix: str = "") -> dict[str, Any]:
     """The table as {dotted key: value}, with every key known and every value in range."""
-    fields, values = dict(walk(schema)), {}
+    fields, values = dict(walk(schema)), dict[str, Any]()
     for name, value in table.items():
         dotted = prefix + name.strip().lower().replace("-", "_")
         is_table = any(known.startswith(dotted + ".") for known in fields)

@@ -65,7 +65,11 @@ def campaign(tmp_path):
 
 def test_the_template_runs_as_it_is_without_mpi_or_a_network(tmp_path):
     (tmp_path / "c.toml").write_text(sannbf("template").stdout, encoding="utf-8")
-    program = "import sys; sys.modules['mpi4py'] = None; sys.addaudithook(lambda event, _: event in ('socket.connect', 'socket.getaddrinfo') and sys.exit(event)); from sannbf_hpc.cli import main; main()"
+    program = (
+        "import sys; sys.modules['mpi4py'] = None; sys.addaudithook(lambda event, _: event in "
+        "('socket.connect', 'socket.getaddrinfo') and sys.exit(event)); from sannbf_hpc.cli import main; "
+        "main()"
+    )
     done = subprocess.run(
         [sys.executable, "-c", program, "run", "c.toml"], cwd=tmp_path, capture_output=True, text=True, check=True
     )
@@ -277,7 +281,8 @@ def test_ranks_times_threads_stay_within_the_cores():
     program = (
         "import os, threadpoolctl, torch, numpy; from sannbf_hpc.parallel import World\n"
         "world = World.launched(); world.claim_device('cpu')\n"
-        "most = max(world.threads, torch.get_num_threads(), *(pool['num_threads'] for pool in threadpoolctl.threadpool_info()))\n"
+        "most = max(world.threads, torch.get_num_threads(), *(pool['num_threads'] for pool in "
+        "threadpoolctl.threadpool_info()))\n"
         "assert most == max(1, len(os.sched_getaffinity(0)) // 2), most"
     )
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}

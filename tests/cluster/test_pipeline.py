@@ -131,7 +131,11 @@ def test_stages_side_by_side_get_their_own_cores_and_gpus(tmp_path, monkeypatch)
 
 
 def test_the_driver_starts_no_mpi_and_opens_no_socket(tmp_path):
-    program = "import sys; sys.modules['mpi4py'] = None; sys.addaudithook(lambda event, _: event in ('socket.connect', 'socket.sendto', 'socket.getaddrinfo') and __import__('os')._exit(9)); from sannbf_hpc.cli import main; main()"
+    program = (
+        "import sys; sys.modules['mpi4py'] = None; sys.addaudithook(lambda event, _: event in "
+        "('socket.connect', 'socket.sendto', 'socket.getaddrinfo') and __import__('os')._exit(9)); from "
+        "sannbf_hpc.cli import main; main()"
+    )
     words = ["submit", write_campaign(tmp_path / "c.toml", 2), "--set=optimizer.steps=1"]
     assert subprocess.run([sys.executable, "-c", program, *words], cwd=tmp_path, capture_output=True).returncode == 0
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c.run", "c.toml"]

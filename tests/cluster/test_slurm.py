@@ -41,7 +41,10 @@ def unbroken(tmp_path_factory):
 def test_the_pipeline_resubmits_without_spending_retries_and_outlives_its_driver(slurm, unbroken, tmp_path):
     (words, expected), out = unbroken, tmp_path / AWKWARD_NAME
     # One second is over by the end of the first step, so that each job of this stage does just one.
-    site = 'scheduler = "slurm"\npartition = "private"\nretries = 0\n[resources]\nranks = 2\nwalltime = 600\n[resources.optimize]\nwalltime = 1'
+    site = (
+        'scheduler = "slurm"\npartition = "private"\nretries = 0\n[resources]\nranks = 2\nwalltime = '
+        "600\n[resources.optimize]\nwalltime = 1"
+    )
     (tmp_path / "site.toml").write_text(site)
     words = ["submit", *words, "--site", tmp_path / "site.toml", "--out", out]
     driver = subprocess.Popen([*SANNBF, *words], env=slurm, stderr=subprocess.PIPE, text=True)

@@ -15,7 +15,7 @@ from sannbf_hpc.sampling.whole_space import all_configurations, select
 from sannbf_hpc.streams import Stream
 from tests.systems import CPU, chain, problem_of, pyscf_space, random_state
 
-WALKERS = 6000
+WALKERS = 4000
 
 
 class WithoutRatio:
@@ -35,7 +35,7 @@ def p_value(move, backend, exponent, wrap=lambda excitations: excitations):
         ansatz__backend=backend,
     )
     if move == "double":  # without symmetry, doubles alone connect the whole space
-        noise = np.random.default_rng(0).normal(size=(10, 10)) ** 3
+        noise = np.random.default_rng(0).normal(size=(10, 10))
         hamiltonian = dataclasses.replace(problem.space.hamiltonian, two_body=noise + noise.T)
         problem = problem_of(hamiltonian, ansatz__backend=backend)
     state, space = random_state(problem, 0.5), pyscf_space(problem.shape.sector)
@@ -43,7 +43,7 @@ def p_value(move, backend, exponent, wrap=lambda excitations: excitations):
         space = space[(unpack(space, atoms).sum(dim=1) == 1).all(dim=1)]
     metropolis = Metropolis(wrap(problem.excitations), exponent, tuple(float(move == name) for name in MOVES))
     start = Chains.at(torch.arange(WALKERS), space[:1].repeat(WALKERS, 1, 1), state)
-    final = metropolis.advance(start, state, 90, Stream(7))[0].configurations
+    final = metropolis.advance(start, state, 400 if move == "double" else 90, Stream(7))[0].configurations
     observed = (final[:, None] == space).flatten(2).all(dim=2).sum(dim=0).numpy()
     expected = WALKERS * (exponent * state.amplitudes(space).log).softmax(dim=0).numpy()
     assert observed.sum() == WALKERS

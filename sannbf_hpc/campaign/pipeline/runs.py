@@ -43,9 +43,9 @@ def planned_runs(
     inputs: Sequence[Path], assignments: Sequence[str], scans: Sequence[str], out: Path, site: Site
 ) -> list[Run]:
     """A single run takes `out` itself; several take a folder each within it."""
-    points = list(itertools.product(inputs, *map(_scan_points, scans)))
+    points = list(itertools.product(inputs, itertools.product(*map(_scan_points, scans))))
     is_single, runs = len(points) == 1 and not scans, list[Run]()
-    for path, *scanned in points:
+    for path, scanned in points:
         words = [Path(path.name.removesuffix(".gz")).stem] * (len(inputs) > 1) + [word for word, _ in scanned]
         name = wanted = "_".join(words)
         for number in itertools.count(2):

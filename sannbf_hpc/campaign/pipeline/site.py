@@ -108,7 +108,8 @@ class Site:
         for command in _COMMANDS[self.scheduler]:
             if shutil.which(command) is None:
                 raise InputError(
-                    f'{origin}: scheduler = "{self.scheduler}", but `{command}` is not on the PATH. Submit from a login node.'
+                    f'{origin}: scheduler = "{self.scheduler}", but `{command}` is not on the PATH. Submit '
+                    "from a login node."
                 )
 
 

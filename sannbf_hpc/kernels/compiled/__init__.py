@@ -1,5 +1,6 @@
 """The CPU back end: Numba kernels that release the GIL, spread over a rank's threads."""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -38,6 +39,11 @@ class _Threads:
     def __init__(self, count: int) -> None:
         self._count = count
         self._pool = ThreadPoolExecutor(max(1, count - 1))
+        # Start every helper now: one started later would inherit the core that its starter is bound to.
+        started = threading.Barrier(count)
+        for _ in range(count - 1):
+            self._pool.submit(started.wait)
+        started.wait()
 
     def split(self, work: Callable[[slice], T], items: int, smallest: int) -> list[T]:
         """Do `work` on even parts of the items, each of at least `smallest`."""
@@ -108,7 +114,7 @@ class CompiledExcitations:
         longest = self._sector.connections
 
         def work(part: slice) -> list[tuple[np.ndarray, ...]]:
-            blocks, item = [], part.start
+            blocks, item = list[tuple[np.ndarray, ...]](), part.start
             while item < part.stop or not blocks:
                 room = int((part.stop - item) * self.expected_connections(selection, draws)) + longest
                 block = np.empty(room, np.int64), np.empty((room, *given.shape[1:]), np.int64), np.empty(room)

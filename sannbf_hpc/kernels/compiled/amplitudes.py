@@ -59,6 +59,9 @@ class AmplitudeEvaluator:
 
     def __call__(self, configurations: np.ndarray, sign: np.ndarray, log: np.ndarray) -> None:
         form, width, dtype = self.form, self._width, self._dtype
+        if form.sector.particles == 0:  # a full or an empty shell: each set gives the determinant of nothing
+            sign[:], log[:] = 1, math.log(form.sets * form.spin.coefficients.sum())
+            return
         determinants, inverse = distinct_rows(configurations)
         keys = determinants
         if form.spin_adapted:
@@ -71,7 +74,7 @@ class AmplitudeEvaluator:
         determinants, labels = determinants.take(order, axis=0), labels[order]
 
         outputs, particles = math.prod(form.shape), form.sector.particles
-        block = max(1, min(len(inputs), max(_FEWEST_ROWS, _BLOCK_BYTES // (max(outputs, 1) * dtype.itemsize))))
+        block = max(1, min(len(inputs), max(_FEWEST_ROWS, _BLOCK_BYTES // (outputs * dtype.itemsize))))
         orbitals = aligned(block * outputs + width, dtype)
         hidden = aligned(block * (self._table.shape[1] + width), dtype).reshape(block, -1)
         starts = np.empty((particles, width), np.int64)

@@ -14,15 +14,16 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 VECTOR_BYTES = 64
 _CONTRACT = ("contract",)
 
 kernel: Callable[[Callable[..., Any]], Any] = numba.njit(cache=True, nogil=True, error_model="numpy")
-helper: Callable[[Callable[..., Any]], Any] = numba.njit(
-    error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+_INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+helper: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", **_INLINED)
+# Callers pass no typing context, which Numba's own annotation of this decorator does not know.
+intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 
 
 def aligned(count: int, dtype: Any) -> np.ndarray:

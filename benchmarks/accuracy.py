@@ -1,0 +1,65 @@
+"""Default runs against exact energies: python benchmarks/accuracy.py chains|files|casscf [KEY=VALUE]...
+
+`files` needs SANNBF_DATA.
+"""
+
+import json
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from pyscf import fci, gto, mcscf, scf
+
+import sannbf_hpc
+from sannbf_hpc.pyscf import Solver
+from sannbf_hpc.settings.files import parse_assignment
+
+#: Atoms, spacing in bohr, 2S.
+CHAINS = [(8, 1.4, 0), (9, 3.0, 1), (10, 1.8, 0), (10, 5.0, 2), (11, 2.4, 3), (12, 2.8, 4), (10, 7.0, 0)]
+SETTINGS = dict(map(parse_assignment, sys.argv[2:]))
+
+
+def compare(name, path, exact):
+    with tempfile.TemporaryDirectory() as out:
+        start, result = time.perf_counter(), sannbf_hpc.run(path, out, SETTINGS).result
+    print(
+        f"{name:28} {1e3 * (result['energy'] - exact):7.3f} ± {1e3 * result['energy_error']:.3f} mHa"
+        f"{result['steps']:6} steps {time.perf_counter() - start:4.0f} s",
+        *result["warnings"],
+        flush=True,
+    )
+
+
+def chains():
+    for count, spacing, spin in CHAINS:
+        atoms = "; ".join(f"H 0 0 {spacing * atom}" for atom in range(count))
+        molecule = gto.M(atom=atoms, unit="bohr", spin=spin, verbose=0)
+        values, vectors = scf.hf.eig(molecule.intor("int1e_ovlp"), None)
+        solver = fci.FCI(molecule, (vectors / values**0.5) @ vectors.T, singlet=False)
+        with tempfile.NamedTemporaryFile("w", suffix=".toml") as file:
+            print(f'[system]\natoms = "{atoms}"\nunit = "bohr"\nspin = {spin}', file=file, flush=True)
+            compare(f"H{count}, {spacing} bohr, 2S = {spin}", file.name, solver.kernel(max_cycle=400)[0])
+
+
+def files():
+    folder = Path(os.environ["SANNBF_DATA"], "fcidump")
+    for entry in json.loads((folder / "expected.json").read_text()):
+        if "e_fci" in entry:
+            compare(entry["file"], folder / entry["file"], entry["e_fci"])
+
+
+def casscf():
+    for atoms, spin, electrons in (("N 0 0 0; N 0 0 1.1", 0, 6), ("O 0 0 0; O 0 0 1.21", 2, 8)):
+        molecule = gto.M(atom=atoms, basis="cc-pvdz", spin=spin, verbose=0)
+        field = scf.RHF(molecule).run()
+        exact, ours = mcscf.CASSCF(field, 6, electrons).kernel()[0], mcscf.CASSCF(field, 6, electrons)
+        ours.fcisolver, start = Solver(molecule, settings=SETTINGS), time.perf_counter()
+        error = 1e3 * (ours.kernel()[0] - exact)
+        print(
+            f"{atoms:28} {error:7.4f} mHa, converged {ours.converged}, {time.perf_counter() - start:.0f} s", flush=True
+        )
+
+
+{"chains": chains, "files": files, "casscf": casscf}[sys.argv[1]]()
