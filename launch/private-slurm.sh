@@ -2,6 +2,7 @@
 # A one-node Slurm on loopback, for trying site files and for the tests. It touches nothing outside DIR.
 #   launch/private-slurm.sh start DIR && export SLURM_CONF=DIR/slurm.conf
 #   launch/private-slurm.sh stop DIR
+# A requeued job waits for its credential to expire, here 5 seconds and not 120.
 # Needs root, and Debian's slurmctld, slurmd, slurm-client and munge. DIR must have no spaces.
 set -euo pipefail
 [ $# -eq 2 ] || { echo "usage: $0 start|stop DIR" >&2; exit 2; }
@@ -23,7 +24,7 @@ SlurmctldHost=localhost(127.0.0.1)
 SlurmctldPort=$controller_port
 SlurmdPort=$node_port
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-AuthInfo=socket=$dir/munge.socket
+AuthInfo=socket=$dir/munge.socket,cred_expire=5
 SlurmUser=root
 StateSaveLocation=$dir/state
 SlurmdSpoolDir=$dir/spool

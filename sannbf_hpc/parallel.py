@@ -224,6 +224,18 @@ class World:
             time.sleep(0.01)
         return True
 
+    def exit_together(self, status: int) -> NoReturn:
+        """All at once: a launcher that sees one rank end badly kills the rest, and would report that instead."""
+        if self._comm is not None:
+            from mpi4py import MPI
+
+            sys.stdout.flush()
+            sys.stderr.flush()
+            self._comm.Barrier()
+            MPI.Finalize()
+            os._exit(status)
+        sys.exit(status)
+
     def abort(self, status: int) -> NoReturn:
         """End every rank."""
         sys.stderr.flush()

@@ -63,6 +63,8 @@ def _resolved(settings: Settings, electrons: Sector, delocalized: bool, widest: 
         "local_energy.threshold": 0.0 if electrons.connections <= 400 else None,
         "local_energy.samples": min(max(round(2.2 * electrons.connections**0.5), 50), 1000),
     } | {f"optimizer.{name}": value for name, value in RULES[settings.optimizer.rule].items()}
+    if factor > 1 and settings.optimizer.rule == "spring":
+        auto["optimizer.rate"] = 2.0  # its draws are quiet, so longer steps pay
     if electrons.dimension == 1:  # a chain has nowhere to go
         settings = with_values(settings, {"sampler.method": "exact"})
     if settings.local_energy.samples is not None:

@@ -1,5 +1,7 @@
 """The `sannbf` command. Each subcommand imports what it needs, so that --help stays quick."""
 
+import atexit
+import gc
 import os
 import sys
 
@@ -27,6 +29,8 @@ for command in (cluster.submit, cluster.status, cluster.stage):
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # idle BLAS threads would spin on the kernels' cores
+    gc.set_threshold(200_000)  # importing torch and Numba makes millions of objects, and hardly any garbage
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

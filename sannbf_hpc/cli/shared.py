@@ -56,7 +56,7 @@ def on_ranks() -> Iterator[World]:
             _say(failure)
         if not is_shared:
             world.abort(failure.exit_status)
-        sys.exit(failure.exit_status)
+        world.exit_together(failure.exit_status)
     except Exception:
         traceback.print_exc()
         world.abort(1)

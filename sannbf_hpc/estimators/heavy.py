@@ -51,6 +51,9 @@ def heavy_set(world: World, state: Backflow, local_energy: LocalEnergy, walkers:
     amplitudes = state.amplitudes(rows)
     most = max(1, min(_MOST, int(_MOST_ELEMENTS / max(state.shape.sector.connections, 1))))
     order = amplitudes.log.argsort(descending=True, stable=True)[:most]
+    # Only those that hold a walker on average: the rest must be visited often enough to give an error bar.
+    expected = counts.max() * (walkers.exponent * (amplitudes.log[order] - logs[counts.argmax()])).exp()
+    order = order[expected >= 1]
     rows, amplitudes = rows[order], amplitudes.take(order)
 
     mine = world.share(len(rows))

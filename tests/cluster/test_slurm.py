@@ -70,13 +70,7 @@ def test_the_batch_script_requeues_itself_until_it_is_done(slurm, unbroken, tmp_
     job = subprocess.check_output(
         [*submit, "--set=checkpoint.walltime=0.01"], env=slurm | {"SANNBF": program}, cwd=tmp_path, text=True
     ).strip()
-
-    def hurried():
-        """Slurm holds a requeued job back for two minutes."""
-        subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], env=slurm, capture_output=True)
-        return saved_step(out, "optimize1") >= 2
-
-    wait_for(hurried)
+    wait_for(lambda: saved_step(out, "optimize1") >= 2)
     subprocess.run(["scancel", job], env=slurm, check=True)
     assert "resuming at step 1" in (tmp_path / f"slurm-{job}.out").read_text()
     subprocess.run(

@@ -29,7 +29,10 @@ for host in 1 2; do
     ip -n "$TWO_HOSTS-$host" link set wire up
     ip -n "$TWO_HOSTS-$host" link set lo up
 done
+for host in 1 2; do
+    until ip -n "$TWO_HOSTS-$host" link show wire | grep -q "state UP"; do sleep 0.1; done
+done
 # The namespaces share a kernel, so the network library must be told that they are different machines.
-export UCX_TLS=tcp,self FI_PROVIDER=tcp
+export UCX_TLS=tcp,self UCX_NET_DEVICES=wire
 on_host 1 mpiexec -launcher ssh -launcher-exec "$script" -iface wire -hosts 10.77.0.1,10.77.0.2 -n 2 "$@"
 ip netns exec "$TWO_HOSTS-2" cat /sys/class/net/wire/statistics/tx_bytes
