@@ -89,7 +89,7 @@ class Run:
             Job(World(), self._store, self._plan, Silent(), Control(World())),
             latest_state(self._store, self._plan)[0],
         )
-        return job.problem(stage.on_any_device()).state(job.require(stage).arrays["average"])
+        return job.problem(stage.on_any_machine()).state(job.require(stage).arrays["average"])
 
 
 def load(folder: str | os.PathLike[str]) -> Run:

@@ -1,6 +1,5 @@
 """Small systems, random states, and plain references that share no code with the kernels."""
 
-import dataclasses
 import os
 import signal
 import subprocess
@@ -10,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from click.testing import CliRunner
 from pyscf import ao2mo, fci
 
 from sannbf_hpc.campaign.defaults import coupling_path_of, resolved_stages
 from sannbf_hpc.campaign.prepare import spin_function
 from sannbf_hpc.campaign.problem import Problem
+from sannbf_hpc.cli import commands
 from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
 from sannbf_hpc.hamiltonian.mean_field import MeanField, lowest_mean_field
 from sannbf_hpc.hamiltonian.sources import ActiveSpace, open_source
@@ -134,11 +135,6 @@ def plain_amplitudes(state, parameters, configurations):
     return torch.stack(values)
 
 
-def with_backend(problem, backend):
-    ansatz = dataclasses.replace(problem.settings.ansatz, backend=backend)
-    return dataclasses.replace(problem, settings=dataclasses.replace(problem.settings, ansatz=ansatz))
-
-
 def write_campaign(path, atoms=6, text=""):
     path.write_text(f'{text}\n[system]\natoms = "{chain_atoms(atoms, 1.3)}"\n', encoding="utf-8")
     return path
@@ -152,6 +148,13 @@ def sannbf(*words, ranks=None, status=0, **options):
     )
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
+    return done
+
+
+def here(*words, status=0):
+    """The command in this process, which saves starting one."""
+    done = CliRunner().invoke(commands, list(map(str, words)), catch_exceptions=False)
+    assert done.exit_code == status, done.output
     return done
 
 

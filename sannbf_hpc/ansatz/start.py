@@ -3,6 +3,7 @@
 import numpy as np
 
 from sannbf_hpc.ansatz.shape import Shape
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 
 _OUTPUT_SCALE = 0.08
@@ -22,7 +23,20 @@ def _flat(blocks: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([block.ravel() for block in blocks])
 
 
-def starting_parameters(shape: Shape, mean_field: MeanField | None, random: np.random.Generator) -> np.ndarray:
+def output_scales(shape: Shape, hamiltonian: Hamiltonian) -> np.ndarray:
+    """For each output, at most 1: smaller for orbitals far from the Fermi level, such as a core.
+
+    A little noise in their rows would cost hartrees, so they start and move by that much less.
+    """
+    levels = hamiltonian.even_fock().diagonal()
+    distance = np.abs(levels - np.sort(levels)[max(hamiltonian.sector.particles // 2 - 1, 0)])
+    by_orbital = 1 / np.maximum(1.0, distance / max(2.5, 1.5 * float(np.median(distance))))
+    return np.tile(by_orbital.repeat(shape.sector.particles), shape.sets * (1 if shape.spin_adapted else 2))
+
+
+def starting_parameters(
+    shape: Shape, mean_field: MeanField | None, random: np.random.Generator, scales: np.ndarray | float = 1.0
+) -> np.ndarray:
     """Random weights. With a mean field, its orbitals are the output bias and the backflow starts small."""
     blocks = _random_blocks(shape, random)
     if mean_field is not None:
@@ -30,11 +44,13 @@ def starting_parameters(shape: Shape, mean_field: MeanField | None, random: np.r
         orbitals = np.hstack([alpha, beta])
         if not shape.spin_adapted:
             orbitals = np.vstack([np.hstack([alpha, 0 * beta]), np.hstack([0 * alpha, beta])])
+        # Random outputs excite every particle into every orbital, so larger systems get less.
+        excitations = shape.sector.particles * (shape.sector.orbitals - shape.sector.particles / 2)
+        scale = _OUTPUT_SCALE * 160 / max(excitations, 160)
         sets = np.stack([orbitals] * shape.sets)
+        blocks[-1] *= scale * scales
         # Equal sets would get equal updates for ever.
-        sets[1:] += random.normal(size=sets[1:].shape) * 0.02
-        blocks[-1] *= _OUTPUT_SCALE
-        blocks[-1][-1] = sets.ravel()
+        blocks[-1][-1] = sets.ravel() + random.normal(size=sets.size) * scale * scales / 4 * (shape.sets > 1)
     return _flat(blocks)
 
 

@@ -40,6 +40,13 @@ def resolved_stages(settings: Settings, electrons: Sector, delocalized: bool = F
     return resolved
 
 
+def range_of_draws(settings: Settings, sector: Sector) -> tuple[int, int]:
+    """The fewest and the most draws that a step may adapt to."""
+    if (fixed := settings.local_energy.samples) is not None:
+        return fixed, fixed
+    return 40, min(max(round(2.2 * sector.connections**0.5), 50), 1000)
+
+
 def for_pretraining(first_stage: Settings) -> Settings:
     """The fit to the MPS uses the first stage's network and walkers, and always SPRING."""
     optimizer = replace(Settings().optimizer, steps=first_stage.pretrain.steps, spin_every=0, **RULES["spring"])
@@ -49,9 +56,9 @@ def for_pretraining(first_stage: Settings) -> Settings:
 def _resolved(settings: Settings, electrons: Sector, delocalized: bool, widest: int) -> Settings:
     is_small = electrons.dimension <= SMALL_SPACE
     listed = is_small and not settings.chosen(*_FOR_CHAINS)
-    is_large = electrons.dimension > 5e6
+    is_large, is_huge = electrons.dimension > 5e6, electrons.connections > 5e4
     # In delocalized orbitals the mean field leaves the network far more to learn, one excitation at a time.
-    factor = 2 if delocalized and not is_small else 1
+    factor = 2 if delocalized and not is_small and not is_huge else 1
     hidden = factor * (128 if is_large else 64)
     auto = {
         "ansatz.hidden": min(widest, hidden if settings.ansatz.kind == "sa-nnbf" else hidden // 2),
@@ -61,10 +68,12 @@ def _resolved(settings: Settings, electrons: Sector, delocalized: bool, widest: 
         "sampler.method": "exact" if listed else "metropolis",
         "sampler.walkers": 512 * factor,
         "local_energy.threshold": 0.0 if electrons.connections <= 400 else None,
-        "local_energy.samples": min(max(round(2.2 * electrons.connections**0.5), 50), 1000),
     } | {f"optimizer.{name}": value for name, value in RULES[settings.optimizer.rule].items()}
     if factor > 1 and settings.optimizer.rule == "spring":
         auto["optimizer.rate"] = 2.0  # its draws are quiet, so longer steps pay
+    if is_huge and settings.optimizer.rule == "spring":
+        # A step's samples see little of such a space, and a long step does harm in the rest.
+        auto |= {"optimizer.damping": 1e-2, "optimizer.max_norm": 0.15}
     if electrons.dimension == 1:  # a chain has nowhere to go
         settings = with_values(settings, {"sampler.method": "exact"})
     if settings.local_energy.samples is not None:

@@ -63,7 +63,7 @@ def solve(settings: Settings, source: Source, warm: Solution | None = None) -> S
     if settings.sampler.method == "exact":
         sums = problem.measurement(state, origin).sum_whole(all_configurations(problem.shape.sector, problem.device))
     else:
-        measurement, walkers = problem.chain_measurement(state, origin, progress.walkers)
+        measurement, walkers = problem.chain_measurement(state, origin, progress.walkers, progress.effort)
         for number in range(math.ceil(settings.estimate.samples / len(walkers.configurations))):
             walkers = measurement.round(walkers, number, problem.stream("estimate1", number))
         sums = measurement.sums()

@@ -33,7 +33,9 @@ def _estimate(job: Job, stage: Stage, problem: Problem, others: Sums | None) -> 
         job.save(stage, Record({"origin": origin}, sums), True, seconds=pace.seconds)
         return
 
-    measurement, walkers = problem.chain_measurement(state, origin, walkers_from(stored, problem.device))
+    measurement, walkers = problem.chain_measurement(
+        state, origin, walkers_from(stored, problem.device), stored.meta["effort"]
+    )
     done, rounds = 0, math.ceil(settings.estimate.samples / len(walkers.configurations) / settings.estimate.pieces)
     if earlier is not None:
         done, walkers = earlier.meta["rounds"], walkers_from(earlier, problem.device)

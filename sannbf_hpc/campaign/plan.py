@@ -13,7 +13,7 @@ from typing import Any
 from sannbf_hpc.campaign.defaults import coupling_path_of, for_pretraining, resolved_stages
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.hamiltonian.sources import Source
-from sannbf_hpc.settings import Settings
+from sannbf_hpc.settings import Checkpoint, Settings
 from sannbf_hpc.settings.files import from_table
 from sannbf_hpc.settings.keys import Origin
 from sannbf_hpc.store.files import read_newest
@@ -53,9 +53,9 @@ class Stage:
     def output(self, folder: RunFolder) -> Path:
         return folder.stage_path(self.label) / OUTPUTS[self.kind]
 
-    def on_any_device(self) -> "Stage":
-        """The stored device belongs to the machine that made the state."""
-        return replace(self, settings=replace(self.settings, device="auto"))
+    def on_any_machine(self) -> "Stage":
+        """The stored device and time budget belong to the job that made the state."""
+        return replace(self, settings=replace(self.settings, device="auto", checkpoint=Checkpoint()))
 
     def is_finished(self, folder: RunFolder) -> bool:
         record = read_newest(self.output(folder))

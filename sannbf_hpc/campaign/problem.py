@@ -11,8 +11,8 @@ from torch import Tensor
 
 from sannbf_hpc.ansatz.backflow import Backflow, determinant_form
 from sannbf_hpc.ansatz.shape import Shape
-from sannbf_hpc.ansatz.start import starting_parameters, widened
-from sannbf_hpc.campaign.defaults import shape_of
+from sannbf_hpc.ansatz.start import output_scales, starting_parameters, widened
+from sannbf_hpc.campaign.defaults import range_of_draws, shape_of
 from sannbf_hpc.campaign.memory import plan_memory
 from sannbf_hpc.estimators.local_energy import LocalEnergy
 from sannbf_hpc.estimators.measurement import ChainMeasurement, Measurement
@@ -77,14 +77,16 @@ class Problem:
     def excitations(self) -> Excitations:
         return self.kernels.excitations(self._particles[0])
 
+    @property
+    def _draws(self) -> tuple[int, int]:
+        return range_of_draws(self.settings, self.shape.sector)
+
     @cached_property
     def energy(self) -> Energy:
         options = self.settings.local_energy
         selection = Selection(math.inf if options.threshold is None else options.threshold)
         core_energy, workspace = self._particles[0].core_energy, self.kernels.workspace
-        return Energy(
-            LocalEnergy(self.excitations, core_energy, selection, options.samples or 1, workspace), options.guided
-        )
+        return Energy(LocalEnergy(self.excitations, core_energy, selection, self._draws[1], workspace), options.guided)
 
     @cached_property
     def observables(self) -> Observables:
@@ -113,8 +115,8 @@ class Problem:
 
     def first_state(self) -> Backflow:
         mean_field = self._particles[1] if self.settings.ansatz.start == "mean-field" else None
-        random = self.stream("parameters").generator()
-        return self.state(self.world.on_root(lambda: starting_parameters(self.shape, mean_field, random)))
+        random, scales = self.stream("parameters").generator(), output_scales(self.shape, self._particles[0])
+        return self.state(self.world.on_root(lambda: starting_parameters(self.shape, mean_field, random, scales)))
 
     def widened_state(self, parameters: np.ndarray, hidden: int) -> Backflow:
         """From the parameters of a network with `hidden` units."""
@@ -129,18 +131,24 @@ class Problem:
 
     def optimization(self, name: str, objective: Objective | None = None) -> Optimization:
         options = self.settings.optimizer
+        scales = torch.tensor(output_scales(self.shape, self._particles[0]), device=self.device)
+        rule, least_effort = update_rule(options), self._draws[0] / self._draws[1]
         return Optimization(
-            self.world, self.sampler(), objective or self.energy, update_rule(options), options, self.stream(name)
+            self.world, self.sampler(), objective or self.energy, rule, options, self.stream(name), scales, least_effort
         )
 
-    def measurement(self, state: Backflow, origin: float, walkers: Tensor | None = None) -> Measurement:
+    def measurement(
+        self, state: Backflow, origin: float, walkers: Tensor | None = None, effort: float = 1
+    ) -> Measurement:
         """Local energies count from `origin`, and take twice the draws of a step, guided on these walkers."""
         guide = None if walkers is None else self.energy.guide(state, walkers, self.stream("estimate", "guide"))
-        steered = self.energy.steered(guide)
-        local_energy = replace(steered, core_energy=steered.core_energy - origin, draws=2 * steered.draws)
+        steered = self.energy.steered(guide, 2 * max(effort, min(1.0, 2 * self._draws[0] / self._draws[1])))
+        local_energy = replace(steered, core_energy=steered.core_energy - origin)
         return Measurement(self.world, state, local_energy, self.observables)
 
-    def chain_measurement(self, state: Backflow, origin: float, stored: Walkers) -> tuple[ChainMeasurement, Walkers]:
+    def chain_measurement(
+        self, state: Backflow, origin: float, stored: Walkers, effort: float = 1
+    ) -> tuple[ChainMeasurement, Walkers]:
         """Ready to sample, and its walkers after a burn-in; the same for every piece of an estimate."""
         options = self.settings.sampler
         sampler = self._chains(max(16, min(max(options.walkers or 1, 256), self.settings.estimate.samples)))
@@ -150,7 +158,9 @@ class Problem:
             walkers = replace(walkers, thinning=min(_ACCEPTED_BETWEEN_SAMPLES / max(acceptance, 1e-3), 60)).under(
                 options
             )
-        return ChainMeasurement(self.measurement(state, origin, walkers.configurations), sampler, walkers), walkers
+        return ChainMeasurement(
+            self.measurement(state, origin, walkers.configurations, effort), sampler, walkers
+        ), walkers
 
     def _chains(self, count: int) -> ChainSampler:
         return ChainSampler(

@@ -177,7 +177,7 @@ def _run_all(job: Job, stages: Sequence[Stage]) -> dict[str, Any]:
 def _measuring_plan(world: World, folder: RunFolder, assignments: Sequence[Assignment]) -> Plan:
     plan = stored_plan(folder)
     state, step = latest_state(folder, plan)
-    settings = assigned(state.on_any_device().settings, assignments)
+    settings = assigned(state.on_any_machine().settings, assignments)
     check_together(settings, Origin("--set"))
     settings = resolved_stages(settings, plan.electrons)[0]
     check_memory([settings], plan.electrons, world.size, world.local_size)

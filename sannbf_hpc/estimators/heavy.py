@@ -41,19 +41,20 @@ def heavy_set(world: World, state: Backflow, local_energy: LocalEnergy, walkers:
     """Chosen among stored walkers and the neighbours of the heaviest, so apart from any fresh sample."""
     exact = replace(local_energy, selection=Selection(0.0))
     rows, inverse = state.kernels.distinct(walkers.configurations)
-    counts, logs = inverse.bincount(), state.amplitudes(rows).log
+    counts, stored = inverse.bincount(), state.amplitudes(rows)
+    logs = stored.log
     if counts.max() < max(4, len(inverse) / 200):
         return HeavySet(rows[:0], logs[:0], logs.new_zeros(4))
 
-    heaviest, one = rows[logs.argmax()][None], logs.new_ones(1)
+    heaviest, one = rows[stored.largest_first()[:1]], logs.new_ones(1)
     neighbours = exact.excitations.connect(heaviest, exact.selection, 1, one / 2).target
     rows = state.kernels.distinct(torch.cat([rows, neighbours])).rows
     amplitudes = state.amplitudes(rows)
     most = max(1, min(_MOST, int(_MOST_ELEMENTS / max(state.shape.sector.connections, 1))))
-    order = amplitudes.log.argsort(descending=True, stable=True)[:most]
+    order = amplitudes.largest_first()[:most]
     # Only those that hold a walker on average: the rest must be visited often enough to give an error bar.
     expected = counts.max() * (walkers.exponent * (amplitudes.log[order] - logs[counts.argmax()])).exp()
-    order = order[expected >= 1]
+    order = order[expected > 0.99]
     rows, amplitudes = rows[order], amplitudes.take(order)
 
     mine = world.share(len(rows))

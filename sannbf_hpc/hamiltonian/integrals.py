@@ -127,6 +127,10 @@ class Hamiltonian:
         direct = self.two_body[:, to_filled.diagonal()].sum(axis=1)[self.pairs]
         return 2 * direct - self.two_body[to_filled[:, None], to_filled[None]].sum(axis=2)
 
+    def even_fock(self) -> np.ndarray:
+        """[K, K]: the Fock matrix with the particles spread evenly over the orbitals."""
+        return self.one_body + self.filled_potential() * self.sector.particles / (2 * self.sector.orbitals)
+
     def for_holes(self) -> "Hamiltonian":
         """The same spectrum, with holes as the particles."""
         potential = self.filled_potential()

@@ -70,6 +70,8 @@ def lowest_mean_field(hamiltonian: Hamiltonian) -> MeanField:
     density = fill(_guesses(fock_of, filled))[1]
     fock = fock_of(density)
     best = MeanField(np.inf, np.empty(0), np.empty(0))
+    first_cut = min(50, max(12, 1000 // sector.orbitals))  # large systems drop their poor tries sooner
+    survivors = {first_cut: 8, 3 * first_cut: 2}
     for iteration in range(_ITERATIONS):
         orbitals, target = fill(fock)
         target_fock = fock_of(target)
@@ -83,8 +85,8 @@ def lowest_mean_field(hamiltonian: Hamiltonian) -> MeanField:
         step = np.where(curvature > -slope, -slope / np.maximum(curvature, 1e-300), 1.0)[:, None, None, None]
         density, fock = density + step * (target - density), fock + step * (target_fock - fock)
         going = slope < -1e-9
-        if iteration == _ITERATIONS // 3:
-            going &= fock_of.energy(density, fock).argsort().argsort() < 8
+        if iteration in survivors:
+            going &= fock_of.energy(density, fock).argsort().argsort() < survivors[iteration]
         if not going.any():
             break
         density, fock = density[going], fock[going]

@@ -28,6 +28,10 @@ class Amplitudes(NamedTuple):
     def take(self, index: Tensor | slice) -> "Amplitudes":
         return Amplitudes(self.sign[index], self.log[index])
 
+    def largest_first(self) -> Tensor:
+        """An order that rounding does not decide: by symmetry, many amplitudes are equal."""
+        return self.log.round(decimals=3).argsort(descending=True, stable=True)
+
     def over(self, other: "Amplitudes") -> Tensor:
         """The ratio, and 0 where `other` is zero: such a configuration has no weight."""
         ratio = self.sign * other.sign * (self.log - other.log).exp()
@@ -171,7 +175,7 @@ class Kernels(Protocol):
 def affinity(hamiltonian: Hamiltonian) -> np.ndarray:
     """[K, K], symmetric and positive: how readily a move between two orbitals is proposed."""
     size = hamiltonian.sector.orbitals
-    hopping = hamiltonian.one_body + hamiltonian.filled_potential() * hamiltonian.sector.particles / (2 * size)
+    hopping = hamiltonian.even_fock()
     total = np.full((size, size), 1.0 / size)
     for coupling in (np.abs(hopping + hopping.T), np.sqrt(np.abs(hamiltonian.exchange))):
         np.fill_diagonal(coupling, 0.0)

@@ -19,7 +19,10 @@ class Objective(Protocol):
     def guide(self, state: Backflow, walkers: Tensor, stream: Stream) -> Guide | None:
         """A fresh guide for the draws, if it makes any."""
 
-    def __call__(self, state: Backflow, shard: Shard, guide: Guide | None, stream: Stream) -> Energies: ...
+    def __call__(
+        self, state: Backflow, shard: Shard, guide: Guide | None, stream: Stream, effort: float = 1
+    ) -> Energies:
+        """`effort` is the share of its draws to make."""
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,15 @@ class Energy:
             return None
         return fit_guide(self.local_energy.excitations, state, state.shape.sector, walkers, stream)
 
-    def steered(self, guide: Guide | None) -> LocalEnergy:
-        return replace(self.local_energy, selection=Selection(self.local_energy.selection.threshold, guide))
+    def steered(self, guide: Guide | None, effort: float) -> LocalEnergy:
+        selection = Selection(self.local_energy.selection.threshold, guide)
+        return replace(self.local_energy, selection=selection, draws=round(effort * self.local_energy.draws))
 
-    def __call__(self, state: Backflow, shard: Shard, guide: Guide | None, stream: Stream) -> Energies:
+    def __call__(
+        self, state: Backflow, shard: Shard, guide: Guide | None, stream: Stream, effort: float = 1
+    ) -> Energies:
         uniform = stream.uniform(shard.numbers, 1)[0]
-        return self.steered(guide)(state, shard.configurations, shard.amplitudes, uniform)
+        return self.steered(guide, effort)(state, shard.configurations, shard.amplitudes, uniform)
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,9 @@ class Infidelity:
     def guide(self, state: Backflow, walkers: Tensor, stream: Stream) -> None:
         return None
 
-    def __call__(self, state: Backflow, shard: Shard, guide: Guide | None, stream: Stream) -> Energies:
+    def __call__(
+        self, state: Backflow, shard: Shard, guide: Guide | None, stream: Stream, effort: float = 1
+    ) -> Energies:
         top = self.world.concatenate(shard.amplitudes.log).max()
         own = shard.amplitudes._replace(log=shard.amplitudes.log - top)
         ratios = self.target.amplitudes(shard.configurations).over(own)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sannbf_hpc import settings
 from sannbf_hpc.ansatz.backflow import Backflow
+from sannbf_hpc.ansatz.jacobian import Jacobian
 from sannbf_hpc.errors import DivergedError
 from sannbf_hpc.estimators.local_energy import Energies
 from sannbf_hpc.estimators.spin import local_spin_squared
@@ -37,6 +38,7 @@ class Progress:
     memory: Tensor
     walkers: Walkers
     guide: Guide | None = None
+    effort: float = 1.0
 
 
 class StepRecord(NamedTuple):
@@ -66,11 +68,14 @@ class Optimization:
     rule: UpdateRule
     options: settings.Optimizer
     stream: Stream
+    output_scales: Tensor  # how freely each output of the network moves
+    least_effort: float = 1.0  # below 1, the draws adapt
     steps_before: int = 0  # how far along its schedule a warm start begins
 
     def begin(self, state: Backflow, walkers: Walkers | None) -> Progress:
         memory = state.parameters.new_zeros(self.rule.memory_rows, len(state.parameters))
-        return Progress(0, state, state.parameters, memory, walkers or self.sampler.start(state, self.stream))
+        walkers = walkers or self.sampler.start(state, self.stream)
+        return Progress(0, state, state.parameters, memory, walkers, effort=min(1.0, 3 * self.least_effort))
 
     def step(self, progress: Progress) -> tuple[Progress, StepRecord]:
         """A step that is not finite is dropped, and tried again with new samples and more caution."""
@@ -87,10 +92,11 @@ class Optimization:
 
     def _attempt(self, progress: Progress, stream: Stream, caution: float) -> tuple[Progress, StepRecord]:
         state, number, guide = progress.state, progress.step + 1, progress.guide
+        effort = max(progress.effort, self.least_effort)
         shard, walkers, acceptance = self.sampler.draw(state, progress.walkers, stream.child("sample"))
         if progress.step % (50 if number > 100 else 10) == 0:
             guide = self.objective.guide(state, walkers.configurations, stream.child("guide"))
-        energies = self.objective(state, shard, guide, stream.child("draws"))
+        energies = self.objective(state, shard, guide, stream.child("draws"), effort)
         mean = self._mean(shard, energies.local)
         direction = self.direction(state, shard, energies, mean, self.rule.prior(progress.memory), caution)
         rate = learning_rate(self.options, self.steps_before + number) / caution
@@ -101,9 +107,12 @@ class Optimization:
         squares, noise = (energies.local - mean) ** 2, math.nan
         variance = self._mean(shard, squares)
         gap = self._mean(shard, squares * (energies.diagonal - mean)) / variance.clamp_min(1e-300)
-        if number % _NOISE_EVERY == 0:
-            again = self.objective(state, shard, guide, stream.child("noise"))
+        if number % (_NOISE_EVERY if number > 60 else _NOISE_EVERY // 2) == 0:
+            again = self.objective(state, shard, guide, stream.child("noise"), effort)
             noise = float(self._mean(shard, (again.local - energies.local) ** 2)) / 2
+            # Coarse draws early, and finer ones as the variance falls: their noise is held near a third of it.
+            wanted = (3 * noise / max(float(variance), 1e-300)) ** 0.4
+            effort = min(1.0, effort * min(max(wanted, 0.85), 1.4))
         spin = self._spin(state, shard, progress.step)
         record = StepRecord(
             float(mean), float(variance), acceptance, shard.total, walkers.exponent, rate, *spin, noise, float(gap)
@@ -116,6 +125,7 @@ class Optimization:
             memory=memory,
             walkers=walkers,
             guide=guide,
+            effort=effort,
         ), record
 
     def direction(
@@ -140,8 +150,16 @@ class Optimization:
             scale = self._mean(shard, gaps + residuals.abs()).clamp_min(1e-9)
             gaps = gaps + _GAP_SHIFT * scale
             weights, residuals = weights * gaps / self._mean(shard, gaps), residuals / gaps
-        jacobian = state.jacobian(shard.configurations)
-        return minsr(self.world, jacobian, residuals, weights, self.options.damping * caution, prior)
+        jacobian, damping = state.jacobian(shard.configurations), self.options.damping * caution
+        if not self.rule.preconditioned or self.output_scales.eq(1).all():
+            return minsr(self.world, jacobian, residuals, weights, damping, prior)
+        *hidden, last = jacobian.layers
+        jacobian = Jacobian((*hidden, last._replace(gradients=last.gradients * self.output_scales)))
+        scales = self.output_scales.repeat(last.inputs.shape[1])
+        scales = torch.cat([scales.new_ones(len(state.parameters) - len(scales)), scales])
+        return scales * minsr(
+            self.world, jacobian, residuals, weights, damping, None if prior is None else prior / scales
+        )
 
     def _mean(self, shard: Shard, values: Tensor) -> Tensor:
         return self.world.sum((shard.weights * values).sum()[None])[0]

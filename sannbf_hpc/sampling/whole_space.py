@@ -35,7 +35,8 @@ def select(
     Returns this rank's shard, and all that were chosen.
     """
     log = amplitudes.log - amplitudes.log.max()
-    sizes, order = (exponent * log).exp().sort(descending=True, stable=True)
+    order = amplitudes.largest_first()
+    sizes = (exponent * log[order]).exp()
     ranks = torch.arange(min(count, len(sizes)), device=log.device)
     # Were the first k taken for certain, the scale of the others would be (count − k) / their sum.
     scales = (count - ranks) / sizes.flip(0).cumsum(dim=0).flip(0)[: len(ranks)].clamp_min(1e-300)

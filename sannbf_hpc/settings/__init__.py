@@ -116,7 +116,7 @@ class LocalEnergy:
     threshold: float | None = key(
         None, number(0), "Smaller matrix elements are sampled; 0 gives the exact sum. Auto: all are sampled"
     )
-    samples: int | None = key(None, whole(1, 10**8), "Draws among the small elements. Auto: from the system")
+    samples: int | None = key(None, whole(1, 10**8), "Draws among the small elements. Auto: adapts")
     guided: bool = key(True, flag, "Draw by |H| times a guess of the amplitude; false draws by |H|, as the paper does")
 
 

@@ -26,7 +26,13 @@ def progress_record(progress: Progress, history: list[tuple[float, ...]], **more
     """The random streams have no state beyond the seed and the step."""
     shape, guide, (meta, arrays) = progress.state.shape, progress.guide, walkers_record(progress.walkers)
     columns = [*StepRecord._fields, "seconds"]
-    meta |= {"step": progress.step, "hidden": shape.hidden, "layers": shape.layers, "sets": shape.sets}
+    meta |= {
+        "step": progress.step,
+        "effort": progress.effort,
+        "hidden": shape.hidden,
+        "layers": shape.layers,
+        "sets": shape.sets,
+    }
     tensors = {"parameters": progress.state.parameters, "average": progress.average, "memory": progress.memory}
     arrays |= {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
     arrays["history"] = np.array(history, float).reshape(-1, len(columns))
@@ -45,6 +51,12 @@ def progress_from(record: Record, state: Backflow) -> tuple[Progress, list[tuple
     if "guide_linear" in arrays:
         guide = Guide(arrays["guide_linear"], arrays["guide_quadratic"], meta["guide_exchange"])
     progress = Progress(
-        meta["step"], state.with_parameters(parameters), average, memory, walkers_from(record, device), guide
+        meta["step"],
+        state.with_parameters(parameters),
+        average,
+        memory,
+        walkers_from(record, device),
+        guide,
+        meta["effort"],
     )
     return progress, [tuple(row) for row in arrays["history"].tolist()]

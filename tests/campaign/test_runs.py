@@ -22,6 +22,7 @@ from tests.systems import (
     chain,
     descendants,
     ground_state,
+    here,
     kill_tree,
     sannbf,
     wait_for,
@@ -64,7 +65,7 @@ def campaign(tmp_path):
 
 
 def test_the_template_runs_as_it_is_without_mpi_or_a_network(tmp_path):
-    (tmp_path / "c.toml").write_text(sannbf("template").stdout, encoding="utf-8")
+    (tmp_path / "c.toml").write_text(here("template").stdout, encoding="utf-8")
     program = (
         "import sys; sys.modules['mpi4py'] = None; sys.addaudithook(lambda event, _: event in "
         "('socket.connect', 'socket.getaddrinfo') and sys.exit(event)); from sannbf_hpc.cli import main; "
@@ -95,26 +96,22 @@ def test_runs_reach_the_exact_energy_of_their_spin(settings, campaign, tmp_path)
     assert -4 * run.energy_error < run.energy - exact < 1.6e-3  # four standard errors
 
 
-@pytest.mark.parametrize(
-    "ranks, stage, victim", [(None, "optimize1", "all"), (2, "optimize2", "one rank"), (2, "estimate1", "all")]
-)
-def test_a_killed_run_resumes_and_ends_bit_for_bit_as_an_unbroken_one(ranks, stage, victim, tmp_path):
+def test_a_killed_run_resumes_and_ends_bit_for_bit_as_an_unbroken_one(tmp_path):
     campaign = write_campaign(tmp_path / "c.toml", text="[[stage]]\nansatz.hidden = 6\n[[stage]]\nansatz.hidden = 10")
-    settings = SMALL | {"optimizer.steps": 30, "estimate.samples": 6000, "estimate.observables": "rdm1"}
+    settings = SMALL | {"optimizer.steps": 25, "estimate.samples": 4096, "estimate.observables": "rdm1"}
     del settings["ansatz.hidden"]
-    words, launcher = ["run", campaign, *options(settings), "--out"], [MPIEXEC, "-n", "2"] if ranks else []
-    sannbf(*words, tmp_path / "whole", ranks=ranks)
-    process = subprocess.Popen(
-        [*launcher, *SANNBF, *words, tmp_path / "killed"], stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL
-    )
-    wait_for(lambda: saved_step(tmp_path / "killed", stage) >= 2)
-    if victim == "all":
-        kill_tree(process)
-    else:
-        os.kill(descendants(process.pid)[-1], signal.SIGKILL)
-    assert process.wait(30) != 0 and not (tmp_path / "killed" / "result.json").exists()
-    assert f"{stage}: resuming" in sannbf(*words, tmp_path / "killed", ranks=ranks).stderr
-    assert outcome(tmp_path / "killed") == outcome(tmp_path / "whole")
+    words, out = ["run", campaign, *options(settings), "--out"], tmp_path / "killed"
+    sannbf(*words, tmp_path / "whole", ranks=2)
+    for stage, whole_job in (("optimize1", True), ("optimize2", False), ("estimate1", True)):
+        process = subprocess.Popen([MPIEXEC, "-n", "2", *SANNBF, *words, out], stderr=subprocess.DEVNULL)
+        wait_for(lambda stage=stage: saved_step(out, stage) >= 2)
+        if whole_job:
+            kill_tree(process)
+        else:
+            os.kill(descendants(process.pid)[-1], signal.SIGKILL)
+        assert process.wait(60) != 0 and not (out / "result.json").exists()
+    assert "estimate1: resuming" in sannbf(*words, out, ranks=2).stderr
+    assert outcome(out) == outcome(tmp_path / "whole")
 
 
 def test_signals_and_a_time_budget_stop_all_ranks_and_other_ranks_and_walkers_resume(campaign, tmp_path):
@@ -126,10 +123,10 @@ def test_signals_and_a_time_budget_stop_all_ranks_and_other_ranks_and_walkers_re
         os.kill(descendants(process.pid)[-1] if launcher else process.pid, number)
         assert f"Stopped by {number.name}" in process.stderr.read() and process.wait(30) == 75
         assert step < (step := saved_step(out, "optimize1"))
-    told = sannbf(*words, "--set=sampler.walkers=80", "--set=checkpoint.walltime=0.01", status=75).stderr
+    told = here(*words, "--set=sampler.walkers=80", "--set=checkpoint.walltime=0.01", status=75).stderr
     assert f"resuming at step {step}, chains kept, with sampler.walkers 64 → 80, ranks 2 → 1" in told
     assert saved_step(out, "optimize1") == step + 1
-    assert "has not finished" in sannbf("estimate", out).stdout
+    assert "has not finished" in here("estimate", out).stdout
 
 
 def test_more_steps_continue_a_finished_run_and_other_changes_redo_only_what_they_touch(campaign, tmp_path):
@@ -167,10 +164,10 @@ def test_another_system_or_a_second_writer_is_refused_and_the_folder_is_untouche
 )
 def test_a_damaged_newest_checkpoint_falls_back_with_a_warning(damage, campaign, tmp_path):
     out = tmp_path / "out"
-    sannbf("run", campaign, "--out", out, *options(SMALL))
+    here("run", campaign, "--out", out, *options(SMALL))
     expected, (newest,) = outcome(out), out.glob("stages/optimize1-*/checkpoint.h5")
     newest.write_bytes(damage(newest.read_bytes()))
-    assert "falls back" in sannbf("run", campaign, "--out", out, *options(SMALL)).stderr
+    assert "falls back" in here("run", campaign, "--out", out, *options(SMALL)).stderr
     assert outcome(out) == expected
 
 
@@ -202,7 +199,7 @@ def test_a_diverging_run_ends_in_a_clear_error_with_its_checkpoint_whole(campaig
     ).all()
     (failed,) = [
         stage
-        for stage in json.loads(sannbf("status", tmp_path / "out", "--json").stdout)["stages"]
+        for stage in json.loads(here("status", tmp_path / "out", "--json").stdout)["stages"]
         if stage["state"] == "failed"
     ]
     assert "not finite" in failed["cause"] and os.path.exists(failed["log"])

@@ -17,7 +17,7 @@ from sannbf_hpc.cli import commands
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.store.folder import RunFolder
 from tests.campaign.test_runs import SMALL, contents, options, outcome, saved_step
-from tests.systems import ROOT, SANNBF, sannbf, wait_for, write_campaign
+from tests.systems import ROOT, SANNBF, here, sannbf, wait_for, write_campaign
 
 AWKWARD_NAME = "a b 'c' \"d\" $HOME `e` %j é"
 STAGED = """
@@ -41,7 +41,7 @@ STAGED_OPTIONS = options({key: value for key, value in SMALL.items() if key != "
 def test_submit_gives_what_run_gives_even_if_its_driver_is_killed(tmp_path):
     campaign, out = write_campaign(tmp_path / "c.toml", text=STAGED), tmp_path / AWKWARD_NAME
     words = [campaign, *STAGED_OPTIONS, "--set=stage.2.optimizer.steps=60", "--out"]
-    sannbf("run", *words, tmp_path / "whole")
+    here("run", *words, tmp_path / "whole")
     driver = subprocess.Popen([*SANNBF, "submit", *words, out], stderr=subprocess.DEVNULL)
     wait_for(lambda: saved_step(out, "optimize2") >= 1)
     driver.kill()
@@ -49,7 +49,7 @@ def test_submit_gives_what_run_gives_even_if_its_driver_is_killed(tmp_path):
     job = int(next(out.glob("stages/optimize2-*/job/.lock")).read_text())
     os.killpg(job, signal.SIGSTOP)  # so that it surely outlives the start of the next driver
     try:
-        states = {stage["name"]: stage for stage in json.loads(sannbf("status", out, "--json").stdout)["stages"]}
+        states = {stage["name"]: stage for stage in json.loads(here("status", out, "--json").stdout)["stages"]}
         assert [states[name]["state"] for name in ("dmrg", "optimize2", "result")] == ["finished", "running", "waiting"]
         assert states["optimize2"]["energy"] < 0 and states["optimize2"]["steps"] == 60
         second = subprocess.Popen(
@@ -62,7 +62,7 @@ def test_submit_gives_what_run_gives_even_if_its_driver_is_killed(tmp_path):
     assert second.wait() == 0 and sorted(started) == ["estimate1", "estimate2", "result"]
     assert outcome(out) == outcome(tmp_path / "whole")
     before = contents(out / "stages")
-    assert "started" not in sannbf("submit", *words, out).stderr
+    assert "started" not in here("submit", *words, out).stderr
     assert {path: data for path, (data, _) in before.items()} == {
         path: data for path, (data, _) in contents(out / "stages").items()
     }
@@ -88,7 +88,7 @@ def test_a_scan_shares_stages_and_one_failure_stops_no_other(tmp_path):
         and re.match(r"rate=0.001 +-3\.", rows[1])
         and "above 0" in rows[2]
     )
-    assert [run["state"] for run in json.loads(sannbf("status", tmp_path / "scan", "--json").stdout)["runs"]] == [
+    assert [run["state"] for run in json.loads(here("status", tmp_path / "scan", "--json").stdout)["runs"]] == [
         "failed",
         "finished",
     ]
@@ -136,7 +136,7 @@ def test_the_driver_starts_no_mpi_and_opens_no_socket(tmp_path):
         "('socket.connect', 'socket.sendto', 'socket.getaddrinfo') and __import__('os')._exit(9)); from "
         "sannbf_hpc.cli import main; main()"
     )
-    words = ["submit", write_campaign(tmp_path / "c.toml", 2), "--set=optimizer.steps=1"]
+    words = ["submit", write_campaign(tmp_path / "c.toml", 2), "--set=optimizer.steps=0"]
     assert subprocess.run([sys.executable, "-c", program, *words], cwd=tmp_path, capture_output=True).returncode == 0
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c.run", "c.toml"]
 

@@ -117,6 +117,8 @@ def load_site(path: Path | None) -> Site:
     if path is None:
         return Site()
     table, origin = read_toml(path)
+    if not table:
+        raise InputError(f"{path}: the site file is empty. Leave out --site to run on this machine.")
     by_stage = {}
     for name, section in table.items():
         if name.lower() == "resources" and isinstance(section, dict):
