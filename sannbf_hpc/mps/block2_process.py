@@ -22,9 +22,12 @@ def solve(given: Any, scratch: Path) -> tuple[float, Any]:
     driver.bw.b.Random.rand_seed(seed)
     driver.initialize_system(n_sites=size, n_elec=particles, spin=spin)
     mpo = driver.get_qc_mpo(h1e=given["one_body"], g2e=given["two_body"], ecore=float(given["core"]), iprint=0)
-    ket = driver.get_random_mps(tag="KET", bond_dim=bond, occs=given["occupations"])
-    noises = [1e-3 * 0.3**sweep for sweep in range(max(sweeps - 2, 0))] + [0.0]
-    energy = driver.dmrg(mpo, ket, n_sweeps=sweeps, bond_dims=[bond], noises=noises, thrds=[1e-7], tol=0, iprint=1)
+    ket = driver.get_mps_from_csf_coefficients([str(given["start"])], [1.0], "KET", iprint=0)
+    bonds = [min(bond, max(30, bond // 3) * factor) for factor in (1, 2, 4)]
+    noises, thresholds = [1e-4] * max(sweeps - 2, 1) + [0.0], [1e-5] * max(sweeps - 2, 1) + [1e-8] * 2
+    driver.dmrg(
+        mpo, ket, n_sweeps=sweeps, bond_dims=bonds, noises=noises, thrds=thresholds, dav_max_iter=12, tol=0, iprint=1
+    )
     ket = driver.adjust_mps(ket, dot=1)[0]
     driver.align_mps_center(ket, ref=0)
     energy = driver.expectation(ket, mpo, ket) / driver.expectation(ket, driver.get_identity_mpo(), ket)

@@ -27,6 +27,38 @@ def require_block2() -> None:
         )
 
 
+def nearest_csf(mean_field: MeanField) -> str:
+    """A configuration state function near the mean field, in block2's letters 0, +, − and 2.
+
+    DMRG from a random state can stay for good in a minimum where the metal ions have low spin.
+    block2 couples the state to a fictitious spin S on its left, so the path runs from S down to zero.
+    """
+    (alpha, beta), n_alpha, n_beta = mean_field.occupations, mean_field.alpha.shape[1], mean_field.beta.shape[1]
+    levels = np.zeros(len(alpha), int)
+    for _ in range(n_alpha + n_beta):
+        must_be_lone = (levels == 1).sum() < n_alpha - n_beta
+        levels[np.where(levels < (1 if must_be_lone else 2), alpha + beta - levels, -np.inf).argmax()] += 1
+    lone = np.flatnonzero(levels == 1)
+    moments, falls = (beta - alpha)[lone], (len(lone) + n_alpha - n_beta) // 2
+    if n_alpha == n_beta and moments[:1].sum() < 0:
+        moments = -moments
+    wants_to_fall, letters, height = (
+        moments.argsort().argsort() < falls,
+        ["0+2"[level] for level in levels],
+        n_alpha - n_beta,
+    )
+    for position, orbital in enumerate(lone):
+        if (
+            falls
+            and height
+            and (wants_to_fall[position] or falls == len(lone) - position or falls > wants_to_fall[position:].sum())
+        ):
+            letters[orbital], falls, height = "-", falls - 1, height - 1
+        else:
+            height += 1
+    return "".join(letters)
+
+
 def run_dmrg(
     hamiltonian: Hamiltonian,
     mean_field: MeanField,
@@ -45,10 +77,9 @@ def run_dmrg(
     shutil.rmtree(work, ignore_errors=True)
     work.mkdir(parents=True)
     numbers = [sector.orbitals, sector.particles, sector.spin, bond, settings.sweeps, 1, threads, memory]
-    occupations = mean_field.occupations.sum(axis=0)
     np.savez(
         work / "input.npz", numbers=numbers, core=hamiltonian.core_energy, one_body=hamiltonian.one_body,
-        two_body=hamiltonian.two_body, occupations=0.8 * occupations + 0.2 * occupations.mean(),
+        two_body=hamiltonian.two_body, start=nearest_csf(mean_field),
     )  # fmt: skip
     command = [sys.executable, "-P", str(Path(__file__).with_name("block2_process.py")), "."]
     environment = environment_without_launcher() | {"OMP_NUM_THREADS": str(threads)}

@@ -1,20 +1,23 @@
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.stats import chi2
 
 import sannbf_hpc
-from sannbf_hpc.hamiltonian.mean_field import in_representation, lowest_mean_field
+from sannbf_hpc.hamiltonian.mean_field import MeanField, in_representation, lowest_mean_field
 from sannbf_hpc.mps import dmrg
 from sannbf_hpc.mps.state import MatrixProductState
 from sannbf_hpc.settings import Pretrain
+from sannbf_hpc.spin.paths import check_path
 from sannbf_hpc.streams import Stream
 from tests.systems import CPU, chain, ci_vector, energy_of, ground_state, pyscf_space, values_of, write_campaign
 
 
 def mps_of(hamiltonian, representation, bond, folder):
     particles = in_representation(representation, hamiltonian, lowest_mean_field(hamiltonian))
-    energy, blocks = dmrg.run_dmrg(*particles, Pretrain(bond, sweeps=6), 1, folder)
+    energy, blocks = dmrg.run_dmrg(*particles, Pretrain(bond, sweeps=8), 1, folder)
     return energy, MatrixProductState(particles[0].sector, blocks, CPU)
 
 
@@ -57,6 +60,17 @@ def test_pretraining_reaches_the_mps_and_starts_below_the_mean_field(tmp_path):
     )
     assert fit["dmrg_energy"] - 1e-5 < result["energy"] < fit["dmrg_energy"] + 5e-3 < fit["start_energy"]
     assert fit["energy"] == pytest.approx(result["energy"], abs=1e-5)
+
+
+@given(st.integers(1, 8), st.data())
+def test_dmrg_starts_from_a_valid_csf_of_the_right_spin(orbitals, data):
+    n_alpha = data.draw(st.integers(0, orbitals))
+    n_beta, random = data.draw(st.integers(0, n_alpha)), np.random.default_rng(data.draw(st.integers(0, 99)))
+    alpha, beta = (np.linalg.qr(random.normal(size=(orbitals, orbitals)) ** 5)[0][:, :n] for n in (n_alpha, n_beta))
+    letters = dmrg.nearest_csf(MeanField(0.0, alpha, beta))
+    steps = n_alpha - letters.count("2")
+    check_path("+" * (n_alpha - n_beta) + letters.replace("0", "").replace("2", ""), steps, steps)
+    assert len(letters) == orbitals
 
 
 def test_without_block2_the_message_gives_the_install_command(tmp_path, monkeypatch):
