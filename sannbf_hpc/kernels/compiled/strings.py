@@ -38,7 +38,7 @@ def number_distinct(rows: np.ndarray, table: np.ndarray, distinct: np.ndarray, i
         while True:
             found = np.int64(slots[slot])
             if found < 0:
-                found = slots[slot] = count
+                found = slots[slot] = np.int64(count)
                 count += 1
                 for word in range(length):
                     kept[found * length + word] = given[row * length + word]
