@@ -61,7 +61,14 @@ def solve(settings: Settings, source: Source, warm: Solution | None = None) -> S
     state, energies = progress.state.with_parameters(progress.average), np.array([row.energy for row in history])
     origin = float(energies[-50:].mean()) if history else mean_field.energy
     if settings.sampler.method == "exact":
-        sums = problem.measurement(state, origin).sum_whole(all_configurations(problem.shape.sector, problem.device))
+        space_listed = all_configurations(problem.shape.sector, problem.device)
+        sums = problem.measurement(state, origin).sum_whole(space_listed)
+        if warm is not None:
+            # A state that only jitters would keep the caller's own iteration from ever converging.
+            earlier = problem.state(warm.parameters)
+            earlier_sums = problem.measurement(earlier, origin).sum_whole(space_listed)
+            if earlier_sums["w_e"].sum() < sums["w_e"].sum() + settings.optimizer.tolerance / 40:
+                state, sums = earlier, earlier_sums
     else:
         measurement, walkers = problem.chain_measurement(state, origin, progress.walkers, progress.effort)
         for number in range(math.ceil(settings.estimate.samples / len(walkers.configurations))):
@@ -74,5 +81,5 @@ def solve(settings: Settings, source: Source, warm: Solution | None = None) -> S
     observables = problem.observables.results(sums, problem.rounding)
     steps = progress.step + (warm.steps if warm else 0)
     return Solution(
-        settings, progress.average.cpu().numpy(), progress.walkers, steps, summary, observables, findings(evidence)
+        settings, state.parameters.cpu().numpy(), progress.walkers, steps, summary, observables, findings(evidence)
     )
