@@ -69,8 +69,6 @@ def _resolved(settings: Settings, electrons: Sector, delocalized: bool, widest: 
         "sampler.walkers": 512 * factor,
         "local_energy.threshold": 0.0 if electrons.connections <= 400 else None,
     } | {f"optimizer.{name}": value for name, value in RULES[settings.optimizer.rule].items()}
-    if factor > 1 and settings.optimizer.rule == "spring":
-        auto["optimizer.rate"] = 2.0  # its draws are quiet, so longer steps pay
     if is_huge and settings.optimizer.rule == "spring":
         # A step's samples see little of such a space, and a long step does harm in the rest.
         auto |= {"optimizer.damping": 1e-2, "optimizer.max_norm": 0.15}

@@ -50,7 +50,7 @@ def test_a_few_steps_of_each(path, tmp_path, request):
             request.getfixturevalue("stand_in") if is_femoco else request.getfixturevalue("data") / "fe2s2.fcidump"
         )
     if "femoco" in path.name:
-        # DMRG on 76 orbitals takes minutes at any bond dimension, so here the walkers start without it.
+        # A DMRG on 76 orbitals is too costly for a test, so here the walkers start without it.
         settings |= {
             "pretrain.bond_dimension": "auto",
             "sampler.start": "mean-field",
