@@ -35,7 +35,7 @@ for name, assignments in CASES.items():
     state, sampler, stream, times = problem.first_state(), problem.sampler(), problem.stream(), []
     shard, walkers, _ = sampler.draw(state, sampler.start(state, stream), stream)
     guide = problem.energy.guide(state, walkers.configurations, stream)
-    for _ in range(3):
+    for _ in range(1 if name == "exact sum" else 3):
         start = time.perf_counter()
         problem.energy(state, shard, guide, stream)
         times.append(time.perf_counter() - start)
