@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.jacobian import Factors, Jacobian
+from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, Kernels, Perceptron
@@ -34,7 +34,7 @@ def split_blocks(shape: Shape, parameters: Tensor) -> list[Tensor]:
 
 @dataclass(frozen=True, eq=False)
 class Backflow:
-    """A state. The parameters are one float64 vector; amplitudes are computed in `precision`.
+    """A state. The parameters are one float64 vector; amplitudes and their derivatives are in `precision`.
 
     SA-NNBF embeds each spatial occupation 0, 1 or 2 as a row of a 3 × 3 matrix. NNBF reads the 2K
     spin-orbital occupations as ±1.
@@ -52,13 +52,13 @@ class Backflow:
     def amplitudes(self, configurations: Tensor) -> Amplitudes:
         return self.kernels.amplitudes(self._network, self.form, configurations)
 
-    def jacobian(self, configurations: Tensor) -> Jacobian:
+    def jacobian(self, configurations: Tensor) -> FactoredJacobian:
         """One pass forward and one back, by hand, since autograd would sum over the samples."""
-        embedding, layers = self._weights
+        embedding, layers = self._weights(self.precision)
         occupations = unpack(configurations, self.shape.sector.orbitals)
-        ones = self.parameters.new_ones(len(configurations), 1)
+        ones = layers[0].new_ones(len(configurations), 1)
         if embedding is None:
-            state = 2 * occupations.flatten(1).double() - 1
+            state = 2 * occupations.flatten(1).to(ones.dtype) - 1
         else:
             levels = torch.eye(3, dtype=ones.dtype, device=ones.device)[occupations.sum(dim=1)]
             state = (levels @ embedding).flatten(1)
@@ -81,17 +81,16 @@ class Backflow:
         if embedding is not None:
             by_input = (gradient @ layers[0][:-1].T).view(levels.shape)
             factors.insert(0, Factors(ones, (levels.mT @ by_input).flatten(1)))
-        return Jacobian(tuple(factors))
+        return FactoredJacobian(tuple(factors))
 
-    @cached_property
-    def _weights(self) -> tuple[Tensor | None, list[Tensor]]:
-        blocks = split_blocks(self.shape, self.parameters)
+    def _weights(self, dtype: torch.dtype) -> tuple[Tensor | None, list[Tensor]]:
+        blocks = split_blocks(self.shape, self.parameters.to(dtype))
         return (blocks[0].view(3, 3), blocks[1:]) if self.shape.spin_adapted else (None, blocks)
 
     @cached_property
     def _network(self) -> Perceptron:
         """The embedding and the first layer, folded into what each set bit adds."""
-        embedding, (first, *rest) = self._weights
+        embedding, (first, *rest) = self._weights(torch.float64)
         if embedding is None:
             table, offset = 2 * first[:-1], first[-1] - first[:-1].sum(dim=0)
         else:

@@ -1,7 +1,8 @@
 """The Jacobian O = ∂ log|Ψ| / ∂θ of a batch, kept as factors and never formed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,8 +15,20 @@ class Factors(NamedTuple):
     gradients: Tensor
 
 
+class Jacobian(Protocol):
+    """Vectors come and go in float64. The products are taken in the state's precision."""
+
+    def __len__(self) -> int: ...
+
+    def parts(self, samples: int) -> Iterator["FactoredJacobian"]:
+        """Consecutive ranges of the parameters, each of which fits in memory for so many samples."""
+
+    def transposed_times(self, vector: Tensor) -> Tensor:
+        """Oᵀ y."""
+
+
 @dataclass(frozen=True)
-class Jacobian:
+class FactoredJacobian:
     """Layers in the order of the flat parameter vector."""
 
     layers: tuple[Factors, ...]
@@ -23,27 +36,32 @@ class Jacobian:
     def __len__(self) -> int:
         return len(self.layers[0].inputs)
 
-    def rows(self, index: slice | Tensor) -> "Jacobian":
-        return Jacobian(tuple(Factors(inputs[index], gradients[index]) for inputs, gradients in self.layers))
+    @property
+    def sizes(self) -> list[int]:
+        return [inputs.shape[1] * gradients.shape[1] for inputs, gradients in self.layers]
 
-    def scaled(self, scales: Tensor) -> "Jacobian":
-        return Jacobian(tuple(Factors(inputs * scales[:, None], gradients) for inputs, gradients in self.layers))
+    def parts(self, samples: int) -> Iterator["FactoredJacobian"]:
+        yield self
 
-    def gram(self, other: "Jacobian") -> Tensor:
-        """O O'ᵀ."""
-        total = self.layers[0].inputs.new_zeros(len(self), len(other))
+    def rows(self, index: slice | Tensor) -> "FactoredJacobian":
+        return FactoredJacobian(tuple(Factors(inputs[index], gradients[index]) for inputs, gradients in self.layers))
+
+    def scaled(self, scales: Tensor) -> "FactoredJacobian":
+        column = scales[:, None].to(self.layers[0].inputs.dtype)
+        return FactoredJacobian(tuple(Factors(inputs * column, gradients) for inputs, gradients in self.layers))
+
+    def add_gram(self, other: "FactoredJacobian", total: Tensor) -> None:
+        """total += O O'ᵀ."""
         for mine, theirs in zip(self.layers, other.layers, strict=True):
             total.addcmul_(mine.inputs @ theirs.inputs.T, mine.gradients @ theirs.gradients.T)
-        return total
 
     def times(self, vector: Tensor) -> Tensor:
         """O v."""
-        parts = vector.split([inputs.shape[1] * gradients.shape[1] for inputs, gradients in self.layers])
         total = vector.new_zeros(len(self))
-        for (inputs, gradients), part in zip(self.layers, parts, strict=True):
-            total += (inputs @ part.view(inputs.shape[1], gradients.shape[1]) * gradients).sum(dim=1)
+        for (inputs, gradients), part in zip(self.layers, vector.split(self.sizes), strict=True):
+            weights = part.to(inputs.dtype).view(inputs.shape[1], gradients.shape[1])
+            total += torch.linalg.vecdot(inputs @ weights, gradients)
         return total
 
     def transposed_times(self, vector: Tensor) -> Tensor:
-        """Oᵀ y."""
-        return torch.cat([(inputs.T @ gradients).flatten() for inputs, gradients in self.scaled(vector).layers])
+        return torch.cat([(inputs.T @ gradients).flatten() for inputs, gradients in self.scaled(vector).layers]).double()

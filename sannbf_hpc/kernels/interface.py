@@ -96,6 +96,11 @@ class DeterminantSum:
     def shape(self) -> tuple[int, int, int]:
         return self.sets, self.beta_row + self.sector.orbitals, self.sector.particles
 
+    def of_nothing(self, configurations: Tensor) -> Amplitudes:
+        """A full or an empty shell: each set gives the determinant of no rows."""
+        ones = torch.ones(len(configurations), dtype=torch.float64, device=configurations.device)
+        return Amplitudes(ones, (ones * self.sets * self.spin.coefficients.sum()).log())
+
     def network_input(self, configurations: Tensor) -> Tensor:
         if not self.spin_adapted:
             return configurations
@@ -167,7 +172,7 @@ class Kernels(Protocol):
         """Each distinct determinant is evaluated once, and each distinct network input once."""
 
     def orbital_gradient(self, orbitals: Tensor, form: DeterminantSum, configurations: Tensor) -> Tensor:
-        """∂ log|Ψ| / ∂ orbitals, [B, sets, rows, N]. Finite everywhere, and zero where Ψ is."""
+        """∂ log|Ψ| / ∂ orbitals, [B, sets, rows, N], worked out in float64. Finite everywhere, and zero where Ψ is."""
 
     def excitations(self, hamiltonian: Hamiltonian) -> Excitations: ...
 

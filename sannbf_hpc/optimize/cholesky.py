@@ -1,56 +1,89 @@
 """(O Oᵀ + λ)⁻¹ by a Cholesky factorization whose rows are spread over the ranks."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.jacobian import Jacobian
+from sannbf_hpc.ansatz.jacobian import FactoredJacobian
 from sannbf_hpc.parallel import World
 
+# Rounding in the Gram matrix, next to its diagonal, in units of the precision. It is added to the damping.
+_ROUNDING = 30
 
-def block_size(samples: int) -> int:
-    return 128 if samples <= 2048 else 256 if samples <= 8192 else 512
+
+class _Block(NamedTuple):
+    """Rows first to last. `done` of this rank's rows lie above it."""
+
+    first: int
+    last: int
+    owner: int
+    done: int
 
 
-def solve_damped_gram(world: World, jacobian: Jacobian, damping: float, right: Tensor) -> Tensor:
-    """Every rank gives the whole Jacobian's factors and `right` [n, columns], and gets the solution.
+class SpreadGram:
+    """The lower triangle of O Oᵀ. Blocks of rows are dealt out back and forth, which evens the ranks' work."""
 
-    Blocks of rows are dealt out in turn. Column by column, each rank forms the Gram entries of its rows
-    below the diagonal and turns them into entries of the factor L, for which it needs the one block of
-    rows that has just been finished. A matrix that is not positive gives NaN on every rank.
-    """
-    count, block = len(jacobian), block_size(len(jacobian))
-    numbers = torch.arange(count, device=right.device)
-    own = jacobian if world.size == 1 else jacobian.rows(numbers[numbers // block % world.size == world.rank])
-    lower = right.new_empty(len(own), count)
-    steps = [(first, min(first + block, count), first // block % world.size) for first in range(0, count, block)]
-    solution, done = right.clone(), 0
+    def __init__(self, world: World, count: int, dtype: torch.dtype, device: torch.device) -> None:
+        self._world, self._blocks, done = world, list[_Block](), 0
+        size = 128 if count <= 2048 else 256 if count <= 8192 else 512
+        own = torch.zeros(count, dtype=torch.bool, device=device)
+        for number, first in enumerate(range(0, count, size)):
+            turn = number % (2 * world.size)
+            block = _Block(first, min(first + size, count), min(turn, 2 * world.size - 1 - turn), done)
+            self._blocks.append(block)
+            if block.owner == world.rank:
+                own[first : block.last], done = True, done + block.last - first
+        self._own = own.nonzero()[:, 0]
+        # One panel for each block of columns, with this rank's rows from the diagonal down.
+        self._panels = [
+            torch.zeros(done - block.done, block.last - block.first, dtype=dtype, device=device)
+            for block in self._blocks
+        ]
 
-    for first, last, owner in steps:
-        columns = jacobian.rows(slice(first, last))
-        if owner == world.rank:
-            finished = lower[done : done + last - first, :last]
-            done += last - first
-            square = columns.gram(columns).addmm_(finished[:, :first], finished[:, :first].T, alpha=-1)
-            square.diagonal().add_(damping)
-            factor, failed = torch.linalg.cholesky_ex(square)
-            finished[:, first:] = factor.where(failed == 0, torch.nan)
-        else:
-            finished = right.new_empty(last - first, last)
-        below = own.rows(slice(done, None)).gram(columns)
-        finished = world.broadcast(finished, owner)
-        left, corner = finished[:, :first], finished[:, first:]
-        below.addmm_(lower[done:, :first], left.T, alpha=-1)
-        lower[done:, first:last] = torch.linalg.solve_triangular(corner.T, below, upper=True, left=False)
-        rest = solution[first:last] - left @ solution[:first]
-        solution[first:last] = torch.linalg.solve_triangular(corner, rest, upper=False)
+    @property
+    def nbytes(self) -> int:
+        return sum(panel.nbytes for panel in self._panels)
 
-    for first, last, owner in reversed(steps):
-        if owner == world.rank:
-            done -= last - first
-            rows = lower[done : done + last - first]
-            solution[first:last] = torch.linalg.solve_triangular(
-                rows[:, first:last].T, solution[first:last], upper=True
-            )
-            solution[:first] -= rows[:, :first].T @ solution[first:last]
-        solution = world.broadcast(solution, owner)
-    return solution
+    def add(self, part: FactoredJacobian) -> None:
+        """Every rank gives the factors of all samples."""
+        own = part if self._world.size == 1 else part.rows(self._own)
+        for block, panel in zip(self._blocks, self._panels, strict=True):
+            own.rows(slice(block.done, None)).add_gram(part.rows(slice(block.first, block.last)), panel)
+
+    def solve(self, damping: float, right: Tensor, caution: float = 1.0) -> Tensor:
+        """Every rank gives `right` [n, columns] and gets the solution; NaN if the matrix is not positive.
+
+        Panel by panel the matrix turns into its factor, for which each rank needs the one block of rows
+        that has just been finished.
+        """
+        world, panels = self._world, self._panels
+        solution = right.to(panels[0].dtype, copy=True)
+        for number, (block, panel) in enumerate(zip(self._blocks, panels, strict=True)):
+            first, last, size = block.first, block.last, block.last - block.first
+            earlier = [panels[n][block.done - self._blocks[n].done :] for n in range(number)]
+            if block.owner == world.rank:
+                finished = torch.cat([part[:size] for part in (*earlier, panel)], dim=1)
+                left, square = finished[:, :first], finished[:, first:]
+                square.diagonal().mul_(1 + caution * _ROUNDING * torch.finfo(panel.dtype).eps).add_(caution * damping)
+                factor, failed = torch.linalg.cholesky_ex(square.addmm(left, left.T, alpha=-1))
+                square[:] = panel[:size] = factor.where(failed == 0, torch.nan)
+                earlier, panel = [part[size:] for part in earlier], panel[size:]
+            else:
+                finished = panel.new_empty(size, last)
+            finished = world.broadcast(finished, block.owner)
+            left, corner = finished[:, :first], finished[:, first:]
+            if len(panel):
+                for before, part in zip(self._blocks, earlier, strict=False):
+                    panel.addmm_(part, left[:, before.first : before.last].T, alpha=-1)
+                panel[:] = torch.linalg.solve_triangular(corner.T, panel, upper=True, left=False)
+            rest = solution[first:last] - left @ solution[:first]
+            solution[first:last] = torch.linalg.solve_triangular(corner, rest, upper=False)
+
+        for block, panel in zip(reversed(self._blocks), reversed(panels), strict=True):
+            rows, size = slice(block.first, block.last), (block.last - block.first) * (block.owner == world.rank)
+            rest = solution[rows] - world.sum(panel[size:].T @ solution[self._own[block.done + size :]])
+            if size:
+                rest = torch.linalg.solve_triangular(panel[:size].T, rest, upper=True)
+            solution[rows] = world.broadcast(rest, block.owner)
+        return solution.double()

@@ -3,33 +3,46 @@
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.jacobian import Factors, Jacobian
-from sannbf_hpc.optimize.cholesky import solve_damped_gram
+from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors, Jacobian
+from sannbf_hpc.optimize.cholesky import SpreadGram
 from sannbf_hpc.parallel import World
 
 
 def minsr(
-    world: World, jacobian: Jacobian, residuals: Tensor, weights: Tensor, damping: float, prior: Tensor | None
+    world: World,
+    jacobian: Jacobian,
+    residuals: Tensor,
+    weights: Tensor,
+    damping: float,
+    prior: Tensor | None,
+    caution: float = 1.0,
 ) -> Tensor:
     """φ = prior + Ōᵀ (Ō Ōᵀ + λ)⁻¹ (ε̄ − Ō prior), where a bar centres and scales by √weight.
 
     Each rank gives its shard. Centring projects out s = √weights, so it is done on the solution: add
     the multiple of (O Oᵀ + λ)⁻¹ s that makes it orthogonal to s. The matrix needs no second pass.
     """
-    if prior is not None:
-        residuals = residuals - jacobian.times(prior)
-    scales = weights.sqrt()
-    jacobian = jacobian.scaled(scales)
-    right = torch.stack([scales * residuals, scales], dim=1)
-
-    whole, first = jacobian, sum(world.gather_objects(len(jacobian))[: world.rank])
-    if world.size > 1:
-        pieces = [right, *(factor for layer in jacobian.layers for factor in layer)]
-        right, *factors = world.concatenate(torch.cat(pieces, dim=1)).split([p.shape[1] for p in pieces], dim=1)
-        whole = Jacobian(tuple(map(Factors, factors[::2], factors[1::2])))
-    solved = solve_damped_gram(world, whole, damping, right)
+    counts, scales, gram, done = world.gather_objects(len(jacobian)), weights.sqrt(), None, 0
+    for part in jacobian.parts(sum(counts)):
+        if prior is not None:
+            residuals = residuals - part.times(prior[done : done + sum(part.sizes)])
+        gram = gram or SpreadGram(world, sum(counts), part.layers[0].inputs.dtype, weights.device)
+        gram.add(_of_all_ranks(world, part.scaled(scales)))
+        done += sum(part.sizes)
+    assert gram is not None
+    right = world.concatenate(torch.stack([scales * residuals, scales], dim=1))
+    # The answer does not depend on a multiple of s in the first column, but its rounding does.
+    right[:, 0] -= right[:, 1] * (right[:, 1] @ right[:, 0]) / (right[:, 1] @ right[:, 1])
+    solved = gram.solve(damping, right, caution)
     along = right[:, 1] @ solved
-    coefficients = solved[:, 0] - solved[:, 1] * along[0] / along[1]
-
-    direction = world.sum(jacobian.transposed_times(coefficients[first : first + len(jacobian)]))
+    coefficients = (solved[:, 0] - solved[:, 1] * along[0] / along[1]).split(counts)[world.rank]
+    direction = world.sum(jacobian.transposed_times(scales * coefficients))
     return direction if prior is None else direction + prior
+
+
+def _of_all_ranks(world: World, part: FactoredJacobian) -> FactoredJacobian:
+    if world.size == 1:
+        return part
+    pieces = [factor for layer in part.layers for factor in layer]
+    factors = world.concatenate(torch.cat(pieces, dim=1)).split([piece.shape[1] for piece in pieces], dim=1)
+    return FactoredJacobian(tuple(map(Factors, factors[::2], factors[1::2])))

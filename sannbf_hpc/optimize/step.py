@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sannbf_hpc import settings
 from sannbf_hpc.ansatz.backflow import Backflow
-from sannbf_hpc.ansatz.jacobian import Jacobian
+from sannbf_hpc.ansatz.jacobian import FactoredJacobian
 from sannbf_hpc.errors import DivergedError
 from sannbf_hpc.estimators.local_energy import Energies
 from sannbf_hpc.estimators.spin import local_spin_squared
@@ -150,15 +150,15 @@ class Optimization:
             scale = self._mean(shard, gaps + residuals.abs()).clamp_min(1e-9)
             gaps = gaps + _GAP_SHIFT * scale
             weights, residuals = weights * gaps / self._mean(shard, gaps), residuals / gaps
-        jacobian, damping = state.jacobian(shard.configurations), self.options.damping * caution
+        jacobian, damping = state.jacobian(shard.configurations), self.options.damping
         if not self.rule.preconditioned or self.output_scales.eq(1).all():
-            return minsr(self.world, jacobian, residuals, weights, damping, prior)
+            return minsr(self.world, jacobian, residuals, weights, damping, prior, caution)
         *hidden, last = jacobian.layers
-        jacobian = Jacobian((*hidden, last._replace(gradients=last.gradients * self.output_scales)))
+        jacobian = FactoredJacobian((*hidden, last._replace(gradients=last.gradients * self.output_scales.to(last.gradients))))
         scales = self.output_scales.repeat(last.inputs.shape[1])
         scales = torch.cat([scales.new_ones(len(state.parameters) - len(scales)), scales])
         return scales * minsr(
-            self.world, jacobian, residuals, weights, damping, None if prior is None else prior / scales
+            self.world, jacobian, residuals, weights, damping, None if prior is None else prior / scales, caution
         )
 
     def _mean(self, shard: Shard, values: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from sannbf_hpc.ansatz.jacobian import Factors, Jacobian
+from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.errors import DivergedError
 from sannbf_hpc.optimize.minsr import minsr
 from sannbf_hpc.optimize.rules import MinsrAdamW, Update, learning_rate
@@ -28,7 +28,7 @@ def test_minsr_equals_the_dense_formula(samples):
     expected = prior + centred @ torch.linalg.solve(
         centred.T @ centred + 1e-3 * torch.eye(samples).double(), target - prior @ centred
     )
-    found = minsr(World(), Jacobian((Factors(inputs, gradients),)), energies, weights, 1e-3, prior)
+    found = minsr(World(), FactoredJacobian((Factors(inputs, gradients),)), energies, weights, 1e-3, prior)
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
 

@@ -52,14 +52,14 @@ class BatchedKernels:
         return Amplitudes(*result[:, inverse])
 
     def orbital_gradient(self, orbitals: Tensor, form: DeterminantSum, configurations: Tensor) -> Tensor:
-        gradients = torch.zeros_like(orbitals, dtype=torch.float64)
+        gradients = torch.zeros_like(orbitals)
         chunk = self._chunk(form, 8, 0)
         for first in range(0, len(orbitals), chunk):
             part = slice(first, first + chunk)
             rows = determinants.occupied_rows(form, configurations[part])
             index = rows[:, None, :, None].expand(-1, form.sets, -1, rows.shape[1])
             by_row = determinants.log_gradient(orbitals[part].double().gather(2, index), form)
-            gradients[part].scatter_add_(2, index, by_row)
+            gradients[part].scatter_add_(2, index, by_row.to(orbitals.dtype))
         return gradients.nan_to_num_(0.0, 0.0, 0.0)
 
     def excitations(self, hamiltonian: Hamiltonian) -> BatchedExcitations:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.kernels.compiled.amplitudes import AmplitudeEvaluator
-from sannbf_hpc.kernels.compiled.elements import connect_rows
+from sannbf_hpc.kernels.compiled.elements import connect_rows, scratch_for
 from sannbf_hpc.kernels.compiled.gradient import orbital_gradients
 from sannbf_hpc.kernels.compiled.moves import propose_moves
 from sannbf_hpc.kernels.compiled.strings import distinct_rows
@@ -64,6 +64,8 @@ class CompiledKernels:
         return Distinct(*map(torch.from_numpy, distinct_rows(_array(configurations))))
 
     def amplitudes(self, network: Perceptron, form: DeterminantSum, configurations: Tensor) -> Amplitudes:
+        if form.sector.particles == 0:
+            return form.of_nothing(configurations)
         evaluate = self._evaluator
         if evaluate is None or evaluate.network is not network or evaluate.form is not form:
             evaluate = self._evaluator = AmplitudeEvaluator(network, form)
@@ -75,8 +77,8 @@ class CompiledKernels:
         return Amplitudes(result[0], result[1])
 
     def orbital_gradient(self, orbitals: Tensor, form: DeterminantSum, configurations: Tensor) -> Tensor:
-        gradients = torch.zeros(orbitals.shape, dtype=torch.float64, device=self.device)
-        spin, given, strings, out = form.spin, _array(orbitals.double()), _array(configurations), gradients.numpy()
+        gradients = orbitals.new_zeros(orbitals.shape)
+        spin, given, strings, out = form.spin, _array(orbitals), _array(configurations), gradients.numpy()
         terms = spin.coefficients, spin.nodes, np.ascontiguousarray(spin.spinors) if spin.nodes is None else None
 
         def work(part: slice) -> None:
@@ -115,11 +117,12 @@ class CompiledExcitations:
 
         def work(part: slice) -> list[tuple[np.ndarray, ...]]:
             blocks, item = list[tuple[np.ndarray, ...]](), part.start
+            scratch = scratch_for(self._integrals, tables)
             while item < part.stop or not blocks:
                 room = int((part.stop - item) * self.expected_connections(selection, draws)) + longest
                 block = np.empty(room, np.int64), np.empty((room, *given.shape[1:]), np.int64), np.empty(room)
                 item, count = connect_rows(
-                    self._integrals, tables, given[: part.stop],
+                    self._integrals, tables, scratch, given[: part.stop],
                     float(draws), offsets, item, longest, diagonal, *block,
                 )  # fmt: skip
                 blocks.append(tuple(array[:count] for array in block))
@@ -132,5 +135,6 @@ class CompiledExcitations:
     def propose(self, configurations: Tensor, kinds: Tensor, uniform: Tensor) -> Proposal:
         moved, log_ratio = _array(configurations).copy(), np.zeros(len(configurations))
         tables = self._affinity, self._integrals, self._row_sums
-        propose_moves(*tables, moved, _array(kinds), _array(uniform), log_ratio)
+        scratch = np.empty((3, 128 * self._sector.words), np.int64)
+        propose_moves(*tables, moved, _array(kinds), _array(uniform), scratch, log_ratio)
         return Proposal(torch.from_numpy(moved), torch.from_numpy(log_ratio))

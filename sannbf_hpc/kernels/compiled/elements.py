@@ -6,18 +6,42 @@ are numbered by their bit in the configuration, so β starts at 64 W.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sannbf_hpc.kernels.compiled import lanes
-from sannbf_hpc.kernels.compiled.lanes import filled, helper, kernel, load, pointer, store
+from sannbf_hpc.kernels.compiled.lanes import aligned, filled, helper, kernel, load, pointer, routine, store
+from sannbf_hpc.kernels.compiled.strings import list_bits
 from sannbf_hpc.kernels.compiled.tables import WIDTH, DrawingTables, Integrals, double_element
 from sannbf_hpc.kernels.interface import GUIDE_RANGE, NEGLIGIBLE
 
 # Chances are rounded up to whole steps of 1 / _CERTAIN, so float32 adds them exactly: no bias.
 _CERTAIN = 2.0**22
 _GOLDEN = (5**0.5 - 1) / 2
+
+
+class Scratch(NamedTuple):
+    """Made outside the kernel: Numba frees an array once only a raw pointer to it is left."""
+
+    lists: np.ndarray
+    gains: np.ndarray
+    singles: np.ndarray
+    arrivals: np.ndarray
+    peaks: np.ndarray
+    hits: np.ndarray
+    hit_chances: np.ndarray
+
+
+def scratch_for(integrals: Integrals, tables: DrawingTables) -> Scratch:
+    (size, padded), places = integrals.one_body.shape, len(tables.places)
+    bits, arrivals = 128 * -(-size // 64), aligned(2 * places, np.float32)
+    arrivals[:] = 0
+    return Scratch(
+        np.empty((2, bits), np.int64), np.zeros((3, bits), np.float32), np.empty((2 * size, padded)), arrivals,
+        aligned(2 * size * (size + size // WIDTH + 1) * WIDTH, np.float32), np.empty(places, np.int64),
+        aligned(places, np.float32),
+    )  # fmt: skip
 
 
 @helper
@@ -74,68 +98,94 @@ def _scale(peaks: Any, count: int, others: float, draws: float) -> float:
     return min(scale, 1e25) * _CERTAIN
 
 
-@kernel
-def _prepare(
-    integrals: Integrals,
-    tables: DrawingTables,
-    configuration: np.ndarray,
-    lists: np.ndarray,
-    gains: np.ndarray,
-    singles: np.ndarray,
-    peaks: np.ndarray,
-) -> tuple[int, float]:
-    """Returns the particles and the diagonal element, and fills in what depends on the configuration.
+@routine
+def _occupy(tables: DrawingTables, strings: Any, first: int, words: int, lists: np.ndarray, gains: np.ndarray) -> int:
+    """Returns the particles.
 
     `lists`: the occupied spin orbitals, and the parity of those below each. `gains`: the guide's factor
-    for arriving in a spin orbital, zero if it is taken; then, for leaving one. `singles` [N, K]: the
-    elements of the hops, whose sizes open `peaks`.
+    for arriving in a spin orbital, zero if it is taken; then, for leaving one.
     """
-    size, padded, beta = len(integrals.one_body), tables.doubles.shape[3], 64 * configuration.shape[1]
-    occupied, below, field, particles = lists[0], lists[1], singles[-1], 0
+    size, beta, occupied = len(tables.linear), 64 * words, pointer(lists)
+    particles, mean = list_bits(strings, first, 2 * words, 0, occupied, 0, 1), 0.0
     for q in range(size):
-        field[q] = tables.linear[q]
-    for spin in range(2):
-        for p in range(size):
-            below[spin * beta + p] = particles & 1
-            if configuration[spin, p >> 6] >> (p & 63) & 1:
-                occupied[particles] = spin * beta + p
-                particles += 1
-                for q in range(size):
-                    field[q] += tables.quadratic[p, q]
-    mean = 0.0
+        field = tables.linear[q]
+        for particle in range(particles):
+            field += tables.quadratic[q, occupied[particle] - beta * (occupied[particle] >= beta)]
+        gains[1, q], mean = field, mean + field / size
     for q in range(size):
-        mean += field[q] / size
-    for q in range(size):
-        gains[0, q] = gains[0, beta + q] = math.exp(min(max(field[q] - mean, -GUIDE_RANGE), GUIDE_RANGE))
+        gains[0, q] = gains[0, beta + q] = math.exp(min(max(gains[1, q] - mean, -GUIDE_RANGE), GUIDE_RANGE))
         gains[1, q] = 1 / gains[0, q]
-    for first in range(particles):
-        gains[0, occupied[first]] = 0
+    for particle in range(particles):
+        gains[0, occupied[particle]] = 0
+    parity = 0
+    for shift in (0, beta):
+        for p in range(shift, shift + size):
+            lists[1, p] = parity
+            parity ^= strings[first + (p >> 6)] >> (p & 63) & 1
+    return particles
 
-    energy = 0.0
+
+@routine
+def _singles(
+    integrals: Integrals,
+    tables: DrawingTables,
+    occupied: Any,
+    particles: int,
+    gains: np.ndarray,
+    singles: np.ndarray,
+    peaks: Any,
+) -> float:
+    """Returns the diagonal element. `singles` [N, K] gets the elements of the hops, and `peaks` their sizes."""
+    size, beta, vectors = len(integrals.one_body), gains.shape[1] // 2, singles.shape[1] * 2 // WIDTH
+    fields, padded, energy = pointer(integrals.fields), -(-size // WIDTH) * WIDTH, 0.0
     for first in range(particles):
         shift = beta * (occupied[first] >= beta)
-        p, row = occupied[first] - shift, singles[first]
+        p = occupied[first] - shift
+        for part in range(vectors):
+            total = load(pointer(integrals.one_body), p * vectors + part)
+            for other in range(particles):
+                other_shift = beta * (occupied[other] >= beta)
+                row = (int(other_shift == shift) * size + p) * size + occupied[other] - other_shift
+                total += load(fields, row * vectors + part)
+            store(pointer(singles), first * vectors + part, total)
+        energy += (integrals.one_body[p, p] + singles[first, p]) / 2
+        row, hops, arriving, leaving = pointer(singles[first]), pointer(tables.hops[p]), pointer(gains), gains[1, p]
         for q in range(size):
-            row[q] = integrals.one_body[p, q]
-        for other in range(particles):
-            other_shift = beta * (occupied[other] >= beta)
-            added = integrals.fields[int(other_shift == shift), p, occupied[other] - other_shift]
-            for q in range(size):
-                row[q] += added[q]
-        energy += (integrals.one_body[p, p] + row[p]) / 2
-        for q in range(padded):
-            guessed = 0.0
-            if q < size and gains[0, shift + q] > 0 and abs(row[q]) > NEGLIGIBLE:
-                guessed = abs(row[q]) * tables.hops[p, q] * gains[0, shift + q] * gains[1, p]
-                guessed = -1.0 if abs(row[q]) >= tables.threshold else guessed
-            peaks[first * padded + q] = guessed
-    return particles, energy
+            value = abs(row[q])
+            guessed = -1.0 if value >= tables.threshold else value * hops[q] * leaving
+            peaks[first * padded + q] = guessed * arriving[shift + q] * (value > NEGLIGIBLE)
+        for q in range(size, padded):
+            peaks[first * padded + q] = 0
+    return energy
+
+
+@routine
+def _pair_arrivals(tables: DrawingTables, arriving: Any, beta: int, out: Any) -> None:
+    """[2, places]: the guide's factor for arriving in each place, where the first spin is α, and where it is β."""
+    size, places = len(tables.linear), len(tables.places)
+    for spin in range(2):
+        own, other, at = spin * beta, beta - spin * beta, spin * places + tables.equal_start * WIDTH
+        for a in range(size):
+            factor = arriving[own + a]
+            for b in range(size):
+                out[spin * places + a * size + b] = factor * arriving[other + b]
+            for b in range(a):
+                out[at + b] = factor * arriving[own + b]
+            at += a
+
+
+@helper
+def _places_of(tables: DrawingTables, pair: int, shift_i: int, shift_j: int) -> Any:
+    """A pair's first and last vector of places, and where its rows of the table and of the arrivals start."""
+    vectors, equal = len(tables.places) // WIDTH, shift_i == shift_j
+    return tables.equal_start * equal, vectors if equal else tables.equal_start, pair * vectors, vectors * (shift_i > 0)
 
 
 @kernel
 def connect_rows(
     integrals: Integrals,
     tables: DrawingTables,
+    scratch: Scratch,
     configurations: np.ndarray,
     draws: float,
     uniform: np.ndarray,
@@ -147,34 +197,30 @@ def connect_rows(
     element: np.ndarray,
 ) -> tuple[int, int]:
     """Fill the outputs from `first_item` on while a row is sure to fit. Returns (next item, elements)."""
-    size, length, vectors = len(integrals.one_body), 2 * configurations.shape[2], tables.doubles.shape[3] // WIDTH
-    beta, n_pairs, count = 32 * length, len(integrals.two_body), 0
-    lists, gains = np.empty((2, 2 * beta), np.int64), np.zeros((3, 2 * beta), np.float32)
-    singles, peak_array = np.empty((2 * size + 1, size)), np.empty(2 * size * (size + vectors) * WIDTH, np.float32)
+    size, length = len(integrals.one_body), 2 * configurations.shape[2]
+    beta, vectors, count = 32 * length, -(-size // WIDTH), 0
+    lists, gains, singles = scratch.lists, scratch.gains, scratch.singles
+    arrivals, hit_chances, peaks = pointer(scratch.arrivals), pointer(scratch.hit_chances), pointer(scratch.peaks)
     two_body, pairs, doubles = pointer(integrals.two_body), pointer(integrals.pairs), pointer(tables.doubles)
-    strings, out, values = pointer(configurations), pointer(target), pointer(element)
-    for item in range(first_item, len(configurations)):
-        if count + most_in_a_row > len(element):
-            return item, count
-        particles, diagonal[item] = _prepare(integrals, tables, configurations[item], lists, gains, singles, peak_array)
-        occupied, below, peaks = pointer(lists[0]), pointer(lists[1]), pointer(peak_array)
-        arriving, leaving = pointer(gains[0]), pointer(gains[1])
+    strings, out, values, hits = pointer(configurations), pointer(target), pointer(element), pointer(scratch.hits)
+    occupied, below, leaving, places = pointer(lists), pointer(lists[1]), pointer(gains[1]), pointer(tables.places)
+    item = first_item
+    while item < len(configurations) and count + most_in_a_row <= len(element):
+        particles = _occupy(tables, strings, item * length, length // 2, lists, gains)
+        diagonal[item] = _singles(integrals, tables, occupied, particles, gains, singles, peaks)
+        _pair_arrivals(tables, pointer(gains), beta, arrivals)
         row_start, n_peaks, others = count, particles * vectors, filled(peaks, 0.0)
 
         for first in range(particles if tables.threshold > 0 else 0):
             for second in range(first):
                 p, q, shift_i, shift_j = _ordered_pair(occupied, first, second, beta)
-                equal, total = int(shift_i == shift_j), filled(peaks, 0.0)
-                peak, block = total, (equal * n_pairs + pairs[p * size + q]) * size
-                for r in range(size):
-                    if arriving[shift_i + r] > 0:
-                        factor = arriving[shift_i + r] * leaving[p] * leaving[q]
-                        for part in range(r // WIDTH + 1 if equal else vectors):
-                            sizes = load(doubles, (block + r) * vectors + part) * factor
-                            sizes = lanes.maximum(sizes * load(arriving, shift_j // WIDTH + part), 0.0)
-                            total, peak = total + sizes, lanes.maximum(peak, sizes)
-                store(peaks, n_peaks, peak)
-                n_peaks, others = n_peaks + 1, others + (total - peak)
+                low, high, row, arrival = _places_of(tables, pairs[p * size + q], shift_i, shift_j)
+                total = peak = filled(peaks, 0.0)
+                for part in range(low, high):
+                    sizes = lanes.maximum(load(doubles, row + part) * load(arrivals, arrival + part), 0.0)
+                    total, peak = total + sizes, lanes.maximum(peak, sizes)
+                store(peaks, n_peaks, peak * (leaving[p] * leaving[q]))
+                n_peaks, others = n_peaks + 1, others + (total - peak) * (leaving[p] * leaving[q])
         scale = _scale(peaks, n_peaks, lanes.lane_sum(others), draws)
 
         for index in range(WIDTH):
@@ -194,24 +240,25 @@ def connect_rows(
                     count += 1
             for second in range(first):
                 p, q, shift_i, shift_j = _ordered_pair(occupied, first, second, beta)
-                equal = int(shift_i == shift_j)
-                block = (equal * n_pairs + pairs[p * size + q]) * size
-                for r in range(size):
-                    if arriving[shift_i + r] == 0:
-                        continue
-                    factor = arriving[shift_i + r] * leaving[p] * leaving[q]
-                    for part in range(r // WIDTH + 1 if equal else vectors):
-                        sizes = load(doubles, (block + r) * vectors + part) * factor
-                        drawn, chances, running = _draw(sizes * load(arriving, shift_j // WIDTH + part), scale, running)
-                        while drawn:
-                            index, drawn = lanes.lowest_bit(drawn), drawn & (drawn - 1)
-                            s = part * WIDTH + index
-                            flips = shift_i + p, shift_j + q, shift_i + r, shift_j + s
-                            _write(strings, item, length, out, count, flips[0], flips[1], flips[2], flips[3])
-                            sign = 1 - 2 * _double_parity(below, flips[0], flips[1], flips[2], flips[3])
-                            value = double_element(two_body, pairs, size, p, q, r, s, equal)
-                            values[count] = sign * value * (_CERTAIN / lanes.lane(chances, index))
-                            count += 1
-        for position in range(row_start, count):
-            source[position] = item
-    return len(configurations), count
+                low, high, row, arrival = _places_of(tables, pairs[p * size + q], shift_i, shift_j)
+                own_scale, n_hits = min(scale * leaving[p] * leaving[q], 1e37), 0
+                for part in range(low, high):  # with no branch, since it would be guessed wrong
+                    sizes = load(doubles, row + part) * load(arrivals, arrival + part)
+                    drawn, chances, running = _draw(sizes, own_scale, running)
+                    store(hit_chances, n_hits, chances)
+                    hits[n_hits] = part << WIDTH | drawn
+                    n_hits += drawn != 0
+                for hit in range(n_hits):
+                    part, drawn = hits[hit] >> WIDTH, hits[hit] & (1 << WIDTH) - 1
+                    while drawn:
+                        index, drawn = lanes.lowest_bit(drawn), drawn & (drawn - 1)
+                        r, s = places[part * WIDTH + index] >> 8, places[part * WIDTH + index] & 255
+                        flips = shift_i + p, shift_j + q, shift_i + r, shift_j + s
+                        _write(strings, item, length, out, count, flips[0], flips[1], flips[2], flips[3])
+                        sign = 1 - 2 * _double_parity(below, flips[0], flips[1], flips[2], flips[3])
+                        value = double_element(two_body, pairs, size, p, q, r, s, int(shift_i == shift_j))
+                        values[count] = sign * value * (_CERTAIN / hit_chances[hit * WIDTH + index])
+                        count += 1
+        source[row_start:count] = item
+        item += 1
+    return item, count

@@ -22,6 +22,7 @@ _CONTRACT = ("contract",)
 kernel: Callable[[Callable[..., Any]], Any] = numba.njit(cache=True, nogil=True, error_model="numpy")
 _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 helper: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", **_INLINED)
+routine: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", **(_INLINED | {"forceinline": False}))
 # Callers pass no typing context, which Numba's own annotation of this decorator does not know.
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 
@@ -32,6 +33,15 @@ def aligned(count: int, dtype: Any) -> np.ndarray:
     raw = np.empty(count + VECTOR_BYTES // itemsize, dtype)
     skip = -raw.__array_interface__["data"][0] % VECTOR_BYTES // itemsize
     return raw[skip : skip + count]
+
+
+def padded(values: np.ndarray, vectors: int = 1) -> np.ndarray:
+    """A copy whose last axis fills a multiple of so many vectors."""
+    width = vectors * VECTOR_BYTES // values.itemsize
+    shape = (*values.shape[:-1], -(-values.shape[-1] // width) * width)
+    copy = aligned(math.prod(shape), values.dtype).reshape(shape)
+    copy[..., : values.shape[-1]], copy[..., values.shape[-1] :] = values, 0
+    return copy
 
 
 class Lanes(types.Type):
@@ -60,29 +70,29 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, lanes.llvm)
 
 
-def _constant(vector: Any, value: float) -> Any:
+def emit_constant(vector: Any, value: float) -> Any:
     return ir.Constant(vector, [value] * vector.count)
 
 
-def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
+def emit_shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
 
 
-def _spread(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
+def emit_spread(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
     if isinstance(given, Lanes):
         return value
     scalar = context.cast(builder, value, given, lanes.dtype)
-    first = builder.insert_element(_constant(lanes.llvm, 0.0), scalar, ir.IntType(32)(0))
-    return _shuffle(builder, first, first, [0] * lanes.width)
+    first = builder.insert_element(emit_constant(lanes.llvm, 0.0), scalar, ir.IntType(32)(0))
+    return emit_shuffle(builder, first, first, [0] * lanes.width)
 
 
-def _call(builder: Any, lanes: Lanes, name: str, *values: Any) -> Any:
+def emit_call(builder: Any, lanes: Lanes, name: str, *values: Any) -> Any:
     signature = ir.FunctionType(lanes.llvm, [lanes.llvm] * len(values))
     full_name = f"llvm.{name}.v{lanes.width}f{lanes.bits}"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), values)
 
 
-def _vector_at(builder: Any, lanes: Lanes, address: Any, element: Any) -> Any:
+def emit_vector_at(builder: Any, lanes: Lanes, address: Any, element: Any) -> Any:
     return builder.bitcast(builder.gep(address, [element]), lanes.llvm.as_pointer())
 
 
@@ -101,7 +111,7 @@ def _binary(emit: Callable[..., Any]) -> Any:
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             pairs = zip(values, signature.args, strict=True)
-            return emit(builder, lanes, *(_spread(context, builder, *pair, lanes) for pair in pairs))
+            return emit(builder, lanes, *(emit_spread(context, builder, *pair, lanes) for pair in pairs))
 
         return lanes(left, right), generate
 
@@ -126,60 +136,60 @@ _define_operator("fmul", operator.mul, operator.imul)
 _define_operator("fdiv", operator.truediv)
 
 
-def _emit_exponent(builder: Any, lanes: Lanes, value: Any) -> Any:
+def emit_exponent(builder: Any, lanes: Lanes, value: Any) -> Any:
     shift, bias = lanes.layout
-    raw = builder.bitcast(_call(builder, lanes, "fabs", value), lanes.integers)
-    biased = builder.lshr(raw, _constant(lanes.integers, shift))
-    return builder.fsub(_integers_to_lanes(builder, lanes, biased), _constant(lanes.llvm, float(bias)))
+    raw = builder.bitcast(emit_call(builder, lanes, "fabs", value), lanes.integers)
+    biased = builder.lshr(raw, emit_constant(lanes.integers, shift))
+    return builder.fsub(_integers_to_lanes(builder, lanes, biased), emit_constant(lanes.llvm, float(bias)))
 
 
 def _integers_to_lanes(builder: Any, lanes: Lanes, integers: Any) -> Any:
     # 2^shift + n holds n in its low bits; most processors cannot convert 64-bit vectors directly.
     shift, bias = lanes.layout
-    joined = builder.or_(integers, _constant(lanes.integers, (bias + shift) << shift))
-    return builder.fsub(builder.bitcast(joined, lanes.llvm), _constant(lanes.llvm, 2.0**shift))
+    joined = builder.or_(integers, emit_constant(lanes.integers, (bias + shift) << shift))
+    return builder.fsub(builder.bitcast(joined, lanes.llvm), emit_constant(lanes.llvm, 2.0**shift))
 
 
-def _emit_power_of_two(builder: Any, lanes: Lanes, power: Any) -> Any:
+def emit_power_of_two(builder: Any, lanes: Lanes, power: Any) -> Any:
     shift, bias = lanes.layout
-    power = _emit_extreme(builder, ">", power, _constant(lanes.llvm, -float(bias)))
-    power = _emit_extreme(builder, "<", power, _constant(lanes.llvm, float(bias)))
-    biased = builder.bitcast(builder.fadd(power, _constant(lanes.llvm, 2.0**shift + bias)), lanes.integers)
-    return builder.bitcast(builder.shl(biased, _constant(lanes.integers, shift)), lanes.llvm)
+    power = emit_extreme(builder, ">", power, emit_constant(lanes.llvm, -float(bias)))
+    power = emit_extreme(builder, "<", power, emit_constant(lanes.llvm, float(bias)))
+    biased = builder.bitcast(builder.fadd(power, emit_constant(lanes.llvm, 2.0**shift + bias)), lanes.integers)
+    return builder.bitcast(builder.shl(biased, emit_constant(lanes.integers, shift)), lanes.llvm)
 
 
-def _emit_extreme(builder: Any, comparison: str, left: Any, right: Any) -> Any:
+def emit_extreme(builder: Any, comparison: str, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(comparison, left, right), left, right)
 
 
 def _emit_exp(builder: Any, lanes: Lanes, value: Any) -> Any:
     """2^n times a Taylor series on |r| ≤ ln 2 / 2."""
-    value = _emit_extreme(builder, ">", value, _constant(lanes.llvm, -60.0))
-    value = _emit_extreme(builder, "<", value, _constant(lanes.llvm, 60.0))
-    power = _call(builder, lanes, "rint", builder.fmul(value, _constant(lanes.llvm, 1 / math.log(2))))
-    rest = _call(builder, lanes, "fmuladd", power, _constant(lanes.llvm, -math.log(2)), value)
-    series = _constant(lanes.llvm, 0.0)
+    value = emit_extreme(builder, ">", value, emit_constant(lanes.llvm, -60.0))
+    value = emit_extreme(builder, "<", value, emit_constant(lanes.llvm, 60.0))
+    power = emit_call(builder, lanes, "rint", builder.fmul(value, emit_constant(lanes.llvm, 1 / math.log(2))))
+    rest = emit_call(builder, lanes, "fmuladd", power, emit_constant(lanes.llvm, -math.log(2)), value)
+    series = emit_constant(lanes.llvm, 0.0)
     for order in range(6 if lanes.bits == 32 else 13, -1, -1):
-        term = _constant(lanes.llvm, 1 / math.factorial(order))
-        series = _call(builder, lanes, "fmuladd", series, rest, term)
-    return builder.fmul(series, _emit_power_of_two(builder, lanes, power))
+        term = emit_constant(lanes.llvm, 1 / math.factorial(order))
+        series = emit_call(builder, lanes, "fmuladd", series, rest, term)
+    return builder.fmul(series, emit_power_of_two(builder, lanes, power))
 
 
-sqrt = _unary(lambda builder, lanes, value: _call(builder, lanes, "sqrt", value))
-copysign = _binary(lambda builder, lanes, a, b: _call(builder, lanes, "copysign", a, b))
-maximum = _binary(lambda builder, _, a, b: _emit_extreme(builder, ">", a, b))
-minimum = _binary(lambda builder, _, a, b: _emit_extreme(builder, "<", a, b))
-ceil = _unary(lambda builder, lanes, value: _call(builder, lanes, "ceil", value))
+sqrt = _unary(lambda builder, lanes, value: emit_call(builder, lanes, "sqrt", value))
+copysign = _binary(lambda builder, lanes, a, b: emit_call(builder, lanes, "copysign", a, b))
+maximum = _binary(lambda builder, _, a, b: emit_extreme(builder, ">", a, b))
+minimum = _binary(lambda builder, _, a, b: emit_extreme(builder, "<", a, b))
+ceil = _unary(lambda builder, lanes, value: emit_call(builder, lanes, "ceil", value))
 #: 1 where a ≥ b, and 0 elsewhere.
 at_least = _binary(
     lambda builder, lanes, a, b: builder.select(
-        builder.fcmp_ordered(">=", a, b), _constant(lanes.llvm, 1.0), _constant(lanes.llvm, 0.0)
+        builder.fcmp_ordered(">=", a, b), emit_constant(lanes.llvm, 1.0), emit_constant(lanes.llvm, 0.0)
     )
 )
 #: floor(log2 |x|); for zero, the lowest exponent of the type.
-exponent_of = _unary(_emit_exponent)
+exponent_of = _unary(emit_exponent)
 #: 2^n for whole n; zero below the type's range.
-power_of_two = _unary(_emit_power_of_two)
+power_of_two = _unary(emit_power_of_two)
 #: e^x, with x held within ±60.
 exp = _unary(_emit_exp)
 
@@ -198,7 +208,7 @@ def pointer(_: Any, array: Any) -> Any:
 def filled(_: Any, address: Any, value: Any) -> Any:
     """A vector of the pointer's type with `value` in every lane."""
     lanes = Lanes(address.dtype)
-    return lanes(address, value), lambda context, builder, _, v: _spread(context, builder, v[1], value, lanes)
+    return lanes(address, value), lambda context, builder, _, v: emit_spread(context, builder, v[1], value, lanes)
 
 
 @intrinsic
@@ -207,7 +217,7 @@ def load(_: Any, address: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         element = builder.mul(values[1], values[1].type(lanes.width))
-        return builder.load(_vector_at(builder, lanes, values[0], element), align=1)
+        return builder.load(emit_vector_at(builder, lanes, values[0], element), align=1)
 
     return lanes(address, types.intp), generate
 
@@ -216,32 +226,9 @@ def load(_: Any, address: Any, index: Any) -> Any:
 def store(_: Any, address: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         element = builder.mul(values[1], values[1].type(lanes.width))
-        builder.store(values[2], _vector_at(builder, lanes, values[0], element), align=1)
+        builder.store(values[2], emit_vector_at(builder, lanes, values[0], element), align=1)
 
     return types.void(address, types.intp, lanes), generate
-
-
-@intrinsic
-def transpose_tile(_: Any, target: Any, index: Any, source: Any, starts: Any, first: Any, shift: Any) -> Any:
-    """Lane l of target vector index + j becomes source[starts[first + l] + shift + j], for a whole square."""
-    lanes = Lanes(target.dtype)
-    half = lanes.width // 2
-    low = [position for i in range(half) for position in (i, i + lanes.width)]
-    high = [position + half for position in low]
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        target, index, source, starts, first, shift = values
-        rows = []
-        for row in range(lanes.width):
-            start = builder.load(builder.gep(starts, [builder.add(first, first.type(row))]))
-            rows.append(builder.load(_vector_at(builder, lanes, source, builder.add(start, shift)), align=1))
-        for _ in range(half.bit_length()):
-            rows = [_shuffle(builder, rows[i], rows[i + half], part) for i in range(half) for part in (low, high)]
-        for column, vector in enumerate(rows):
-            element = builder.mul(builder.add(index, index.type(column)), index.type(lanes.width))
-            builder.store(vector, _vector_at(builder, lanes, target, element), align=1)
-
-    return types.void(target, types.intp, source, starts, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -249,7 +236,7 @@ def lanes_at_least(_: Any, lanes: Any, bound: Any) -> Any:
     """A bit for each lane that reaches the bound."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        reached = builder.fcmp_ordered(">=", values[0], _spread(context, builder, values[1], bound, lanes))
+        reached = builder.fcmp_ordered(">=", values[0], emit_spread(context, builder, values[1], bound, lanes))
         return builder.zext(builder.bitcast(reached, ir.IntType(lanes.width)), ir.IntType(64))
 
     return types.int64(lanes, bound), generate
@@ -265,7 +252,7 @@ def lane_sum(_: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         total, half = values[0], lanes.width // 2
         while half:
-            total = builder.fadd(total, _shuffle(builder, total, total, [i ^ half for i in range(lanes.width)]))
+            total = builder.fadd(total, emit_shuffle(builder, total, total, [i ^ half for i in range(lanes.width)]))
             half //= 2
         return builder.extract_element(total, ir.IntType(32)(0))
 

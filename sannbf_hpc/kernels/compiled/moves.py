@@ -65,12 +65,12 @@ def propose_moves(
     configurations: np.ndarray,
     kinds: np.ndarray,
     uniform: np.ndarray,
+    scratch: np.ndarray,
     log_ratio: np.ndarray,
 ) -> None:
     """Move `configurations` in place. `log_ratio` comes zeroed."""
     size, words = len(affinity), configurations.shape[2]
     strings, near = pointer(configurations), pointer(affinity)
-    scratch = np.empty((3, 128 * words), np.int64)
     origins, places, masks = pointer(scratch[0]), pointer(scratch[1]), pointer(scratch[2])
     for item in range(len(configurations)):
         alpha, beta = 2 * item * words, (2 * item + 1) * words

@@ -7,6 +7,7 @@ import numpy as np
 from sannbf_hpc.kernels.compiled.lanes import helper, kernel, lowest_bit, pointer
 
 _MIXER = -7046029254386353131  # 2^64 / golden ratio
+_RECENT = 4096
 
 
 @helper
@@ -21,54 +22,78 @@ def list_bits(strings: Any, first: int, words: int, shift: int, out: Any, count:
     return count
 
 
-@kernel
-def number_distinct(rows: np.ndarray, table: np.ndarray, distinct: np.ndarray, inverse: np.ndarray) -> int:
-    """Copy each new row [B, length] to `distinct`, in order of first appearance; return how many.
+@helper
+def _hash(rows: Any, first: int, length: int) -> int:
+    code = 0
+    for word in range(length):
+        code = (code ^ rows[first + word]) * _MIXER
+        code ^= code >> 32
+    return (code * _MIXER) >> 32
 
-    `table` is a hash table full of −1, whose size is a power of two above B.
-    """
-    length, mask, count = rows.shape[1], len(table) - 1, 0
-    given, kept, slots = pointer(rows), pointer(distinct), pointer(table)
+
+@helper
+def _are_equal(left: Any, first: int, right: Any, second: int, length: int) -> bool:
+    difference = 0
+    for word in range(length):
+        difference |= left[first + word] ^ right[second + word]
+    return difference == 0
+
+
+@kernel
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of [B, 2, W] in order of first appearance, and each row's place among them."""
+    length, size, count = 2 * rows.shape[2], 16, 0
+    while size < 2 * len(rows):
+        size *= 2
+    table, distinct, inverse = np.full(size, -1, np.int32), np.empty_like(rows), np.empty(len(rows), np.int64)
+    given, kept = pointer(rows), pointer(distinct)
     for row in range(len(rows)):
-        code = 0
-        for word in range(length):
-            code = (code ^ given[row * length + word]) * _MIXER
-            code ^= code >> 32
-        slot = ((code * _MIXER) >> 32) & mask
-        while True:
-            found = np.int64(slots[slot])
-            if found < 0:
-                found = slots[slot] = np.int64(count)
-                count += 1
-                for word in range(length):
-                    kept[found * length + word] = given[row * length + word]
-                break
-            difference = 0
+        inverse[row] = _hash(given, row * length, length) & (size - 1)
+    for row in range(len(rows)):
+        slot = inverse[row]
+        while table[slot] >= 0 and not _are_equal(kept, table[slot] * length, given, row * length, length):
+            slot = (slot + 1) & (size - 1)
+        if table[slot] < 0:
             for word in range(length):
-                difference |= kept[found * length + word] ^ given[row * length + word]
-            if difference == 0:
-                break
-            slot = (slot + 1) & mask
-        inverse[row] = found
-    return count
+                kept[count * length + word] = given[row * length + word]
+            table[slot], count = count, count + 1
+        inverse[row] = table[slot]
+    return distinct[:count], inverse
 
 
 @kernel
-def sort_by_label(labels: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
-    """A counting sort: order[starts[l]:starts[l + 1]] are the items of label l. `starts` comes zeroed."""
-    for label in labels:
-        starts[label] += 1
-    for label in range(1, len(starts)):
-        starts[label] += starts[label - 1]
-    for item in range(len(labels) - 1, -1, -1):
-        starts[labels[item]] -= 1
-        order[starts[labels[item]]] = item
+def grouped(configurations: np.ndarray, by_occupation: bool) -> tuple[np.ndarray, ...]:
+    """Distinct network inputs; bounds; determinants sorted by input, with its number; each configuration's place.
 
+    Equal determinants are found through a small table of recent ones, which may now and then miss a pair.
+    """
+    count, words = len(configurations), configurations.shape[2]
+    keys, determinants = configurations.copy(), np.empty_like(configurations)
+    given, changed, kept = pointer(configurations), pointer(keys), pointer(determinants)
+    for first in range(0, 2 * words * count * by_occupation, 2 * words):
+        for at in range(first, first + words):
+            changed[at], changed[at + words] = given[at] | given[at + words], given[at] & given[at + words]
+    inputs, position = distinct_rows(keys)
 
-def distinct_rows(configurations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    count, _, words = configurations.shape
-    rows = np.ascontiguousarray(configurations).reshape(count, 2 * words)
-    table = np.full(2 << count.bit_length(), -1, np.int32)
-    distinct, inverse = np.empty_like(rows), np.empty(count, np.int64)
-    found = number_distinct(rows, table, distinct, inverse)
-    return distinct[:found].reshape(found, 2, words), inverse
+    bounds, order, labels = np.zeros(len(inputs) + 1, np.int64), np.empty(count, np.int32), np.empty(count, np.int64)
+    for label in position:
+        bounds[label + 1] += 1
+    for label in range(len(inputs)):
+        bounds[label + 1] += bounds[label]
+    for item in range(count):
+        order[bounds[position[item]]] = item
+        bounds[position[item]] += 1
+
+    recent, found, previous = np.full(_RECENT, -1, np.int32), 0, -1
+    for item in order:
+        label, first = position[item], 2 * words * item
+        if label != previous:
+            bounds[label], previous = found, label
+        slot = _hash(given, first, words) & (_RECENT - 1)
+        if recent[slot] < bounds[label] or not _are_equal(kept, 2 * words * recent[slot], given, first, words):
+            for word in range(2 * words):
+                kept[2 * words * found + word] = given[first + word]
+            recent[slot], labels[found], found = found, label, found + 1
+        position[item] = recent[slot]
+    bounds[-1] = found
+    return inputs, bounds, determinants[:found], labels[:found], position

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
-from sannbf_hpc.kernels.compiled.lanes import VECTOR_BYTES, aligned, helper, kernel, pointer
+from sannbf_hpc.kernels.compiled.lanes import VECTOR_BYTES, aligned, helper, kernel, padded, pointer
 from sannbf_hpc.kernels.interface import GUIDE_RANGE, NEGLIGIBLE, Guide, Selection
 
 WIDTH = VECTOR_BYTES // 4
@@ -14,7 +14,8 @@ WIDTH = VECTOR_BYTES // 4
 
 class Integrals(NamedTuple):
     """The Hamiltonian's arrays. `fields` [2, i, k, a] is what a particle in k adds to the hop i → a:
-    (ia|kk) if its spin is the other one, and (ia|kk) − (ik|ka) if it is the same."""
+    (ia|kk) if its spin is the other one, and (ia|kk) − (ik|ka) if it is the same. The rows of
+    `fields` and `one_body` fill whole vectors."""
 
     one_body: np.ndarray
     two_body: np.ndarray
@@ -23,10 +24,13 @@ class Integrals(NamedTuple):
 
 
 class DrawingTables(NamedTuple):
-    """`doubles` [equal spins, pair i ≥ j, a, b] is |H| times the guide's fixed part, or −1 for an element
-    that is always kept. `hops` [i, a] is that fixed part for one hop. Rows fill whole float32 vectors."""
+    """`doubles` [pair i ≥ j, places] is |H| times the guide's fixed part, or −1 for an element that is always
+    kept. Its places are all (a, b) for opposite spins, and from vector `equal_start` those with a > b for equal
+    spins; `places` has 256 a + b for each. `hops` [i, a] is the fixed part for one hop."""
 
     doubles: np.ndarray
+    places: np.ndarray
+    equal_start: int
     hops: np.ndarray
     linear: np.ndarray
     quadratic: np.ndarray
@@ -38,7 +42,7 @@ def integral_arrays(hamiltonian: Hamiltonian) -> Integrals:
     pairs, two_body = hamiltonian.pairs, hamiltonian.two_body
     direct = two_body[pairs[:, None, :], pairs.diagonal()[:, None]]
     fields = np.stack([direct, direct - two_body[pairs[:, :, None], pairs]])
-    return Integrals(*(np.ascontiguousarray(array) for array in (hamiltonian.one_body, two_body, pairs, fields)))
+    return Integrals(padded(hamiltonian.one_body), np.ascontiguousarray(two_body), pairs, padded(fields))
 
 
 @helper
@@ -55,39 +59,56 @@ def double_element(two_body: Any, pairs: Any, size: int, i: int, j: int, a: int,
 
 @kernel
 def _fill_doubles(
-    integrals: Integrals, threshold: float, hop: np.ndarray, pair: np.ndarray, exchange: float, doubles: np.ndarray
+    integrals: Integrals, tables: DrawingTables, hop: np.ndarray, pair: np.ndarray, exchange: float
 ) -> int:
     """`hop`, `pair` and `exchange` are the exponentials of the guide's parts. Returns how many are large."""
     size, large = len(integrals.one_body), 0
     two_body, pairs, limit = pointer(integrals.two_body), pointer(integrals.pairs), math.exp(GUIDE_RANGE)
-    for equal in range(2):
-        for i in range(size):
-            for j in range(i + 1):
-                for a in range(size):
-                    first = hop[i, a] * pair[i, j] / pair[a, j]
-                    for b in range(size):
-                        value = abs(double_element(two_body, pairs, size, i, j, a, b, equal))
-                        guess = first * hop[j, b] * pair[a, b] / pair[i, b] * (exchange if a == j and b == i else 1)
-                        is_large = value > 0 and value >= threshold
-                        large += is_large
-                        entry = -1.0 if is_large else value * min(max(guess, 1 / limit), limit)
-                        doubles[equal, pairs[i * size + j], a, b] = entry
+    for i in range(size):
+        for j in range(i + 1):
+            for index, place in enumerate(tables.places):
+                a, b, entry = place >> 8, place & 255, 0.0
+                if place >= 0:
+                    equal = int(index >= tables.equal_start * WIDTH)
+                    value = abs(double_element(two_body, pairs, size, i, j, a, b, equal))
+                    guess = hop[i, a] * hop[j, b] * pair[i, j] * pair[a, b] / (pair[a, j] * pair[i, b])
+                    guess *= exchange if a == j and b == i else 1
+                    is_large = value > 0 and value >= tables.threshold
+                    large += is_large
+                    entry = -1.0 if is_large else value * min(max(guess, 1 / limit), limit)
+                tables.doubles[pairs[i * size + j], index] = entry
     return large
 
 
 def drawing_tables(integrals: Integrals, selection: Selection) -> DrawingTables:
     size = len(integrals.one_body)
-    guide, shape = selection.guide or Guide.flat(size), (2, len(integrals.two_body), size, -(-size // WIDTH) * WIDTH)
-    doubles = aligned(math.prod(shape), np.float32).reshape(shape)
-    doubles[..., size:] = 0
-    hop, pair = np.exp(guide.hop.clip(-80, 80)), np.exp(guide.quadratic.clip(-80, 80))
-    large = _fill_doubles(integrals, float(selection.threshold), hop, pair, math.exp(guide.exchange), doubles)
+    guide, codes = selection.guide or Guide.flat(size), np.add.outer(256 * np.arange(size), np.arange(size))
+    opposite, equal = (
+        np.pad(part, (0, -len(part) % WIDTH), constant_values=-1) for part in (codes.ravel(), codes[np.tril_indices(size, -1)])
+    )
+    places = np.concatenate([opposite, equal])
+    doubles = aligned(len(integrals.two_body) * len(places), np.float32).reshape(-1, len(places))
     hops = np.exp(guide.hop.clip(-GUIDE_RANGE, GUIDE_RANGE))
-    share = 1.0 if selection.threshold == 0 else large / (0.7 * size**4)
-    return DrawingTables(doubles, hops, guide.linear.copy(), guide.quadratic.copy(), float(selection.threshold), share)
+    tables = DrawingTables(
+        doubles, places, len(opposite) // WIDTH, hops, guide.linear.copy(), guide.quadratic.copy(),
+        float(selection.threshold), 1.0,
+    )  # fmt: skip
+    hop, pair = np.exp(guide.hop.clip(-80, 80)), np.exp(guide.quadratic.clip(-80, 80))
+    large = _fill_doubles(integrals, tables, hop, pair, math.exp(guide.exchange))
+    return tables if selection.threshold == 0 else tables._replace(large_share=large / (0.7 * size**4))
 
 
+@kernel
 def running_row_sums(integrals: Integrals) -> np.ndarray:
     """[equal spins, pair, K + 1]: Σ |H| over the double excitations whose first orbital lies below a."""
-    sizes = drawing_tables(integrals, Selection(np.inf)).doubles
-    return np.pad(sizes.sum(axis=3, dtype=np.float64).cumsum(axis=2), ((0, 0), (0, 0), (1, 0)))
+    size, two_body, pairs = len(integrals.one_body), pointer(integrals.two_body), pointer(integrals.pairs)
+    sums = np.zeros((2, len(integrals.two_body), size + 1))
+    for equal in range(2):
+        for i in range(size):
+            for j in range(i + 1):
+                total = 0.0
+                for a in range(size):
+                    for b in range(size):
+                        total += abs(double_element(two_body, pairs, size, i, j, a, b, equal))
+                    sums[equal, pairs[i * size + j], a + 1] = total
+    return sums

@@ -1,0 +1,107 @@
+"""The perceptron, with only those rows of the orbitals that a configuration reads.
+
+Arrays of states [items, stride] and of weights are padded to whole vectors, in which strides count.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from sannbf_hpc.kernels.compiled import lanes
+from sannbf_hpc.kernels.compiled.lanes import VECTOR_BYTES, helper, load, padded, pointer, routine, store
+from sannbf_hpc.kernels.compiled.strings import list_bits
+from sannbf_hpc.kernels.compiled.tiles import TILE_ITEMS, TILE_VECTORS, multiply_tile
+from sannbf_hpc.kernels.interface import DeterminantSum, Perceptron
+
+
+class Weights(NamedTuple):
+    """`table` [2K + 1, h], `hidden` [layers, h + 1, h] and `output` [rows, h + 1, sets · N] end in their bias."""
+
+    table: np.ndarray
+    hidden: np.ndarray
+    output: np.ndarray
+
+
+def by_row(orbitals: Tensor, form: DeterminantSum) -> np.ndarray:
+    """[B, outputs] to [B, rows, sets · N]."""
+    sets, rows, size = form.shape
+    return orbitals.reshape(len(orbitals), sets, rows, size).transpose(1, 2).flatten(2).numpy()
+
+
+def laid_out(network: Perceptron, form: DeterminantSum) -> Weights:
+    table, hidden = np.vstack([network.table.numpy(), network.offset.numpy()]), len(network.offset)
+    layers = np.array([layer.numpy() for layer in network.layers[:-1]], table.dtype).reshape(-1, hidden + 1, hidden)
+    return Weights(padded(table, 4), padded(layers), padded(by_row(network.layers[-1], form).swapaxes(0, 1)))
+
+
+@helper
+def _silu(total: Any) -> Any:
+    return total / (1.0 + lanes.exp(0.0 - total))
+
+
+@helper
+def _vectors_in(array: np.ndarray) -> int:
+    return array.shape[-1] * array.itemsize // VECTOR_BYTES
+
+
+@helper
+def _first_layer(inputs: np.ndarray, table: np.ndarray, listed: Any, out: Any, stride: int) -> None:
+    """SiLU of the last row of `table` plus its rows at the set bits of each input."""
+    words, orbitals, vectors = inputs.shape[2], len(table) // 2, _vectors_in(table)
+    strings, rows = pointer(inputs), pointer(table)
+    for item in range(len(inputs)):
+        count = list_bits(strings, 2 * item * words, words, 0, listed, 0, 1)
+        count = list_bits(strings, (2 * item + 1) * words, words, orbitals, listed, count, 1)
+        for part in range(0, vectors, 4):
+            at = 2 * orbitals * vectors + part
+            a, b, c, d = load(rows, at), load(rows, at + 1), load(rows, at + 2), load(rows, at + 3)
+            for bit in range(count):
+                at = listed[bit] * vectors + part
+                a, b = a + load(rows, at), b + load(rows, at + 1)
+                c, d = c + load(rows, at + 2), d + load(rows, at + 3)
+            at = item * stride + part
+            store(out, at, _silu(a))
+            store(out, at + 1, _silu(b))
+            store(out, at + 2, _silu(c))
+            store(out, at + 3, _silu(d))
+
+
+@routine
+def _multiply(out: Any, layout: Any, weights: np.ndarray, states: Any, stride: int, items: Any, count: int) -> None:
+    """One layer [depth + 1, columns] for the listed items. The list needs room for a tile beyond its end."""
+    vectors, column = _vectors_in(weights), 0
+    for extra in range(TILE_ITEMS if count else 0):
+        items[count + extra] = items[count - 1]
+    while column < vectors:
+        width = min(TILE_VECTORS, 2 if vectors - column == 4 else vectors - column)
+        for first in range(0, count, TILE_ITEMS):
+            multiply_tile(
+                out, (layout[0] + column, layout[1]), pointer(weights), (column, vectors), states,
+                (len(weights) - 1, stride), items, first, width,
+            )  # fmt: skip
+        column += width
+
+
+@routine
+def occupied_orbitals(
+    weights: Weights, inputs: np.ndarray, states: np.ndarray, scratch: np.ndarray, orbitals: Any
+) -> None:
+    """Fill `orbitals` [B, rows, stride] at each input's occupied rows. `states` [2, B, stride] is scratch too."""
+    (count, _, words), stride, size = inputs.shape, _vectors_in(states), len(weights.table) // 2
+    state, totals, strings, listed = pointer(states[0]), pointer(states[1]), pointer(inputs), pointer(scratch)
+    _first_layer(inputs, weights.table, listed, state, stride)
+    for layer in range(len(weights.hidden)):
+        for item in range(count):
+            listed[item] = item
+        _multiply(totals, (0, stride), weights.hidden[layer], state, stride, listed, count)
+        for item in range(count):
+            for part in range(item * stride, item * stride + _vectors_in(weights.hidden)):
+                store(state, part, _silu(load(totals, part)))
+    rows, vectors = len(weights.output), _vectors_in(weights.output)
+    for row in range(rows):
+        word, bit, found = row // size * words + (row % size >> 6), row % size & 63, 0
+        for item in range(count):
+            listed[found] = item
+            found += strings[2 * item * words + word] >> bit & 1
+        _multiply(orbitals, (row * vectors, rows * vectors), weights.output[row], state, stride, listed, found)
