@@ -60,10 +60,18 @@ def _double_parity(below: Any, i: int, j: int, a: int, b: int) -> int:
 @helper
 def _write(strings: Any, item: int, length: int, out: Any, count: int, i: int, j: int, a: int, b: int) -> None:
     """Copy a configuration with the bits i, j, a, b flipped. A single excitation gives j = b."""
-    for word in range(length):
-        flips = (np.int64(i >> 6 == word) << (i & 63)) ^ (np.int64(a >> 6 == word) << (a & 63))
-        flips ^= (np.int64(j >> 6 == word) << (j & 63)) ^ (np.int64(b >> 6 == word) << (b & 63))
-        out[count * length + word] = strings[item * length + word] ^ flips
+    if length == 2:  # a loop this short would cost more than its work
+        for word in range(2):
+            out[2 * count + word] = strings[2 * item + word] ^ _flips(word, i, j, a, b)
+    else:
+        for word in range(length):
+            out[count * length + word] = strings[item * length + word] ^ _flips(word, i, j, a, b)
+
+
+@helper
+def _flips(word: int, i: int, j: int, a: int, b: int) -> int:
+    flips = (np.int64(i >> 6 == word) << (i & 63)) ^ (np.int64(a >> 6 == word) << (a & 63))
+    return flips ^ (np.int64(j >> 6 == word) << (j & 63)) ^ (np.int64(b >> 6 == word) << (b & 63))
 
 
 @helper

@@ -11,7 +11,7 @@ from torch import Tensor
 from sannbf_hpc.kernels.compiled import lanes
 from sannbf_hpc.kernels.compiled.lanes import VECTOR_BYTES, helper, load, padded, pointer, routine, store
 from sannbf_hpc.kernels.compiled.strings import list_bits
-from sannbf_hpc.kernels.compiled.tiles import TILE_ITEMS, TILE_VECTORS, multiply_tile
+from sannbf_hpc.kernels.compiled.tiles import TILE_DEPTH, TILE_ITEMS, TILE_VECTORS, multiply_tile
 from sannbf_hpc.kernels.interface import DeterminantSum, Perceptron
 
 
@@ -32,7 +32,9 @@ def by_row(orbitals: Tensor, form: DeterminantSum) -> np.ndarray:
 def laid_out(network: Perceptron, form: DeterminantSum) -> Weights:
     table, hidden = np.vstack([network.table.numpy(), network.offset.numpy()]), len(network.offset)
     layers = np.array([layer.numpy() for layer in network.layers[:-1]], table.dtype).reshape(-1, hidden + 1, hidden)
-    return Weights(padded(table, 4), padded(layers), padded(by_row(network.layers[-1], form).swapaxes(0, 1)))
+    output = by_row(network.layers[-1], form).swapaxes(0, 1)
+    deep = (np.insert(weights, [hidden] * (-hidden % TILE_DEPTH), 0, axis=1) for weights in (layers, output))
+    return Weights(padded(table, 4), *map(padded, deep))
 
 
 @helper

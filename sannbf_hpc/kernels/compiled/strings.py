@@ -42,7 +42,12 @@ def _are_equal(left: Any, first: int, right: Any, second: int, length: int) -> b
 @kernel
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of [B, 2, W] in order of first appearance, and each row's place among them."""
-    length, size, count = 2 * rows.shape[2], 16, 0
+    return _distinct_rows(rows, np.int64(rows.shape[2]))
+
+
+@helper
+def _distinct_rows(rows: np.ndarray, words: int) -> tuple[np.ndarray, np.ndarray]:
+    length, size, count = 2 * words, 16, 0
     while size < 2 * len(rows):
         size *= 2
     table, distinct, inverse = np.full(size, -1, np.int32), np.empty_like(rows), np.empty(len(rows), np.int64)
@@ -67,13 +72,20 @@ def grouped(configurations: np.ndarray, by_occupation: bool) -> tuple[np.ndarray
 
     Equal determinants are found through a small table of recent ones, which may now and then miss a pair.
     """
-    count, words = len(configurations), configurations.shape[2]
+    if configurations.shape[2] == 1:  # with the constant inlined, the loops over words vanish
+        return _grouped(configurations, by_occupation, np.int64(1))
+    return _grouped(configurations, by_occupation, configurations.shape[2])
+
+
+@helper
+def _grouped(configurations: np.ndarray, by_occupation: bool, words: int) -> tuple[np.ndarray, ...]:
+    count = len(configurations)
     keys, determinants = configurations.copy(), np.empty_like(configurations)
     given, changed, kept = pointer(configurations), pointer(keys), pointer(determinants)
     for first in range(0, 2 * words * count * by_occupation, 2 * words):
         for at in range(first, first + words):
             changed[at], changed[at + words] = given[at] | given[at + words], given[at] & given[at + words]
-    inputs, position = distinct_rows(keys)
+    inputs, position = _distinct_rows(keys, words)
 
     bounds, order, labels = np.zeros(len(inputs) + 1, np.int64), np.empty(count, np.int32), np.empty(count, np.int64)
     for label in position:

@@ -24,7 +24,7 @@ from sannbf_hpc.kernels.compiled.lanes import (
 # A product's sums must fit in registers: AVX-512 has room for 32 of our vectors, AVX2 and NEON for 8.
 _FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
 TILE_ITEMS, TILE_VECTORS = (8, 3) if "+avx512f" in _FEATURES else (6, 1)
-LARGEST_EXPANDED = 5
+TILE_DEPTH, LARGEST_EXPANDED = 8, 5
 
 
 def _moved(builder: Any, address: Any, *factors: Any) -> Any:
@@ -35,6 +35,11 @@ def _moved(builder: Any, address: Any, *factors: Any) -> Any:
 
 def _vector(builder: Any, lanes: Lanes, address: Any, index: int) -> Any:
     return emit_vector_at(builder, lanes, address, ir.IntType(64)(index * lanes.width))
+
+
+def _in_register(builder: Any, address: Any) -> Any:
+    """Hides how an address was found. LLVM would else index every load, which costs Intel cores twice as much."""
+    return builder.asm(ir.FunctionType(address.type, [address.type]), "", "=r,0", [address], False)
 
 
 def _by_size(builder: Any, size: Any, largest: int, emit: Any) -> None:
@@ -74,7 +79,8 @@ def multiply_tile(
 ) -> Any:  # fmt: skip
     """out[item] = inputs[item] · weights + bias, for TILE_ITEMS of `items` from `first`, and `vectors` columns.
 
-    Layouts are (start, stride) in vectors, and for the inputs (depth, stride). The bias is row `depth`.
+    Layouts are (start, stride) in vectors, and for the inputs (depth, stride). The depth is a multiple of
+    TILE_DEPTH, and the bias is the row after it.
     """
     lanes = Lanes(out.dtype)
 
@@ -94,13 +100,15 @@ def multiply_tile(
         def emit(count: int) -> None:
             biases = weights_at(depth, count)
             sums = [[cgutils.alloca_once_value(builder, bias) for bias in biases] for _ in rows]
-            with cgutils.for_range(builder, depth) as loop:
-                columns = weights_at(loop.index, count)
-                for row, own in zip(rows, sums, strict=True):
-                    value = builder.load(builder.gep(row, [loop.index]))
-                    factor = emit_spread(context, builder, value, lanes.dtype, lanes)
-                    for column, total in zip(columns, own, strict=True):
-                        builder.store(emit_call(builder, lanes, "fmuladd", factor, column, builder.load(total)), total)
+            with cgutils.for_range_slice(builder, depth.type(0), depth, depth.type(TILE_DEPTH)) as (top, _):
+                near = [_in_register(builder, _moved(builder, row, top)) for row in rows]
+                for step in range(TILE_DEPTH):
+                    columns = weights_at(builder.add(top, top.type(step)), count)
+                    for row, own in zip(near, sums, strict=True):
+                        factor = emit_spread(context, builder, builder.load(_moved(builder, row, step)), lanes.dtype, lanes)
+                        for column, total in zip(columns, own, strict=True):
+                            added = emit_call(builder, lanes, "fmuladd", factor, column, builder.load(total))
+                            builder.store(added, total)
             for item, own in zip(chosen, sums, strict=True):
                 address = _moved(builder, out, item, out_stride, lanes.width)
                 for column, total in enumerate(own):
