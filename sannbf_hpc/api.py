@@ -1,5 +1,7 @@
 """The Python interface: run a campaign, open a finished one, evaluate and measure its state."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -12,17 +14,20 @@ from numpy.typing import ArrayLike
 from sannbf_hpc.campaign.control import Control, Silent
 from sannbf_hpc.campaign.job import Job
 from sannbf_hpc.campaign.plan import stored_plan
-from sannbf_hpc.campaign.run import estimate_again, latest_state, run_campaign
+from sannbf_hpc.campaign.run import estimate_again, latest_state, require_module, run_campaign
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
-from sannbf_hpc.hamiltonian.sources import source_of
+from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.hamiltonian.sources import Source, open_source, source_of
 from sannbf_hpc.parallel import World, borrowed_threads
+from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.files import load_settings, settings_without_system
 from sannbf_hpc.store.files import read_json, read_record
 from sannbf_hpc.store.folder import RunFolder
 
 if TYPE_CHECKING:
-    from sannbf_hpc.ansatz.backflow import Backflow
+    from sannbf_hpc.ansatz.state import State
+    from sannbf_hpc.campaign.user_network import Network
 
 __all__ = ["Run", "load", "run", "run_arrays"]
 
@@ -30,13 +35,18 @@ __all__ = ["Run", "load", "run", "run_arrays"]
 class Run:
     """A finished run. `result` is its result.json."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], network: Network | None = None) -> None:
         self.folder = Path(folder)
         self._store = RunFolder(self.folder)
         self._plan = stored_plan(self._store)
         if not self._store.result_path.exists():
             raise InputError(f"{self.folder}: has no result yet. Run the same campaign again to finish it.")
         self.result: dict[str, Any] = read_json(self._store.result_path)
+        self._module = None
+        if network is not None:
+            from sannbf_hpc.campaign.user_network import stored_network
+
+            self._module = stored_network(self._plan.stages[-1].settings, self._plan.electrons, network)
 
     @property
     def energy(self) -> float:
@@ -77,32 +87,38 @@ class Run:
         """As `sannbf estimate`, so it renews `result`. Returns (value, error) of the energy, s2 and each observable."""
         overrides = [("estimate.observables", observables), *(settings or {}).items()]
         with borrowed_threads():
-            estimate_again(World.launched(), self._store, overrides, Silent())
+            estimate_again(World.launched(), self._store, overrides, Silent(), self._module)
         self.result = result = read_json(self._store.result_path)
         arrays = read_record(self.folder / "observables.h5").arrays if result["observables"] else {}
         measured = {name: (np.array(result[name]), np.array(result[f"{name}_error"])) for name in ("energy", "s2")}
         return measured | {name: (arrays[f"{name}.value"], arrays[f"{name}.error"]) for name in result["observables"]}
 
     @cached_property
-    def _state(self) -> "Backflow":
-        job, stage = (
-            Job(World(), self._store, self._plan, Silent(), Control(World())),
-            latest_state(self._store, self._plan)[0],
-        )
+    def _state(self) -> State:
+        require_module(self._plan.settings, self._module)
+        job = Job(World(), self._store, self._plan, Silent(), Control(World()), None, self._module)
+        stage = latest_state(self._store, self._plan)[0]
         return job.problem(stage.on_any_machine()).state(job.require(stage).arrays["average"])
 
 
-def load(folder: str | os.PathLike[str]) -> Run:
-    return Run(folder)
+def load(folder: str | os.PathLike[str], network: Network | None = None) -> Run:
+    """A run that had a `network` needs it again for `amplitudes` and `measure`. Its values come from the folder."""
+    return Run(folder, network)
 
 
-def run(path: str | os.PathLike[str], out: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Run:
-    """As `sannbf run PATH --out OUT`. `settings` has campaign keys, dotted or nested."""
+def run(
+    path: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    settings: Mapping[str, Any] | None = None,
+    network: Network | None = None,
+) -> Run:
+    """As `sannbf run PATH --out OUT`. `settings` has campaign keys, dotted or nested.
+
+    `network` is a torch module from spatial occupations [B, K] to orbitals [B, K, N], or a function of
+    (K, N) that makes one.
+    """
     world = World.launched()
-    with borrowed_threads():
-        loaded = world.on_root(lambda: load_settings(Path(path), list((settings or {}).items())))
-        run_campaign(world, loaded, RunFolder(Path(out)), Silent())
-    return Run(out)
+    return _run(world, world.on_root(lambda: load_settings(Path(path), list((settings or {}).items()))), out, network)
 
 
 def run_arrays(
@@ -113,12 +129,29 @@ def run_arrays(
     spin: int | None = None,
     core_energy: float = 0.0,
     settings: Mapping[str, Any] | None = None,
+    network: Network | None = None,
 ) -> Run:
     """`two_body` is (pq|rs): whole, or packed 4-fold or 8-fold as in PySCF. `spin` is 2S."""
     loaded = settings_without_system(settings or {})
     source = source_of(
         hamiltonian_from_arrays(one_body, two_body, electrons, spin, core_energy), loaded.system.orbitals == "localized"
     )
+    return _run(World.launched(), loaded, out, network, source)
+
+
+def _run(
+    world: World, settings: Settings, out: str | os.PathLike[str], network: Network | None, source: Source | None = None
+) -> Run:
+    def sector() -> Sector:
+        nonlocal source
+        source = source or open_source(settings.system)
+        return source.sector
+
+    module = None
     with borrowed_threads():
-        run_campaign(World.launched(), loaded, RunFolder(Path(out)), Silent(), source)
-    return Run(out)
+        if network is not None:
+            from sannbf_hpc.campaign.user_network import with_network
+
+            settings, module = with_network(world, settings, world.on_root(sector), network)
+        run_campaign(world, settings, RunFolder(Path(out)), Silent(), source, module)
+    return Run(out, module)

@@ -48,7 +48,7 @@ class Solver(lib.StreamObject):
         # Orbital gradients need more digits than an energy does.
         self._settings = settings_without_system(settings or {}, {"ansatz.precision": "float64"})
         for key in (
-            *self._settings.chosen("pretrain.", "estimate.error", "system."),
+            *self._settings.chosen("pretrain.", "excited.", "estimate.error", "system."),
             *["stage"] * bool(self._settings.stage),
         ):
             raise InputError(f"`{key}` is for runs with a folder: use `sannbf_hpc.run_arrays`, not the PySCF solver.")

@@ -1,30 +1,16 @@
 """SA-NNBF and NNBF: a perceptron gives the orbitals of a sum of determinants."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.ansatz.shape import Shape
+from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.kernels.bits import unpack
-from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, Kernels, Perceptron
-from sannbf_hpc.spin.function import SpinFunction
-
-
-class Wavefunction(Protocol):
-    """All that sampling and measuring need."""
-
-    def amplitudes(self, configurations: Tensor) -> Amplitudes: ...
-
-
-def determinant_form(shape: Shape, spin: SpinFunction | None) -> DeterminantSum:
-    if spin is None or not shape.spin_adapted:
-        spin = SpinFunction(np.ones(1), np.ones((1, shape.sector.particles, 2)))
-    return DeterminantSum(shape.sector, spin, shape.sets, shape.spin_adapted)
+from sannbf_hpc.kernels.interface import Amplitudes, Perceptron
 
 
 def split_blocks(shape: Shape, parameters: Tensor) -> list[Tensor]:
@@ -33,21 +19,10 @@ def split_blocks(shape: Shape, parameters: Tensor) -> list[Tensor]:
 
 
 @dataclass(frozen=True, eq=False)
-class Backflow:
-    """A state. The parameters are one float64 vector; amplitudes and their derivatives are in `precision`.
-
-    SA-NNBF embeds each spatial occupation 0, 1 or 2 as a row of a 3 × 3 matrix. NNBF reads the 2K
+class Backflow(State):
+    """SA-NNBF embeds each spatial occupation 0, 1 or 2 as a row of a 3 × 3 matrix. NNBF reads the 2K
     spin-orbital occupations as ±1.
     """
-
-    shape: Shape
-    form: DeterminantSum
-    kernels: Kernels
-    precision: torch.dtype
-    parameters: Tensor
-
-    def with_parameters(self, parameters: Tensor) -> "Backflow":
-        return replace(self, parameters=parameters)
 
     def amplitudes(self, configurations: Tensor) -> Amplitudes:
         return self.kernels.amplitudes(self._network, self.form, configurations)
@@ -82,6 +57,18 @@ class Backflow:
             by_input = (gradient @ layers[0][:-1].T).view(levels.shape)
             factors.insert(0, Factors(ones, (levels.mT @ by_input).flatten(1)))
         return FactoredJacobian(tuple(factors))
+
+    def restrained_jacobian(
+        self, configurations: Tensor, output_scales: Tensor
+    ) -> tuple[FactoredJacobian, Tensor | float]:
+        *hidden, last = self.jacobian(configurations).layers
+        if output_scales.eq(1).all():
+            return FactoredJacobian((*hidden, last)), 1.0
+        scales = output_scales.repeat(last.inputs.shape[1])
+        last = last._replace(gradients=last.gradients * output_scales.to(last.gradients))
+        return FactoredJacobian((*hidden, last)), torch.cat(
+            [scales.new_ones(len(self.parameters) - len(scales)), scales]
+        )
 
     def _weights(self, dtype: torch.dtype) -> tuple[Tensor | None, list[Tensor]]:
         blocks = split_blocks(self.shape, self.parameters.to(dtype))

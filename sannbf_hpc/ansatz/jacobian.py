@@ -64,4 +64,6 @@ class FactoredJacobian:
         return total
 
     def transposed_times(self, vector: Tensor) -> Tensor:
-        return torch.cat([(inputs.T @ gradients).flatten() for inputs, gradients in self.scaled(vector).layers]).double()
+        return torch.cat(
+            [(inputs.T @ gradients).flatten() for inputs, gradients in self.scaled(vector).layers]
+        ).double()

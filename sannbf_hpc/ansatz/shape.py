@@ -12,16 +12,25 @@ class Shape:
     hidden: int
     layers: int = 1
     sets: int = 1
+    network: str = "perceptron"
+
+    @property
+    def outputs(self) -> int:
+        return self.sets * self.sector.orbitals * (1 if self.spin_adapted else 2) * self.sector.particles
 
     @property
     def blocks(self) -> list[tuple[int, int]]:
-        """Matrices [inputs, outputs] in order: the embedding (SA-NNBF only), then layers with a bias row."""
-        orbitals = self.sector.orbitals
-        inputs, rows = (3 * orbitals, orbitals) if self.spin_adapted else (2 * orbitals, 2 * orbitals)
-        widths = [inputs, *[self.hidden] * self.layers, self.sets * rows * self.sector.particles]
+        """A perceptron's matrices [inputs, outputs]: the embedding (SA-NNBF only), then layers with a bias row."""
+        inputs = (3 if self.spin_adapted else 2) * self.sector.orbitals
+        widths = [inputs, *[self.hidden] * self.layers, self.outputs]
         layers = [(before + 1, after) for before, after in zip(widths, widths[1:], strict=False)]
         return [(1, 9), *layers] if self.spin_adapted else layers
 
     @property
     def parameters(self) -> int:
-        return sum(inputs * outputs for inputs, outputs in self.blocks)
+        if self.network == "perceptron":
+            return sum(inputs * outputs for inputs, outputs in self.blocks)
+        if self.network == "transformer":
+            each = 3 * self.sector.orbitals + self.layers * (8 * self.hidden + 2) + self.outputs
+            return self.hidden * each + self.outputs
+        return int(self.network.split(":")[1]) + self.outputs

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sannbf_hpc.ansatz.modules import FlatModule
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField
@@ -40,18 +41,38 @@ def starting_parameters(
     """Random weights. With a mean field, its orbitals are the output bias and the backflow starts small."""
     blocks = _random_blocks(shape, random)
     if mean_field is not None:
-        alpha, beta = mean_field.alpha, mean_field.beta
-        orbitals = np.hstack([alpha, beta])
-        if not shape.spin_adapted:
-            orbitals = np.vstack([np.hstack([alpha, 0 * beta]), np.hstack([0 * alpha, beta])])
-        # Random outputs excite every particle into every orbital, so larger systems get less.
-        excitations = shape.sector.particles * (shape.sector.orbitals - shape.sector.particles / 2)
-        scale = _OUTPUT_SCALE * 160 / max(excitations, 160)
-        sets = np.stack([orbitals] * shape.sets)
-        blocks[-1] *= scale * scales
-        # Equal sets would get equal updates for ever.
-        blocks[-1][-1] = sets.ravel() + random.normal(size=sets.size) * scale * scales / 4 * (shape.sets > 1)
+        blocks[-1] *= _backflow_size(shape) * scales
+        blocks[-1][-1] = _starting_bias(shape, mean_field, random, scales)
     return _flat(blocks)
+
+
+def module_parameters(
+    shape: Shape, module: FlatModule, mean_field: MeanField | None, random: np.random.Generator, scales: np.ndarray
+) -> np.ndarray:
+    """The module's own values and a bias. With a mean field, its outputs start as small as a perceptron's."""
+    if mean_field is None:
+        return _flat([module.starting_vector(None), np.zeros(shape.outputs)])
+    return _flat(
+        [module.starting_vector(0.4 * _backflow_size(shape)), _starting_bias(shape, mean_field, random, scales)]
+    )
+
+
+def _backflow_size(shape: Shape) -> float:
+    """Random outputs excite every particle into every orbital, so larger systems get less."""
+    excitations = shape.sector.particles * (shape.sector.orbitals - shape.sector.particles / 2)
+    return _OUTPUT_SCALE * 160 / max(excitations, 160)
+
+
+def _starting_bias(
+    shape: Shape, mean_field: MeanField, random: np.random.Generator, scales: np.ndarray | float
+) -> np.ndarray:
+    alpha, beta = mean_field.alpha, mean_field.beta
+    orbitals = np.hstack([alpha, beta])
+    if not shape.spin_adapted:
+        orbitals = np.vstack([np.hstack([alpha, 0 * beta]), np.hstack([0 * alpha, beta])])
+    # Equal sets would get equal updates for ever.
+    noise = random.normal(size=shape.outputs) * _backflow_size(shape) * scales / 4 * (shape.sets > 1)
+    return np.tile(orbitals.ravel(), shape.sets) + noise
 
 
 def widened(shape: Shape, parameters: np.ndarray, wider: Shape, random: np.random.Generator) -> np.ndarray:

@@ -26,9 +26,8 @@ def particle_sector(settings: Settings, electrons: Sector) -> Sector:
 def shape_of(settings: Settings, electrons: Sector) -> Shape:
     ansatz = settings.ansatz
     assert ansatz.hidden is not None and ansatz.sets is not None
-    return Shape(
-        particle_sector(settings, electrons), ansatz.kind == "sa-nnbf", ansatz.hidden, ansatz.layers, ansatz.sets
-    )
+    sector = particle_sector(settings, electrons)
+    return Shape(sector, ansatz.kind == "sa-nnbf", ansatz.hidden, ansatz.layers, ansatz.sets, ansatz.network)
 
 
 def resolved_stages(settings: Settings, electrons: Sector, delocalized: bool = False) -> list[Settings]:
@@ -60,6 +59,8 @@ def _resolved(settings: Settings, electrons: Sector, delocalized: bool, widest: 
     # In delocalized orbitals the mean field leaves the network far more to learn, one excitation at a time.
     factor = 2 if delocalized and not is_small and not is_huge else 1
     hidden = factor * (128 if is_large else 64)
+    if settings.ansatz.network == "transformer":
+        hidden = 16
     auto = {
         "ansatz.hidden": min(widest, hidden if settings.ansatz.kind == "sa-nnbf" else hidden // 2),
         "ansatz.sets": 1,

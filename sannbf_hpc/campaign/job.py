@@ -20,6 +20,8 @@ from sannbf_hpc.store.folder import RunFolder
 from sannbf_hpc.store.records import integrals_from, mps_from, spin_from
 
 if TYPE_CHECKING:
+    from torch.nn import Module
+
     from sannbf_hpc.campaign.problem import Problem
 
 
@@ -33,6 +35,7 @@ class Job:
     reporter: Reporter
     control: Control
     source: Source | None = None
+    module: Module | None = None
     _last_status: float = field(default=0.0, init=False)
 
     def load(self, stage: Stage) -> Record | None:
@@ -73,6 +76,7 @@ class Job:
         return integrals_from(self.require(self.plan["integrals"]))
 
     def problem(self, stage: Stage) -> Problem:
+        from sannbf_hpc.campaign.lower import stored_states
         from sannbf_hpc.campaign.problem import Problem
         from sannbf_hpc.mps.state import MatrixProductState
 
@@ -82,7 +86,8 @@ class Job:
         if self.plan.of_kind("dmrg") and (stage.kind == "pretrain" or settings.sampler.restart):
             sector = particle_sector(settings, self.plan.electrons)
             mps = MatrixProductState(sector, mps_from(self.require(self.plan["dmrg"])), device)
-        return Problem(self.world, device, settings, *self.integrals, spin, mps)
+        below = [stored_states(self.require(earlier), settings) for earlier in self.plan.of_kind("lower")]
+        return Problem(self.world, device, settings, *self.integrals, spin, mps, self.module, *below)
 
 
 class Pace:

@@ -6,23 +6,26 @@ change of settings therefore gives new labels to just the stages that it affects
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from sannbf_hpc.campaign.defaults import coupling_path_of, for_pretraining, resolved_stages
+from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.hamiltonian.sources import Source
 from sannbf_hpc.settings import Checkpoint, Settings
 from sannbf_hpc.settings.files import from_table
 from sannbf_hpc.settings.keys import Origin
-from sannbf_hpc.store.files import read_newest
+from sannbf_hpc.store.files import read_json, read_newest
 from sannbf_hpc.store.folder import RunFolder
 
 OUTPUTS = {
     "integrals": "hamiltonian.h5",
     "spin": "spin.h5",
     "dmrg": "mps.h5",
+    "lower": "lower.h5",
     "pretrain": "checkpoint.h5",
     "optimize": "checkpoint.h5",
     "estimate": "sums.h5",
@@ -32,9 +35,9 @@ OUTPUTS = {
 LINEAGE = (
     "seed",
     "optimizer.rule",
-    *(f"ansatz.{key}" for key in ("kind", "hidden", "layers", "sets", "representation", "start")),
+    *(f"ansatz.{key}" for key in ("kind", "network", "hidden", "layers", "sets", "representation", "start")),
 )
-TUNING = ("ansatz.precision", "sampler.", "local_energy.", "optimizer.")
+TUNING = ("ansatz.precision", "sampler.", "local_energy.", "optimizer.", "excited.penalty")
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,8 @@ class Stage:
         """The stored device and time budget belong to the job that made the state."""
         return replace(self, settings=replace(self.settings, device="auto", checkpoint=Checkpoint()))
 
-    def is_finished(self, folder: RunFolder) -> bool:
-        record = read_newest(self.output(folder))
+    def is_finished(self, folder: RunFolder, warn: Callable[[str], object] | None = None) -> bool:
+        record = read_newest(self.output(folder), warn)
         return record is not None and record.meta["finished"]
 
 
@@ -120,6 +123,30 @@ def stored_plan(folder: RunFolder) -> Plan:
         raise origin.error("stages", f"damaged, or not written by sannbf ({error!r}).") from None
 
 
+def finished_state(folder: RunFolder) -> tuple[Plan, Stage, dict[str, Any]]:
+    """A run's plan, the stage that holds its state, and its result."""
+    plan = stored_plan(folder)
+    if not plan["result"].is_finished(folder) or not folder.result_path.exists():
+        raise InputError(f"{folder.path}: has no result yet. Run the same campaign again to finish it.")
+    return plan, plan.of_kind("optimize")[-1], read_json(folder.result_path)
+
+
+def _lower_label(path: str, identity: str, own: Settings) -> str:
+    try:
+        plan, stage, _ = finished_state(RunFolder(Path(path)))
+    except InputError as error:
+        raise InputError(f"`excited.below`: {error}") from None
+    ansatz = stage.settings.ansatz
+    faults = {
+        f"is a run of other integrals, electrons or spin ({plan.description})": plan.identity != identity,
+        f'needs ansatz.representation = "{ansatz.representation}"': ansatz.representation != own.ansatz.representation,
+        "has a module for its network, which a run folder does not hold": ansatz.network.startswith("custom"),
+    }
+    for fault in (fault for fault, applies in faults.items() if applies):
+        raise InputError(f"`excited.below`: {path} {fault}.")
+    return stage.label
+
+
 def make_plan(settings: Settings, source: Source) -> Plan:
     electrons, identity = source.sector, source.identity
     optimizations = resolved_stages(settings, electrons, source.delocalized)
@@ -134,6 +161,9 @@ def make_plan(settings: Settings, source: Source) -> Plan:
     if first.ansatz.kind == "sa-nnbf":
         add("spin", (), first, [coupling_path_of(first, electrons), first.chosen("spin_function.")])
         needs += ("spin",)
+    if first.excited.below:
+        add("lower", ("integrals",), first, [_lower_label(path, identity, first) for path in first.excited.below])
+        needs += ("lower",)
     if first.pretrain.bond_dimension is not None:
         add(
             "dmrg",

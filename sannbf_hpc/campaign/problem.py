@@ -9,14 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.backflow import Backflow, determinant_form
+from sannbf_hpc.ansatz.backflow import Backflow
+from sannbf_hpc.ansatz.module_backflow import ModuleBackflow
+from sannbf_hpc.ansatz.modules import FlatModule, seeded
 from sannbf_hpc.ansatz.shape import Shape
-from sannbf_hpc.ansatz.start import output_scales, starting_parameters, widened
+from sannbf_hpc.ansatz.start import module_parameters, output_scales, starting_parameters, widened
+from sannbf_hpc.ansatz.state import State, determinant_form
+from sannbf_hpc.ansatz.transformer import Transformer
 from sannbf_hpc.campaign.defaults import range_of_draws, shape_of
+from sannbf_hpc.campaign.lower import StoredState
 from sannbf_hpc.campaign.memory import plan_memory
 from sannbf_hpc.estimators.local_energy import LocalEnergy
 from sannbf_hpc.estimators.measurement import ChainMeasurement, Measurement
 from sannbf_hpc.estimators.observables import Observables
+from sannbf_hpc.estimators.overlap import Samples, independent_shards, squared_overlap
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField, in_representation
 from sannbf_hpc.hamiltonian.sources import ActiveSpace
@@ -24,6 +30,7 @@ from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.interface import Excitations, Kernels, Selection
 from sannbf_hpc.mps.state import MatrixProductState
 from sannbf_hpc.optimize.objectives import Energy, Objective
+from sannbf_hpc.optimize.penalty import LowerState, OverlapPenalty
 from sannbf_hpc.optimize.rules import update_rule
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.parallel import World
@@ -32,6 +39,7 @@ from sannbf_hpc.sampling.sampler import ChainSampler, Sampler, Walkers, WholeSpa
 from sannbf_hpc.sampling.whole_space import all_configurations
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.spin.function import SpinFunction
+from sannbf_hpc.store.checkpoints import walkers_from
 from sannbf_hpc.streams import Stream
 
 _GPU_WORKSPACE = 2**30
@@ -49,6 +57,8 @@ class Problem:
     mean_field: MeanField
     spin: SpinFunction | None
     mps: MatrixProductState | None = None
+    module: torch.nn.Module | None = None
+    below: tuple[StoredState, ...] = ()
 
     @cached_property
     def shape(self) -> Shape:
@@ -109,19 +119,67 @@ class Problem:
     def stream(self, *labels: str | int) -> Stream:
         return Stream(self.settings.seed).child(*labels)
 
-    def state(self, parameters: np.ndarray) -> Backflow:
-        form, precision = determinant_form(self.shape, self.spin), getattr(torch, self.settings.ansatz.precision)
-        return Backflow(self.shape, form, self.kernels, precision, torch.tensor(parameters, device=self.device))
+    def state(self, parameters: np.ndarray) -> State:
+        return self._state(self.settings, self.spin, parameters)
 
-    def first_state(self) -> Backflow:
+    def first_state(self) -> State:
         mean_field = self._particles[1] if self.settings.ansatz.start == "mean-field" else None
         random, scales = self.stream("parameters").generator(), output_scales(self.shape, self._particles[0])
-        return self.state(self.world.on_root(lambda: starting_parameters(self.shape, mean_field, random, scales)))
 
-    def widened_state(self, parameters: np.ndarray, hidden: int) -> Backflow:
+        def parameters() -> np.ndarray:
+            if self.shape.network == "perceptron":
+                return starting_parameters(self.shape, mean_field, random, scales)
+            return module_parameters(self.shape, self._module(self.shape, torch.float64), mean_field, random, scales)
+
+        return self.state(self.world.on_root(parameters))
+
+    def widened_state(self, parameters: np.ndarray, hidden: int) -> State:
         """From the parameters of a network with `hidden` units."""
+        if self.shape.network != "perceptron":
+            return self.state(parameters)
         random = self.stream("widening", self.shape.hidden).generator()
         return self.state(widened(replace(self.shape, hidden=hidden), parameters, self.shape, random))
+
+    def _state(self, settings: Settings, spin: SpinFunction | None, parameters: np.ndarray) -> State:
+        shape, precision = shape_of(settings, self.space.hamiltonian.sector), getattr(torch, settings.ansatz.precision)
+        given = (
+            shape,
+            determinant_form(shape, spin),
+            self.kernels,
+            precision,
+            torch.tensor(parameters, device=self.device),
+        )
+        if shape.network == "perceptron":
+            return Backflow(*given)
+        scales = torch.tensor(output_scales(shape, self._particles[0]), device=self.device)
+        return ModuleBackflow(*given, self._module(shape, precision), scales)
+
+    def _module(self, shape: Shape, precision: torch.dtype) -> FlatModule:
+        is_ours = shape.network == "transformer"
+        module = seeded(lambda: Transformer(shape), self.settings.seed) if is_ours else self.module
+        assert module is not None
+        return FlatModule(module, shape.sector.orbitals, precision, self.device)
+
+    @cached_property
+    def _lower_states(self) -> list[tuple[State, Walkers]]:
+        return [
+            (self._state(settings, spin, record.arrays["average"]), self.fitted(walkers_from(record, self.device)))
+            for settings, spin, record in self.below
+        ]
+
+    def _penalty(self, sampler: Sampler) -> OverlapPenalty | None:
+        below = []
+        for number, ((state, walkers), stored) in enumerate(zip(self._lower_states, self.below, strict=True)):
+            shards = list(independent_shards(sampler, state, walkers, self.stream("lower", number)))
+            below.append(LowerState(state, stored.record.meta["energy"], Samples.pooled(shards)))
+        return OverlapPenalty(self.world, tuple(below), self.settings.excited.penalty) if below else None
+
+    def overlaps(self, state: State, walkers: Walkers) -> list[tuple[float, float]]:
+        """The squared overlap with each state below, and its error, from fresh samples."""
+        return [
+            squared_overlap(self.world, self.sampler(), [(state, walkers), lower], self.stream("overlap", number))
+            for number, lower in enumerate(self._lower_states)
+        ]
 
     def sampler(self) -> Sampler:
         options, count = self.settings.sampler, self.settings.sampler.walkers or 1
@@ -132,14 +190,13 @@ class Problem:
     def optimization(self, name: str, objective: Objective | None = None) -> Optimization:
         options = self.settings.optimizer
         scales = torch.tensor(output_scales(self.shape, self._particles[0]), device=self.device)
-        rule, least_effort = update_rule(options), self._draws[0] / self._draws[1]
+        sampler, least_effort = self.sampler(), self._draws[0] / self._draws[1]
         return Optimization(
-            self.world, self.sampler(), objective or self.energy, rule, options, self.stream(name), scales, least_effort
-        )
+            self.world, sampler, objective or self.energy, update_rule(options), options, self.stream(name), scales,
+            least_effort, self._penalty(sampler),
+        )  # fmt: skip
 
-    def measurement(
-        self, state: Backflow, origin: float, walkers: Tensor | None = None, effort: float = 1
-    ) -> Measurement:
+    def measurement(self, state: State, origin: float, walkers: Tensor | None = None, effort: float = 1) -> Measurement:
         """Local energies count from `origin`, and take twice the draws of a step, guided on these walkers."""
         guide = None if walkers is None else self.energy.guide(state, walkers, self.stream("estimate", "guide"))
         steered = self.energy.steered(guide, 2 * max(effort, min(1.0, 2 * self._draws[0] / self._draws[1])))
@@ -147,7 +204,7 @@ class Problem:
         return Measurement(self.world, state, local_energy, self.observables)
 
     def chain_measurement(
-        self, state: Backflow, origin: float, stored: Walkers, effort: float = 1
+        self, state: State, origin: float, stored: Walkers, effort: float = 1
     ) -> tuple[ChainMeasurement, Walkers]:
         """Ready to sample, and its walkers after a burn-in; the same for every piece of an estimate."""
         options = self.settings.sampler

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.metadata
+import math
 import platform
 from typing import Any
 
@@ -10,8 +11,8 @@ import numpy as np
 from sannbf_hpc import __version__
 from sannbf_hpc.campaign.job import Job
 from sannbf_hpc.campaign.problem import Problem
-from sannbf_hpc.estimators.summary import Sums, summarize
-from sannbf_hpc.estimators.verdict import Evidence, findings
+from sannbf_hpc.estimators.summary import Summary, Sums, summarize
+from sannbf_hpc.estimators.verdict import Below, Evidence, findings
 from sannbf_hpc.store.files import Record, read_newest
 
 _LARGEST_IN_JSON = 2**16
@@ -19,15 +20,16 @@ _LARGEST_IN_JSON = 2**16
 
 def compose_result(job: Job, problem: Problem, pieces: list[Record], sums: Sums) -> Record:
     """`meta["result"]` is result.json. The arrays are the observables."""
-    earlier = job.plan.of_kind("integrals", "spin", "dmrg", "pretrain", "optimize")
+    earlier = job.plan.of_kind("integrals", "spin", "lower", "dmrg", "pretrain", "optimize")
     records = {stage.name: record for stage in earlier if (record := read_newest(stage.output(job.folder)))}
     trained = [records[stage.name] for stage in job.plan.of_kind("optimize")]
     last, spin, sector = records[earlier[-1].name], records.get("spin"), problem.shape.sector
     summary = summarize(sums, pieces[0].meta["origin"], problem.rounding)
     spin_tolerance = problem.spin_tolerance(spin.meta["loss"] if spin else 0)
+    below = _below(problem, last, summary)
     evidence = Evidence(
         summary, last.arrays["history"][:, 0], last.meta["stop_reason"], problem.settings.optimizer.tolerance,
-        problem.mean_field.energy, spin_tolerance,
+        problem.mean_field.energy, spin_tolerance, below,
     )  # fmt: skip
     warnings = [*problem.space.warnings, *findings(evidence)]
     observables, arrays = _observables(problem, sums)
@@ -53,9 +55,23 @@ def compose_result(job: Job, problem: Problem, pieces: list[Record], sums: Sums)
         "settings": _settings_in_force(job, problem, pieces[0]),
         "versions": _versions(),
     }
+    if below:
+        result["excited"] = [lower._asdict() for lower in below]
     if "pretrain" in records:
         result["pretrain"] = {"dmrg_energy": records["dmrg"].meta["energy"]} | records["pretrain"].meta.get("fit", {})
     return Record({"result": result}, arrays)
+
+
+def _below(problem: Problem, trained: Record, summary: Summary) -> tuple[Below, ...]:
+    overlaps = trained.meta.get("overlaps", [(None, None)] * len(problem.below))
+    facts = [stored.record.meta for stored in problem.below]
+    return tuple(
+        Below(
+            meta["folder"], meta["converged"], summary.energy - meta["energy"],
+            math.hypot(summary.energy_error, meta["energy_error"]), *overlap,
+        )
+        for meta, overlap in zip(facts, overlaps, strict=True)
+    )  # fmt: skip
 
 
 def _observables(problem: Problem, sums: Sums) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -1,10 +1,13 @@
 """Whole commands: plan a campaign, run its stages in one job, or measure a stored state again."""
 
+from __future__ import annotations
+
 import contextlib
 import importlib
 import traceback
 from collections.abc import Iterator, Sequence
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from sannbf_hpc.campaign.control import Control, Reporter
 from sannbf_hpc.campaign.defaults import resolved_stages, shape_of
@@ -23,8 +26,15 @@ from sannbf_hpc.settings.keys import Origin
 from sannbf_hpc.store.files import read_newest, write_json
 from sannbf_hpc.store.folder import RunFolder, locked
 
+if TYPE_CHECKING:
+    from torch.nn import Module
+
 # Imported when needed: the first stages, and a refusal of bad input, should not wait for torch.
-_MODULES = {"integrals": "prepare", "spin": "prepare", "dmrg": "prepare", "estimate": "measure", "result": "measure"}
+_MODULES = {
+    **dict.fromkeys(("integrals", "spin", "dmrg"), "prepare"),
+    **dict.fromkeys(("estimate", "result"), "measure"),
+    "lower": "lower",
+}
 _REMEASURABLE = (
     "seed",
     "device",
@@ -57,14 +67,22 @@ def checked_plan(
     source = source or open_source(settings.system, check_sector)
     check_sector(source.sector, source.delocalized)
     folder.check_holds(source.identity)
+    if folder.path.resolve() in (Path(path).resolve() for path in settings.excited.below):
+        raise InputError(f"`excited.below` names {folder.path}, the folder of this run. Choose another with --out.")
     return make_plan(settings, source), source
 
 
 def run_campaign(
-    world: World, settings: Settings, folder: RunFolder, reporter: Reporter, source: Source | None = None
+    world: World,
+    settings: Settings,
+    folder: RunFolder,
+    reporter: Reporter,
+    source: Source | None = None,
+    module: Module | None = None,
 ) -> dict[str, Any]:
     """Every stage that is not finished, in order. Returns the result."""
     control = Control(world, settings.checkpoint.walltime)
+    require_module(settings, module)
 
     def planned() -> Plan:
         nonlocal source
@@ -76,7 +94,7 @@ def run_campaign(
     plan = world.on_root(planned)
     if settings.device == "cuda":
         world.claim_device(settings.device)
-    job, source = Job(world, folder, plan, reporter, control, source), None
+    job, source = Job(world, folder, plan, reporter, control, source, module), None
     with holding(job, folder):
         world.on_root(lambda: adopt(folder, plan))
         last = plan.of_kind("optimize")[-1].settings
@@ -87,6 +105,14 @@ def run_campaign(
         return _run_all(job, plan.stages)
 
 
+def require_module(settings: Settings, module: Module | None) -> None:
+    if settings.ansatz.network.startswith("custom") and module is None:
+        raise InputError(
+            "`ansatz.network` is a torch module, and a run folder holds only its values. Use the Python interface, "
+            "and give the module as `network`."
+        )
+
+
 def adopt(folder: RunFolder, plan: Plan) -> None:
     """Make this the folder's plan. The caller holds the lock."""
     folder.check_holds(plan.identity)
@@ -94,7 +120,7 @@ def adopt(folder: RunFolder, plan: Plan) -> None:
 
 
 def estimate_again(
-    world: World, folder: RunFolder, assignments: Sequence[Assignment], reporter: Reporter
+    world: World, folder: RunFolder, assignments: Sequence[Assignment], reporter: Reporter, module: Module | None = None
 ) -> dict[str, Any]:
     plan = world.on_root(lambda: _measuring_plan(world, folder, assignments))
     for name, _ in map(parse_assignment, assignments):
@@ -103,7 +129,8 @@ def estimate_again(
                 f"--set {name}: that would make another state; use `sannbf run`. `estimate` takes "
                 f"{', '.join(_REMEASURABLE)}."
             )
-    job = Job(world, folder, plan, reporter, Control(world, plan["result"].settings.checkpoint.walltime))
+    require_module(plan.settings, module)
+    job = Job(world, folder, plan, reporter, Control(world, plan["result"].settings.checkpoint.walltime), None, module)
     with holding(job, folder):
         return _run_all(job, plan.of_kind("estimate", "result"))
 
@@ -136,12 +163,7 @@ def latest_state(folder: RunFolder, plan: Plan) -> tuple[Stage, int]:
 
 def run_stage(job: Job, stage: Stage) -> None:
     """Do a stage unless it is finished. A failure is left in its status.json."""
-
-    def is_finished() -> bool:
-        record = read_newest(stage.output(job.folder), job.warn)
-        return record is not None and record.meta["finished"]
-
-    if job.world.on_root(is_finished):
+    if job.world.on_root(lambda: stage.is_finished(job.folder, job.warn)):
         return
     module = importlib.import_module(f"sannbf_hpc.campaign.{_MODULES.get(stage.kind, 'train')}")
     with holding(job, RunFolder(job.folder.stage_path(stage.label))):

@@ -66,7 +66,8 @@ def _train(job: Job, stage: Stage, problem: Problem) -> None:
         )
         save(reason, fit=fit)
     else:
-        save(reason)
+        overlaps = problem.overlaps(progress.state.with_parameters(progress.average), progress.walkers)
+        save(reason, **({"overlaps": overlaps} if overlaps else {}))
         job.reporter.note(f"{stage.name}: stopped at step {progress.step} ({reason})")
 
 

@@ -21,9 +21,9 @@ def commands() -> None:
     """
 
 
-for command in (tools.template, tools.inspect, running.run, running.estimate, tools.spin, tools.report):
+for command in (tools.template, tools.inspect, running.run, running.estimate, running.ladder):
     commands.add_command(command)
-for command in (cluster.submit, cluster.status, cluster.stage):
+for command in (tools.spin, tools.report, cluster.submit, cluster.status, cluster.stage):
     commands.add_command(command)
 
 

@@ -8,14 +8,17 @@ from pathlib import Path
 import click
 
 from sannbf_hpc.cli.running import print_result
-from sannbf_hpc.cli.shared import PATH, alone, default_folder, json_option, on_ranks, out_option, set_option
+from sannbf_hpc.cli.shared import (
+    PATH,
+    alone,
+    default_folder,
+    json_option,
+    on_ranks,
+    out_option,
+    print_table,
+    set_option,
+)
 from sannbf_hpc.errors import SannbfError
-
-
-def _print_table(rows: list[list[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        click.echo("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
 def _cell(value: object) -> str:
@@ -68,7 +71,7 @@ def submit(
                 print_result(runs[0].result, out)
             else:
                 write_bytes(out / "summary.csv", table_csv(runs).encode())
-                _print_table([list(COLUMNS), *([_cell(value) for value in run.row().values()] for run in runs)])
+                print_table([list(COLUMNS), *([_cell(value) for value in run.row().values()] for run in runs)])
         failures = [run.failure for run in runs if run.failure]
         sys.exit(
             min((failure.exit_status if isinstance(failure, SannbfError) else 1 for failure in failures), default=0)
@@ -97,7 +100,7 @@ def status(folder: Path, as_json: bool) -> None:
                 rows.append(
                     [stage["name"], stage["state"], step, _cell(stage["energy"]), time_left(stage["seconds_left"])]
                 )
-            _print_table(rows)
+            print_table(rows)
             for stage in run["stages"]:
                 if stage["cause"]:
                     click.echo("{name} failed: {cause}\nLog: {log}".format(**stage))

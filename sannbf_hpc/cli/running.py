@@ -1,11 +1,14 @@
 """The commands that run on ranks."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 import click
 
-from sannbf_hpc.cli.shared import PATH, default_folder, on_ranks, out_option, set_option
+from sannbf_hpc.cli.shared import PATH, default_folder, json_option, on_ranks, out_option, print_table, set_option
+from sannbf_hpc.errors import InputError
+from sannbf_hpc.settings.keys import listed, whole
 
 
 def print_result(result: dict[str, Any], folder: Path) -> None:
@@ -13,11 +16,18 @@ def print_result(result: dict[str, Any], folder: Path) -> None:
     if (reference := result["settings"]["reference"]) is not None:
         click.echo(f"Reference  {reference:.6f} ({1e3 * (result['energy'] - reference):+.2f} mHa)")
     click.echo(f"⟨S²⟩       {round(result['s2'], 6) + 0.0:.6f} ± {result['s2_error']:.6f}")
+    for lower in result.get("excited", ()):
+        overlap = "" if lower["overlap"] is None else "; squared overlap {overlap:.1e} ± {overlap_error:.0e}"
+        click.echo(("Gap        {gap:.6f} ± {gap_error:.6f} above {folder}" + overlap).format(**lower))
     click.echo(f"Steps      {result['steps']} ({result['stop_reason']}), {result['seconds']:.0f} s")
+    _print_verdict(result, folder / "result.json")
+
+
+def _print_verdict(result: dict[str, Any], path: Path) -> None:
     click.echo(f"Converged  {'yes' if result['converged'] else 'NO'}")
     for warning in result["warnings"]:
         click.echo(f"Warning: {warning}")
-    click.echo(f"Result     {folder / 'result.json'}")
+    click.echo(f"Result     {path}")
 
 
 @click.command()
@@ -56,3 +66,51 @@ def estimate(folder: Path, assignments: tuple[str, ...]) -> None:
             result = estimate_again(world, RunFolder(folder), assignments, reporter)
         if world.is_root:
             print_result(result, folder)
+
+
+@click.command()
+@click.argument("input_path", metavar="INPUT", type=PATH)
+@click.option("--spins", metavar="2S,2S,…", help="Values of 2S. Default: the lowest six that the electrons allow.")
+@click.option("--out", type=PATH, metavar="DIR", help="For the runs. Default: INPUT's name with .ladder, here.")
+@set_option
+@json_option
+def ladder(input_path: Path, spins: str | None, out: Path | None, assignments: tuple[str, ...], as_json: bool) -> None:
+    """Run each total spin, and give the gaps and a fitted Heisenberg J; the same command again resumes."""
+    with on_ranks() as world:
+        from sannbf_hpc.settings.files import load_settings
+
+        try:
+            wanted = None if spins is None else listed(whole(0), may_be_empty=False)(spins)
+        except ValueError as error:
+            raise InputError(f"--spins {spins}: each value of 2S {error}, as in 0,2,4.") from None
+        settings = world.on_root(lambda: load_settings(input_path, assignments))
+
+        from sannbf_hpc.campaign.ladder import WAVENUMBERS, run_ladder
+        from sannbf_hpc.cli.progress import reporting
+
+        folder = out or default_folder(input_path).with_suffix(".ladder")
+        with reporting(world.is_root) as reporter:
+            found = run_ladder(world, settings, wanted, folder, reporter)
+        if world.is_root and as_json:
+            click.echo(json.dumps(found, indent=1))
+        elif world.is_root:
+            _print_ladder(found, WAVENUMBERS, folder)
+
+
+def _print_ladder(found: dict[str, Any], wavenumbers: float, folder: Path) -> None:
+    rows = [["S", "energy (hartree)", "gap (mHa)", "gap (cm⁻¹)"]]
+    for rung in found["rungs"]:
+        gap, error = rung["gap"], rung["gap_error"]
+        rows.append(
+            [
+                f"{rung['spin'] / 2:g}",
+                "{energy:.6f} ± {energy_error:.6f}".format(**rung),
+                f"{1e3 * gap:.3f} ± {1e3 * error:.3f}",
+                f"{wavenumbers * gap:.0f} ± {wavenumbers * error:.0f}",
+            ]
+        )
+    print_table(rows)
+    coupling, error, misfit = (wavenumbers * found[name] for name in ("j", "j_error", "misfit"))
+    click.echo(f"J          {coupling:.1f} ± {error:.1f} cm⁻¹, with an rms misfit of {misfit:.0f} cm⁻¹")
+    click.echo(f"Convention {found['convention']}")
+    _print_verdict(found, folder / "ladder.json")

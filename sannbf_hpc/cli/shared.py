@@ -23,6 +23,12 @@ def default_folder(path: Path) -> Path:
     return Path(Path(path.name.removesuffix(".gz")).stem + ".run")
 
 
+def print_table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        click.echo("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
 def _say(error: SannbfError) -> None:
     click.echo(str(error) if isinstance(error, Interrupted) else f"Error: {error}", err=True)
 

@@ -7,7 +7,7 @@ A quadratic form in the occupations predicts which. The estimate is unbiased wit
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.backflow import Wavefunction
+from sannbf_hpc.ansatz.state import Wavefunction
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.kernels.interface import GUIDE_RANGE, Excitations, Guide, Selection

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.backflow import Backflow
+from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators.local_energy import Energies, LocalEnergy
 from sannbf_hpc.kernels.interface import Selection
 from sannbf_hpc.parallel import World
@@ -28,7 +28,7 @@ class HeavySet:
     shares: Tensor
     moments: Tensor
 
-    def positions(self, state: Backflow, configurations: Tensor) -> Tensor:
+    def positions(self, state: State, configurations: Tensor) -> Tensor:
         """Where each configuration stands in the set, or −1."""
         count = len(self.configurations)
         rows, inverse = state.kernels.distinct(torch.cat([self.configurations, configurations]))
@@ -37,7 +37,7 @@ class HeavySet:
         return position[inverse[count:]]
 
 
-def heavy_set(world: World, state: Backflow, local_energy: LocalEnergy, walkers: Walkers, reference: float) -> HeavySet:
+def heavy_set(world: World, state: State, local_energy: LocalEnergy, walkers: Walkers, reference: float) -> HeavySet:
     """Chosen among stored walkers and the neighbours of the heaviest, so apart from any fresh sample."""
     exact = replace(local_energy, selection=Selection(0.0))
     rows, inverse = state.kernels.distinct(walkers.configurations)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.backflow import Wavefunction
+from sannbf_hpc.ansatz.state import Wavefunction
 from sannbf_hpc.kernels.interface import Amplitudes, Excitations, Selection
 
 BYTES_PER_CONNECTION = 256

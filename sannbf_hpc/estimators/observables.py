@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.backflow import Backflow
+from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators import density
 from sannbf_hpc.estimators.error_bars import Measured, jackknife
 from sannbf_hpc.estimators.local_energy import BYTES_PER_CONNECTION
@@ -54,7 +54,7 @@ class Observables:
         }
 
     def add(
-        self, sums: dict[str, Tensor], state: Backflow, configurations: Tensor, amplitudes: Amplitudes, weights: Tensor
+        self, sums: dict[str, Tensor], state: State, configurations: Tensor, amplitudes: Amplitudes, weights: Tensor
     ) -> None:
         """Add one group's samples to its sums. The purity needs pairs, and is left to the caller."""
         sector, workspace = self.sector, state.kernels.workspace

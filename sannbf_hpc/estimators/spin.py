@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.backflow import Wavefunction
+from sannbf_hpc.ansatz.state import Wavefunction
 from sannbf_hpc.estimators.local_energy import BYTES_PER_CONNECTION, sum_by
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels.bits import orbital_masks, unpack

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,17 @@ from sannbf_hpc.estimators.summary import Summary
 CHEMICAL_ACCURACY = 1.6e-3
 FEWEST_STEPS = 40
 _ALL_MOVES = 'Allow all `sampler.moves`, lower `sampler.exponent` (try 1.0 or "auto")'
+
+
+class Below(NamedTuple):
+    """A state below an excited one. `overlap` is squared, and None until the optimization has finished."""
+
+    folder: str
+    converged: bool
+    gap: float
+    gap_error: float
+    overlap: float | None
+    overlap_error: float | None
 
 
 @dataclass(frozen=True)
@@ -23,10 +35,11 @@ class Evidence:
     tolerance: float
     mean_field_energy: float
     spin_tolerance: float
+    below: tuple[Below, ...] = ()
 
 
 def findings(evidence: Evidence) -> list[str]:
-    return [*_of_sampling(evidence.summary), *_of_optimization(evidence), *_of_state(evidence)]
+    return [*_of_sampling(evidence.summary), *_of_optimization(evidence), *_of_state(evidence), *_of_overlaps(evidence)]
 
 
 def _of_sampling(summary: Summary) -> Iterator[str]:
@@ -86,7 +99,7 @@ def _of_optimization(evidence: Evidence) -> Iterator[str]:
 def _of_state(evidence: Evidence) -> Iterator[str]:
     summary = evidence.summary
     above = summary.energy - evidence.mean_field_energy
-    if above > 3 * summary.energy_error + 1e-4:
+    if not evidence.below and above > 3 * summary.energy_error + 1e-4:
         yield (
             f"The energy lies {1e3 * above:.1f} mHa above the unrestricted mean field. Either a higher "
             "`system.spin` lies "
@@ -104,3 +117,20 @@ def _of_state(evidence: Evidence) -> Iterator[str]:
             f"⟨S²⟩ is off by {summary.spin_excess:.2g} ± {summary.spin_error:.1g}: the state is not spin-pure. Use "
             'ansatz.kind = "sa-nnbf" with the quadrature rule, in float64 if need be.'
         )
+
+
+def _of_overlaps(evidence: Evidence) -> Iterator[str]:
+    for lower in evidence.below:
+        overlap = (lower.overlap or 0.0) - 2 * (lower.overlap_error or 0.0)
+        if overlap > 0.02 or overlap * abs(lower.gap) > CHEMICAL_ACCURACY / 4:
+            yield (
+                f"The state keeps a squared overlap of {lower.overlap:.3f} with {lower.folder}, so its energy is too "
+                "low. Raise `excited.penalty` or leave it on auto, and raise `optimizer.steps`."
+            )
+        elif lower.gap < -3 * lower.gap_error - CHEMICAL_ACCURACY:
+            yield (
+                f"The energy lies {-1e3 * lower.gap:.1f} mHa below that of {lower.folder}, which therefore missed a "
+                "lower state. Take this run as the lower one of the two."
+            )
+        if not lower.converged:
+            yield f"The state below, {lower.folder}, has warnings, and its error passes to this one. Mend them first."

@@ -171,6 +171,11 @@ class Kernels(Protocol):
     def amplitudes(self, network: Perceptron, form: DeterminantSum, configurations: Tensor) -> Amplitudes:
         """Each distinct determinant is evaluated once, and each distinct network input once."""
 
+    def determinants(
+        self, orbitals: Tensor, labels: Tensor, form: DeterminantSum, configurations: Tensor
+    ) -> Amplitudes:
+        """Configuration b reads orbitals[labels[b]], of [inputs, sets, rows, N]."""
+
     def orbital_gradient(self, orbitals: Tensor, form: DeterminantSum, configurations: Tensor) -> Tensor:
         """∂ log|Ψ| / ∂ orbitals, [B, sets, rows, N], worked out in float64. Finite everywhere, and zero where Ψ is."""
 

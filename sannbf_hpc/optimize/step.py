@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc import settings
-from sannbf_hpc.ansatz.backflow import Backflow
-from sannbf_hpc.ansatz.jacobian import FactoredJacobian
+from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.errors import DivergedError
 from sannbf_hpc.estimators.local_energy import Energies
 from sannbf_hpc.estimators.spin import local_spin_squared
 from sannbf_hpc.kernels.interface import Guide
 from sannbf_hpc.optimize.minsr import minsr
 from sannbf_hpc.optimize.objectives import Objective
+from sannbf_hpc.optimize.penalty import OverlapPenalty
 from sannbf_hpc.optimize.rules import Update, UpdateRule, learning_rate
 from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.sampler import Sampler, Walkers
@@ -33,7 +33,7 @@ class Progress:
     """All that the next step depends on; the same on every rank."""
 
     step: int
-    state: Backflow
+    state: State
     average: Tensor
     memory: Tensor
     walkers: Walkers
@@ -70,9 +70,10 @@ class Optimization:
     stream: Stream
     output_scales: Tensor  # how freely each output of the network moves
     least_effort: float = 1.0  # below 1, the draws adapt
+    penalty: OverlapPenalty | None = None
     steps_before: int = 0  # how far along its schedule a warm start begins
 
-    def begin(self, state: Backflow, walkers: Walkers | None) -> Progress:
+    def begin(self, state: State, walkers: Walkers | None) -> Progress:
         memory = state.parameters.new_zeros(self.rule.memory_rows, len(state.parameters))
         walkers = walkers or self.sampler.start(state, self.stream)
         return Progress(0, state, state.parameters, memory, walkers, effort=min(1.0, 3 * self.least_effort))
@@ -98,7 +99,9 @@ class Optimization:
             guide = self.objective.guide(state, walkers.configurations, stream.child("guide"))
         energies = self.objective(state, shard, guide, stream.child("draws"), effort)
         mean = self._mean(shard, energies.local)
-        direction = self.direction(state, shard, energies, mean, self.rule.prior(progress.memory), caution)
+        lowered = energies if self.penalty is None else self.penalty.added_to(energies, state, shard)
+        centre = mean if self.penalty is None else self._mean(shard, lowered.local)
+        direction = self.direction(state, shard, lowered, centre, self.rule.prior(progress.memory), caution)
         rate = learning_rate(self.options, self.steps_before + number) / caution
         parameters, memory = self.rule.apply(Update(state.parameters, progress.memory), direction, rate, number)
         # The average spans about the last tenth of the steps, and sheds the noise of the single ones.
@@ -130,7 +133,7 @@ class Optimization:
 
     def direction(
         self,
-        state: Backflow,
+        state: State,
         shard: Shard,
         energies: Energies,
         mean: Tensor,
@@ -150,21 +153,15 @@ class Optimization:
             scale = self._mean(shard, gaps + residuals.abs()).clamp_min(1e-9)
             gaps = gaps + _GAP_SHIFT * scale
             weights, residuals = weights * gaps / self._mean(shard, gaps), residuals / gaps
-        jacobian, damping = state.jacobian(shard.configurations), self.options.damping
-        if not self.rule.preconditioned or self.output_scales.eq(1).all():
-            return minsr(self.world, jacobian, residuals, weights, damping, prior, caution)
-        *hidden, last = jacobian.layers
-        jacobian = FactoredJacobian((*hidden, last._replace(gradients=last.gradients * self.output_scales.to(last.gradients))))
-        scales = self.output_scales.repeat(last.inputs.shape[1])
-        scales = torch.cat([scales.new_ones(len(state.parameters) - len(scales)), scales])
-        return scales * minsr(
-            self.world, jacobian, residuals, weights, damping, None if prior is None else prior / scales, caution
-        )
+        scales = self.output_scales if self.rule.preconditioned else torch.ones_like(self.output_scales)
+        jacobian, units = state.restrained_jacobian(shard.configurations, scales)
+        prior = None if prior is None else prior / units
+        return units * minsr(self.world, jacobian, residuals, weights, self.options.damping, prior, caution)
 
     def _mean(self, shard: Shard, values: Tensor) -> Tensor:
         return self.world.sum((shard.weights * values).sum()[None])[0]
 
-    def _spin(self, state: Backflow, shard: Shard, step: int) -> tuple[float, float]:
+    def _spin(self, state: State, shard: Shard, step: int) -> tuple[float, float]:
         if not self.options.spin_every or step % self.options.spin_every:
             return math.nan, math.nan
         values = local_spin_squared(

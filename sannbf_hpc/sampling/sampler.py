@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc import settings
-from sannbf_hpc.ansatz.backflow import Wavefunction
+from sannbf_hpc.ansatz.state import Wavefunction
 from sannbf_hpc.kernels.interface import MOVES, Amplitudes, Excitations, Kernels
 from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.metropolis import Chains, Metropolis

@@ -8,6 +8,8 @@ from torch import Tensor
 from sannbf_hpc.kernels.interface import Amplitudes, Kernels
 from sannbf_hpc.parallel import World
 
+_SURE_VISITS = 6
+
 
 @dataclass(frozen=True)
 class Shard:
@@ -51,4 +53,15 @@ def merge_walkers(world: World, kernels: Kernels, walkers: Tensor, amplitudes: A
     order = torch.arange(len(inverse), device=inverse.device)
     first = inverse.new_zeros(len(distinct)).scatter_reduce_(0, inverse, order, "amin", include_self=False)
     amplitudes, counts = amplitudes.take(first), inverse.bincount()
-    return deal(world, distinct, amplitudes, counts, counts * reweighting(amplitudes, exponent, amplitudes.log.max()))
+    weights = _with_heavy_shared(counts, amplitudes, exponent) * reweighting(amplitudes, exponent, amplitudes.log.max())
+    return deal(world, distinct, amplitudes, counts, weights)
+
+
+def _with_heavy_shared(counts: Tensor, amplitudes: Amplitudes, exponent: float) -> Tensor:
+    """The walkers on configurations that are sure to be visited, shared among those in their exact proportions."""
+    most, fullest = counts.max(dim=0)
+    if most < _SURE_VISITS or amplitudes.sign[fullest] == 0:
+        return counts
+    expected = most * (exponent * (amplitudes.log - amplitudes.log[fullest])).clamp_max(300).exp()
+    heavy = expected > _SURE_VISITS - 0.01
+    return torch.where(heavy, expected * (counts[heavy].sum() / expected[heavy].sum()), counts)

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.backflow import Wavefunction
+from sannbf_hpc.ansatz.state import Wavefunction
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels.bits import orbital_masks
 from sannbf_hpc.kernels.interface import Amplitudes

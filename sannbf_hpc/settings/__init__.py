@@ -1,5 +1,6 @@
 """The campaign file as frozen dataclasses. Each key's text here is also its line in the template."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,6 +34,12 @@ def coupling_path(value: Any) -> str:
     if set(steps) - set("+-"):
         raise ValueError('must have a "+" or a "-" for each particle, such as "++-+--"')
     return steps
+
+
+def _network(value: Any) -> str:
+    """The Python interface writes "custom:PARAMETERS:DIGEST" for a user's module."""
+    is_custom = isinstance(value, str) and re.fullmatch(r"custom:\d+:[0-9a-f]+", value)
+    return value if is_custom else choice("perceptron", "transformer", mlp="perceptron")(value)
 
 
 def _groups(value: Any) -> tuple[tuple[str, tuple[int, ...]], ...]:
@@ -76,8 +83,9 @@ class SpinCompression:
 @dataclass(frozen=True)
 class Ansatz:
     kind: str = key("sa-nnbf", choice("sa-nnbf", "nnbf"), '"sa-nnbf", or "nnbf", which is not spin-pure')
-    hidden: int | None = key(None, whole(1, 2**16), "Units in a hidden layer. Auto: from the system")
-    layers: int = key(1, whole(1, 16), "Hidden layers")
+    network: str = key("perceptron", _network, '"perceptron", or "transformer" over the orbitals')
+    hidden: int | None = key(None, whole(1, 2**16), "Units in a hidden layer or a token. Auto: from the system")
+    layers: int = key(1, whole(1, 16), "Hidden layers, or blocks of the transformer")
     sets: int | None = key(None, whole(1, 256), "Orbital sets that are summed. Auto: from the system")
     representation: str | None = key(
         None,
@@ -166,6 +174,14 @@ class Pretrain:
 
 
 @dataclass(frozen=True)
+class Excited:
+    below: tuple[str, ...] = key((), listed(text), "Finished runs of the same system and spin; finds the next state")
+    penalty: float | None = key(
+        None, number(0, above=True), "On the squared overlap, in hartree; it must exceed the gap. Auto: adapts"
+    )
+
+
+@dataclass(frozen=True)
 class Settings:
     seed: int = key(1, whole(0, 2**63 - 1), "Every random number follows from this")
     device: str = key("auto", choice("auto", "cpu", "cuda", gpu="cuda"), '"auto", "cpu" or "cuda"')
@@ -180,6 +196,7 @@ class Settings:
     estimate: Estimate = Estimate()
     checkpoint: Checkpoint = Checkpoint()
     pretrain: Pretrain = Pretrain()
+    excited: Excited = Excited()
     stage: tuple[dict[str, Any], ...] = ()
 
     @property

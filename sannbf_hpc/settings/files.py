@@ -41,7 +41,7 @@ def load_settings(path: Path, assignments: Sequence[Assignment] = ()) -> Setting
 
 def settings_without_system(given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Settings:
     """For a caller that brings the integrals itself."""
-    settings = assigned(Settings(), [*(defaults or {}).items(), *given.items()])
+    settings = _anchored(assigned(Settings(), [*(defaults or {}).items(), *given.items()]), Path.cwd())
     for dotted, value in settings.chosen("system.").items():
         if value != "localized":
             raise InputError(f"`{dotted}` cannot be set where the integrals are given as arrays.")
@@ -102,6 +102,14 @@ def check_together(settings: Settings, origin: Origin) -> None:
     widths = [stage.ansatz.hidden for stage in stages if stage.ansatz.hidden is not None]
     conflicts = {
         "ansatz.hidden": (widths != sorted(widths), "a stage may widen the network, but not narrow it."),
+        "ansatz.network": (
+            settings.ansatz.network != "perceptron" and (settings.ansatz.kind == "nnbf" or len(set(widths)) > 1),
+            'only the perceptron can be widened by a stage, or have kind = "nnbf".',
+        ),
+        "excited.below": (
+            bool(settings.chosen("excited.")) and (not settings.excited.below or bool(settings.chosen("pretrain."))),
+            "an excited state needs the runs below it, and no [pretrain], which would fit the ground state.",
+        ),
         "ansatz.backend": (
             settings.device == "cuda" and settings.ansatz.backend == "numba",
             'the Numba kernels run on the CPU only: use "torch" with device = "cuda".',
@@ -164,8 +172,9 @@ def _anchored(settings: Settings, folder: Path) -> Settings:
     paths = {"system.fcidump": system.fcidump}
     if system.atoms is not None and system.atoms.lower().endswith(".xyz"):
         paths["system.atoms"] = system.atoms
-    anchored = {}
-    for dotted, name in paths.items():
-        if name is not None:
-            anchored[dotted] = str((folder / (Path.home() / name[2:] if name.startswith("~/") else name)).absolute())
-    return with_values(settings, anchored)
+
+    def whole_path(name: str) -> str:
+        return str((folder / (Path.home() / name[2:] if name.startswith("~/") else name)).absolute())
+
+    anchored = {dotted: whole_path(name) for dotted, name in paths.items() if name is not None}
+    return with_values(settings, anchored | {"excited.below": tuple(map(whole_path, settings.excited.below))})

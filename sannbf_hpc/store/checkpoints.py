@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from sannbf_hpc.ansatz.backflow import Backflow
+from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.kernels.interface import Guide
 from sannbf_hpc.optimize.step import Progress, StepRecord
 from sannbf_hpc.sampling.sampler import Walkers
@@ -42,7 +42,7 @@ def progress_record(progress: Progress, history: list[tuple[float, ...]], **more
     return Record(meta | {"columns": columns} | more, arrays)
 
 
-def progress_from(record: Record, state: Backflow) -> tuple[Progress, list[tuple[float, ...]]]:
+def progress_from(record: Record, state: State) -> tuple[Progress, list[tuple[float, ...]]]:
     """`state` gives everything but the parameters."""
     (meta, arrays), device, guide = record, state.kernels.device, None
     parameters, average, memory = (

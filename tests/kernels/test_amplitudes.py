@@ -3,9 +3,10 @@ import pytest
 import torch
 from pyscf import fci
 
-from sannbf_hpc.ansatz.backflow import Backflow, determinant_form
+from sannbf_hpc.ansatz.backflow import Backflow
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.ansatz.start import starting_parameters, widened
+from sannbf_hpc.ansatz.state import determinant_form
 from sannbf_hpc.estimators.spin import local_spin_squared
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.hamiltonian.mean_field import MeanField

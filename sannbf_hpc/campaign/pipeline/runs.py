@@ -11,7 +11,7 @@ from typing import Any
 
 from sannbf_hpc.campaign.pipeline.site import Site
 from sannbf_hpc.campaign.plan import Plan
-from sannbf_hpc.campaign.run import checked_plan
+from sannbf_hpc.campaign.run import checked_plan, require_module
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.mps.dmrg import require_block2
 from sannbf_hpc.parallel import World
@@ -70,6 +70,7 @@ def planned_runs(
 def _plan(settings: Settings, folder: RunFolder, site: Site) -> Plan:
     """What depends on the nodes is checked here only if they are this machine."""
     is_here, ranks = site.scheduler == "local", site.resources.ranks or 1
+    require_module(settings, None)
     if settings.pretrain.bond_dimension is not None and site.python is None:
         require_block2()
     if settings.device == "cuda" and is_here:

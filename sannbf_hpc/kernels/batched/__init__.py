@@ -46,10 +46,17 @@ class BatchedKernels:
             items, used = order[first : first + chunk], labels[first : first + chunk]
             low, high = int(used[0]), int(used[-1]) + 1
             orbitals = network_orbitals(network, inputs[low:high]).view(high - low, *form.shape)
-            rows = determinants.occupied_rows(form, distinct[items])
-            matrices = orbitals[(used - low)[:, None], :, rows].transpose(1, 2)
-            result[:, items] = torch.stack(determinants.amplitudes(matrices, form))
+            result[:, items] = torch.stack(self.determinants(orbitals, used - low, form, distinct[items]))
         return Amplitudes(*result[:, inverse])
+
+    def determinants(
+        self, orbitals: Tensor, labels: Tensor, form: DeterminantSum, configurations: Tensor
+    ) -> Amplitudes:
+        chunk, parts = self._chunk(form, orbitals.itemsize, 0), []
+        for used, batch in zip(labels.split(chunk), configurations.split(chunk), strict=True):
+            matrices = orbitals[used[:, None], :, determinants.occupied_rows(form, batch)].transpose(1, 2)
+            parts.append(determinants.amplitudes(matrices, form))
+        return Amplitudes(*map(torch.cat, zip(*parts, strict=True)))
 
     def orbital_gradient(self, orbitals: Tensor, form: DeterminantSum, configurations: Tensor) -> Tensor:
         gradients = torch.zeros_like(orbitals)

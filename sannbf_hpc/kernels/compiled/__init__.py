@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
-from sannbf_hpc.kernels.compiled.amplitudes import AmplitudeEvaluator
+from sannbf_hpc.kernels.compiled.amplitudes import AmplitudeEvaluator, DeterminantEvaluator
 from sannbf_hpc.kernels.compiled.elements import connect_rows, scratch_for
 from sannbf_hpc.kernels.compiled.gradient import orbital_gradients
 from sannbf_hpc.kernels.compiled.moves import propose_moves
@@ -75,6 +75,14 @@ class CompiledKernels:
         smallest = 200_000 // max(form.sector.particles, 4) ** 2
         self._threads.split(lambda part: evaluate(given[part], sign[part], log[part]), len(given), smallest)
         return Amplitudes(result[0], result[1])
+
+    def determinants(
+        self, orbitals: Tensor, labels: Tensor, form: DeterminantSum, configurations: Tensor
+    ) -> Amplitudes:
+        if form.sector.particles == 0:
+            return form.of_nothing(configurations)
+        evaluator = DeterminantEvaluator(form, orbitals.numpy().dtype)
+        return Amplitudes(*torch.from_numpy(evaluator.from_orbitals(orbitals, _array(labels), _array(configurations))))
 
     def orbital_gradient(self, orbitals: Tensor, form: DeterminantSum, configurations: Tensor) -> Tensor:
         gradients = orbitals.new_zeros(orbitals.shape)

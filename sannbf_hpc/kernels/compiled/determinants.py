@@ -1,7 +1,8 @@
 """Sums of determinants, one configuration to each vector lane.
 
 Elimination is by Householder reflections: they need no pivoting, so all lanes take the same path, and
-a singular matrix gives zero and never NaN. The last few rows are expanded by minors. Values are a mantissa and a power of two.
+a singular matrix gives zero and never NaN. The last few rows are expanded by minors.
+Values are a mantissa and a power of two.
 """
 
 from typing import Any

@@ -69,7 +69,7 @@ def _write(strings: Any, item: int, length: int, out: Any, count: int, i: int, j
 
 
 @helper
-def _flips(word: int, i: int, j: int, a: int, b: int) -> int:
+def _flips(word: int, i: int, j: int, a: int, b: int) -> np.int64:
     flips = (np.int64(i >> 6 == word) << (i & 63)) ^ (np.int64(a >> 6 == word) << (a & 63))
     return flips ^ (np.int64(j >> 6 == word) << (j & 63)) ^ (np.int64(b >> 6 == word) << (b & 63))
 

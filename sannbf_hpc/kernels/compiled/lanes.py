@@ -20,9 +20,9 @@ VECTOR_BYTES = 64
 _CONTRACT = ("contract",)
 
 kernel: Callable[[Callable[..., Any]], Any] = numba.njit(cache=True, nogil=True, error_model="numpy")
-_INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-helper: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", **_INLINED)
-routine: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", **(_INLINED | {"forceinline": False}))
+_INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+helper: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", forceinline=True, **_INTERNAL)
+routine: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", **_INTERNAL)
 # Callers pass no typing context, which Numba's own annotation of this decorator does not know.
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 

@@ -92,12 +92,13 @@ def _grouped(configurations: np.ndarray, by_occupation: bool, words: int) -> tup
         bounds[label + 1] += 1
     for label in range(len(inputs)):
         bounds[label + 1] += bounds[label]
-    for item in range(count):
-        order[bounds[position[item]]] = item
-        bounds[position[item]] += 1
+    for place in range(count):
+        order[bounds[position[place]]] = place
+        bounds[position[place]] += 1
 
     recent, found, previous = np.full(_RECENT, -1, np.int32), 0, -1
-    for item in order:
+    for place in range(count):
+        item = order[place]
         label, first = position[item], 2 * words * item
         if label != previous:
             bounds[label], previous = found, label

@@ -84,7 +84,8 @@ def drawing_tables(integrals: Integrals, selection: Selection) -> DrawingTables:
     size = len(integrals.one_body)
     guide, codes = selection.guide or Guide.flat(size), np.add.outer(256 * np.arange(size), np.arange(size))
     opposite, equal = (
-        np.pad(part, (0, -len(part) % WIDTH), constant_values=-1) for part in (codes.ravel(), codes[np.tril_indices(size, -1)])
+        np.pad(part, (0, -len(part) % WIDTH), constant_values=-1)
+        for part in (codes.ravel(), codes[np.tril_indices(size, -1)])
     )
     places = np.concatenate([opposite, equal])
     doubles = aligned(len(integrals.two_body) * len(places), np.float32).reshape(-1, len(places))

@@ -2,11 +2,12 @@
 
 import functools
 import itertools
+import os
 from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils, config
+from numba.core import cgutils
 
 from sannbf_hpc.kernels.compiled.lanes import (
     Lanes,
@@ -22,7 +23,7 @@ from sannbf_hpc.kernels.compiled.lanes import (
 )
 
 # A product's sums must fit in registers: AVX-512 has room for 32 of our vectors, AVX2 and NEON for 8.
-_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_FEATURES = os.environ.get("NUMBA_CPU_FEATURES", binding.get_host_cpu_features().flatten())
 TILE_ITEMS, TILE_VECTORS = (8, 3) if "+avx512f" in _FEATURES else (6, 1)
 TILE_DEPTH, LARGEST_EXPANDED = 8, 5
 
@@ -105,7 +106,9 @@ def multiply_tile(
                 for step in range(TILE_DEPTH):
                     columns = weights_at(builder.add(top, top.type(step)), count)
                     for row, own in zip(near, sums, strict=True):
-                        factor = emit_spread(context, builder, builder.load(_moved(builder, row, step)), lanes.dtype, lanes)
+                        factor = emit_spread(
+                            context, builder, builder.load(_moved(builder, row, step)), lanes.dtype, lanes
+                        )
                         for column, total in zip(columns, own, strict=True):
                             added = emit_call(builder, lanes, "fmuladd", factor, column, builder.load(total))
                             builder.store(added, total)
@@ -137,7 +140,9 @@ def expanded_determinant(_: Any, work: Any, start: Any, stride: Any, size: Any) 
                 address = _moved(builder, work, row, stride, lanes.width)
                 entries = [builder.load(_vector(builder, lanes, address, column), align=1) for column in range(count)]
                 sizes = [emit_call(builder, lanes, "fabs", entry) for entry in entries]
-                shift = emit_exponent(builder, lanes, functools.reduce(functools.partial(emit_extreme, builder, ">"), sizes))
+                shift = emit_exponent(
+                    builder, lanes, functools.reduce(functools.partial(emit_extreme, builder, ">"), sizes)
+                )
                 scale = emit_power_of_two(builder, lanes, builder.fneg(shift))
                 entries, shifts = [builder.fmul(entry, scale) for entry in entries], builder.fadd(shifts, shift)
                 for columns in itertools.combinations(range(count), row + 1):
