@@ -26,6 +26,7 @@ def compare(name, path, exact):
         start, result = time.perf_counter(), sannbf_hpc.run(path, out, SETTINGS).result
     print(
         f"{name:28} {1e3 * (result['energy'] - exact):7.3f} ± {1e3 * result['energy_error']:.3f} mHa"
+        f" (guessed {1e3 * result['likely_excess']:.2f})"
         f"{result['steps']:6} steps {time.perf_counter() - start:4.0f} s",
         *result["warnings"],
         flush=True,

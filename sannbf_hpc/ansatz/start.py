@@ -12,11 +12,17 @@ _OUTPUT_SCALE = 0.08
 _EMBEDDING_SCALE, _INPUT_SCALE = 1.7, 2.0
 
 
+def _smoothness(shape: Shape) -> float:
+    """At most 1. A step's samples see little of a large system, and rough hidden units put noise in the rest."""
+    return max((200 / max(shape.sector.orbitals * shape.sector.particles, 200)) ** 1.3, 0.25)
+
+
 def _random_blocks(shape: Shape, random: np.random.Generator) -> list[np.ndarray]:
     blocks = [random.uniform(-1, 1, block) / np.sqrt(max(block[0] - 1, 1)) for block in shape.blocks]
     if shape.spin_adapted:
         blocks[0] = np.eye(3).reshape(1, 9) * _EMBEDDING_SCALE
         blocks[1] *= _INPUT_SCALE
+    blocks[shape.spin_adapted] *= _smoothness(shape)
     return blocks
 
 
@@ -60,7 +66,7 @@ def module_parameters(
 def _backflow_size(shape: Shape) -> float:
     """Random outputs excite every particle into every orbital, so larger systems get less."""
     excitations = shape.sector.particles * (shape.sector.orbitals - shape.sector.particles / 2)
-    return _OUTPUT_SCALE * 160 / max(excitations, 160)
+    return _OUTPUT_SCALE * 160 / max(excitations, 160) * _smoothness(shape)
 
 
 def _starting_bias(

@@ -25,7 +25,7 @@ def particle_sector(settings: Settings, electrons: Sector) -> Sector:
 
 def shape_of(settings: Settings, electrons: Sector) -> Shape:
     ansatz = settings.ansatz
-    assert ansatz.hidden is not None and ansatz.sets is not None
+    assert ansatz.hidden is not None and ansatz.layers is not None and ansatz.sets is not None
     sector = particle_sector(settings, electrons)
     return Shape(sector, ansatz.kind == "sa-nnbf", ansatz.hidden, ansatz.layers, ansatz.sets, ansatz.network)
 
@@ -34,7 +34,7 @@ def resolved_stages(settings: Settings, electrons: Sector, delocalized: bool = F
     """The settings of each optimization stage, with no "auto" left but those that adapt during a run."""
     stages = settings.stages()
     widths = [stage.ansatz.hidden for stage in stages if stage.ansatz.hidden is not None]
-    resolved = [_resolved(stage, electrons, delocalized, min(widths, default=2**16)) for stage in stages]
+    resolved = [_resolved(stage, electrons, delocalized, min(widths, default=None)) for stage in stages]
     _check(resolved[-1], electrons)
     return resolved
 
@@ -43,7 +43,7 @@ def range_of_draws(settings: Settings, sector: Sector) -> tuple[int, int]:
     """The fewest and the most draws that a step may adapt to."""
     if (fixed := settings.local_energy.samples) is not None:
         return fixed, fixed
-    return 40, min(max(round(2.2 * sector.connections**0.5), 50), 1000)
+    return 40, min(max(round(2.5 * sector.connections**0.5), 50), 1000)
 
 
 def for_pretraining(first_stage: Settings) -> Settings:
@@ -52,17 +52,18 @@ def for_pretraining(first_stage: Settings) -> Settings:
     return replace(first_stage, optimizer=optimizer)
 
 
-def _resolved(settings: Settings, electrons: Sector, delocalized: bool, widest: int) -> Settings:
+def _resolved(settings: Settings, electrons: Sector, delocalized: bool, narrowest: int | None) -> Settings:
     is_small = electrons.dimension <= SMALL_SPACE
     listed = is_small and not settings.chosen(*_FOR_CHAINS)
     is_large, is_huge = electrons.dimension > 5e6, electrons.connections > 5e4
     # In delocalized orbitals the mean field leaves the network far more to learn, one excitation at a time.
     factor = 2 if delocalized and not is_small and not is_huge else 1
-    hidden = factor * (128 if is_large else 64)
-    if settings.ansatz.network == "transformer":
-        hidden = 16
+    is_deep = is_large and not delocalized and narrowest is None and settings.ansatz.network == "perceptron"
+    hidden = factor * (128 if is_large and not is_deep else 64) // (2 if settings.ansatz.kind == "nnbf" else 1)
+    hidden = 16 if settings.ansatz.network == "transformer" else hidden
     auto = {
-        "ansatz.hidden": min(widest, hidden if settings.ansatz.kind == "sa-nnbf" else hidden // 2),
+        "ansatz.hidden": min(narrowest or hidden, hidden),
+        "ansatz.layers": 2 if is_deep else 1,
         "ansatz.sets": 1,
         "ansatz.representation": "hole" if electrons.particles > electrons.orbitals else "electron",
         "spin_function.method": "quadrature" if settings.spin_function.path is None else "als",
@@ -70,9 +71,13 @@ def _resolved(settings: Settings, electrons: Sector, delocalized: bool, widest: 
         "sampler.walkers": 512 * factor,
         "local_energy.threshold": 0.0 if electrons.connections <= 400 else None,
     } | {f"optimizer.{name}": value for name, value in RULES[settings.optimizer.rule].items()}
-    if is_huge and settings.optimizer.rule == "spring":
-        # A step's samples see little of such a space, and a long step does harm in the rest.
-        auto |= {"optimizer.damping": 1e-2, "optimizer.max_norm": 0.15}
+    if settings.optimizer.rule == "spring":
+        # A step's samples see little of a large space, and fitting them closely does harm in the rest.
+        outputs = electrons.orbitals * min(electrons.particles, electrons.holes().particles)
+        if is_huge:
+            auto |= {"optimizer.damping": 1e-2, "optimizer.max_norm": 0.15}
+        if outputs > 200 and is_large and not delocalized:
+            auto["optimizer.damping"] = float(f"{min(RULES['spring']['damping'] * (outputs / 200) ** 9, 0.15):.2g}")
     if electrons.dimension == 1:  # a chain has nowhere to go
         settings = with_values(settings, {"sampler.method": "exact"})
     if settings.local_energy.samples is not None:

@@ -74,7 +74,7 @@ def solve(settings: Settings, source: Source, warm: Solution | None = None) -> S
         for number in range(math.ceil(settings.estimate.samples / len(walkers.configurations))):
             walkers = measurement.round(walkers, number, problem.stream("estimate1", number))
         sums = measurement.sums()
-    summary = summarize(sums, origin, problem.rounding)
+    summary = summarize(sums, origin, problem.rounding, problem.shape.sector.particles)
     evidence = Evidence(
         summary, energies, reason, settings.optimizer.tolerance, mean_field.energy, problem.spin_tolerance(loss)
     )

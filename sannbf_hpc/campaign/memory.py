@@ -18,20 +18,24 @@ _SMALLEST_WORKSPACE, _USUAL_WORKSPACE = 2**22, 2**26
 
 @dataclass(frozen=True)
 class MemoryPlan:
-    """Bytes on one rank. `parts` are named by the setting that lowers each."""
+    """Bytes on one rank. `parts` are named by the setting that lowers each.
+
+    A module's Jacobian comes in parts that each fill the workspace, of which `workspaces` are alive at a time.
+    """
 
     parts: dict[str, float]
     budget: float
+    workspaces: int
 
     @property
     def workspace(self) -> int:
         """A power of two, so that a slightly different host makes the same chunks."""
-        spare = max(self.budget - _LIBRARIES - sum(self.parts.values()), _SMALLEST_WORKSPACE)
+        spare = max((self.budget - _LIBRARIES - sum(self.parts.values())) / self.workspaces, _SMALLEST_WORKSPACE)
         return min(_USUAL_WORKSPACE, 2 ** int(math.log2(spare)))
 
     @property
     def peak(self) -> float:
-        return _LIBRARIES + sum(self.parts.values()) + self.workspace
+        return _LIBRARIES + sum(self.parts.values()) + self.workspaces * self.workspace
 
     def require_fit(self) -> None:
         if self.peak > self.budget:
@@ -58,21 +62,18 @@ def host_memory() -> float:
 def plan_memory(settings: Settings, electrons: Sector, ranks: int = 1, ranks_on_host: int = 1) -> MemoryPlan:
     """For resolved settings. The factors count the copies that the code holds at its peak."""
     shape, size = shape_of(settings, electrons), electrons.orbitals
-    pairs, observables = size * (size + 1) // 2, set(settings.estimate.observables)
+    pairs, item = size * (size + 1) // 2, 4 if settings.ansatz.precision == "float32" else 8
     samples = min(settings.sampler.walkers or 0, electrons.dimension)
-    other_features = sum(map(sum, shape.blocks)) - 2 * shape.hidden * shape.layers
-    factors = samples * (1 + 3 / ranks)  # rows of Jacobian factors: everyone's, and the work on this rank's own
-    gram = samples**2 / ranks * (0.55 if samples > 2048 else 1)  # the upper triangle's pages are never touched
-    correlations = observables & {"spin_correlation", "group_spin_correlation"} or settings.estimate.groups
-    two_body = "rdm2" in observables or (
-        correlations and not settings.system.atoms and settings.system.orbitals == "localized"
-    )
-    listed = electrons.dimension * (settings.sampler.method == "exact")
+    # Rows of Jacobian factors: everyone's, and the work on this rank's own.
+    factors = samples * (3.5 if ranks == 1 else 1 + 4 / ranks)
+    gram = samples * (samples + 3 * 512) / 2 / ranks
+    is_rotated = not settings.system.atoms and settings.system.orbitals == "localized"
     parts = {
-        "`system.active`": 2 * 8 * pairs**2 + 2 * 8 * pairs * size * (-(-size // 16) * 16),
-        "`ansatz.hidden`": 8 * (14 * shape.parameters + factors * 2 * shape.hidden * shape.layers),
-        "`sampler.walkers`": 8 * (gram + factors * other_features) + 4000 * (settings.sampler.walkers or 0),
-        "`estimate.observables` (rdm2)": 8 * 32 * 3 * size**4 if two_body else 0,
-        '`sampler.method` (from "exact")': 300 * listed,
+        "`system.active`": 2 * 8 * pairs**2 + 2 * 4 * pairs * 1.5 * size**2,
+        "`ansatz.hidden`": 8 * 12 * shape.parameters + item * factors * 2 * shape.hidden * shape.layers,
+        "`sampler.walkers`": item * (gram + factors * (shape.outputs + 3 * size)) + 4000 * samples,
+        "`estimate.observables` (rdm2)": 8 * 32 * 3 * size**4 * settings.estimate.needs_two_body(is_rotated),
+        '`sampler.method` (from "exact")': 300 * electrons.dimension * (settings.sampler.method == "exact"),
     }
-    return MemoryPlan(parts, settings.memory * GIB if settings.memory else 0.9 * host_memory() / ranks_on_host)
+    budget = settings.memory * GIB if settings.memory else 0.9 * host_memory() / ranks_on_host
+    return MemoryPlan(parts, budget, 1 if shape.network == "perceptron" else 5)

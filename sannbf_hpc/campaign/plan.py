@@ -172,12 +172,17 @@ def make_plan(settings: Settings, source: Source) -> Plan:
             first.chosen("pretrain.bond_dimension", "pretrain.sweeps", "ansatz.representation"),
         )
         fitting = for_pretraining(first)
-        add("pretrain", (*needs, "dmrg"), fitting, fitting.chosen(*LINEAGE), fitting.chosen(*TUNING))
+        add("pretrain", (*needs, "dmrg"), fitting, _lineage(fitting), fitting.chosen(*TUNING))
         needs = ("pretrain",)
     for number, own in enumerate(optimizations, 1):
-        add(f"optimize{number}", needs, own, own.chosen(*LINEAGE), own.chosen(*TUNING))
+        add(f"optimize{number}", needs, own, _lineage(own), own.chosen(*TUNING))
         needs = (f"optimize{number}",)
     return Plan(identity, electrons, settings, tuple(stages.values())).measuring(stages[needs[0]], optimizations[-1])
+
+
+def _lineage(settings: Settings) -> dict[str, Any]:
+    """Format 1's labels do not name a single layer."""
+    return {key: value for key, value in settings.chosen(*LINEAGE).items() if (key, value) != ("ansatz.layers", 1)}
 
 
 def _digest(*parts: Any) -> str:

@@ -24,7 +24,7 @@ def compose_result(job: Job, problem: Problem, pieces: list[Record], sums: Sums)
     records = {stage.name: record for stage in earlier if (record := read_newest(stage.output(job.folder)))}
     trained = [records[stage.name] for stage in job.plan.of_kind("optimize")]
     last, spin, sector = records[earlier[-1].name], records.get("spin"), problem.shape.sector
-    summary = summarize(sums, pieces[0].meta["origin"], problem.rounding)
+    summary = summarize(sums, pieces[0].meta["origin"], problem.rounding, sector.particles)
     spin_tolerance = problem.spin_tolerance(spin.meta["loss"] if spin else 0)
     below = _below(problem, last, summary)
     evidence = Evidence(

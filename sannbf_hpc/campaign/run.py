@@ -69,6 +69,11 @@ def checked_plan(
     folder.check_holds(source.identity)
     if folder.path.resolve() in (Path(path).resolve() for path in settings.excited.below):
         raise InputError(f"`excited.below` names {folder.path}, the folder of this run. Choose another with --out.")
+    # The same settings resume the stored plan, even if a later release would read "auto" otherwise.
+    if folder.manifest_path.is_file() and not settings.excited.below:
+        stored = stored_plan(folder)
+        if stored.settings == settings:
+            return stored, source
     return make_plan(settings, source), source
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators.local_energy import Energies, LocalEnergy
+from sannbf_hpc.estimators.summary import MOMENTS
 from sannbf_hpc.kernels.interface import Selection
 from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.sampler import Walkers
@@ -44,7 +45,7 @@ def heavy_set(world: World, state: State, local_energy: LocalEnergy, walkers: Wa
     counts, stored = inverse.bincount(), state.amplitudes(rows)
     logs = stored.log
     if counts.max() < max(4, len(inverse) / 200):
-        return HeavySet(rows[:0], logs[:0], logs.new_zeros(4))
+        return HeavySet(rows[:0], logs[:0], logs.new_zeros(len(MOMENTS)))
 
     heaviest, one = rows[stored.largest_first()[:1]], logs.new_ones(1)
     neighbours = exact.excitations.connect(heaviest, exact.selection, 1, one / 2).target

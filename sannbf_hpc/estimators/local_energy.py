@@ -27,9 +27,10 @@ class Energies(NamedTuple):
     diagonal: Tensor
 
     def moments(self, weights: Tensor) -> Tensor:
-        """[4, B]: w, w E, w E², and w E² times the diagonal energy."""
+        """[5, B]: the weights times 1, E, E², the diagonal energy, and E² times that."""
+        square = self.local**2
         return weights * torch.stack(
-            [torch.ones_like(weights), self.local, self.local**2, self.local**2 * self.diagonal]
+            [torch.ones_like(weights), self.local, square, self.diagonal, square * self.diagonal]
         )
 
 

@@ -91,7 +91,8 @@ class ChainMeasurement:
 
     def restore(self, sums: Sums) -> None:
         """A row goes to the rank that adds to it, so that a resumed sum is rounded as an unbroken one."""
-        for name, tensor in self._sums.items():
+        for name in self._sums.keys() & sums.keys():
+            tensor = self._sums[name]
             if name in CHAIN_SUMS:
                 mine = self._world.share(len(tensor))
             elif name.startswith("heavy"):

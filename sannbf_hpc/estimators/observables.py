@@ -36,11 +36,10 @@ class Observables:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The sums to collect."""
         size, names = self.sector.orbitals, set(self.names)
-        correlations = bool(names & {"spin_correlation", "group_spin_correlation"})
-        two_body = "rdm2" in names or (correlations and self.rotation is not None)
+        two_body = self.options.needs_two_body(self.rotation is not None)
         wanted = {
             "weight": (True, ()),
-            "spins": (correlations and not two_body, (size, size)),
+            "spins": (self.options.correlates_spins and not two_body, (size, size)),
             "one_body": (two_body or bool(names & {"rdm1", "natural_occupations", "spin_density"}), (2, size, size)),
             "two_body": (two_body, (size,) * 4),
             "pair_weight": ("renyi2" in names, ()),

@@ -9,7 +9,7 @@ from sannbf_hpc.estimators.error_bars import weighted_mean
 Sums = dict[str, np.ndarray]
 # One entry a chain. w is a sample's weight, e its local energy, d its diagonal energy, s2 its
 # S² − S(S + 1), and log its log|Ψ|.
-MOMENTS = ("w", "w_e", "w_e2", "w_e2_d")
+MOMENTS = ("w", "w_e", "w_e2", "w_d", "w_e2_d")
 CHAIN_SUMS = (*MOMENTS, "w2", "spin_w", "spin_w_s2", "noise_w", "noise_w_e2", "log", "log2", "samples", "acceptance")
 
 
@@ -44,22 +44,27 @@ class Summary:
     sampling: Sampling | None
 
 
-def likely_excess(variance: float, gap: float) -> float:
-    """A guess of how far the energy lies above the nearest eigenvalue, good to a factor of two or three.
+def excitation_energy(of_variance: float, of_all: float, particles: int) -> float:
+    """Of what makes the variance, from the mean diagonal energy above E of those samples, and of all.
 
-    Second-order perturbation theory gives the variance over the diagonal energy of the configurations
-    that cause it. The error left by an optimization is softer than that, hence the 2.
+    The mean of all grows with the system, and only a pair's share of it belongs to one excitation.
     """
-    return 2 * variance / max(gap, variance**0.5, 1e-9)
+    return of_variance - of_all * (1 - 2 / max(particles, 2))
 
 
-def summarize(sums: Sums, origin: float, rounding: float) -> Summary:
+def likely_excess(variance: float, excitation: float) -> float:
+    """A guess, from second-order perturbation theory, of how far the energy lies above the nearest eigenvalue."""
+    return 1.15 * variance / max(excitation, variance**0.5, 1e-9)
+
+
+def summarize(sums: Sums, origin: float, rounding: float, particles: int) -> Summary:
     energy, error = weighted_mean(sums["w_e"], sums["w"])
     noise = sums["noise_w_e2"].sum() / max(sums["noise_w"].sum(), 1e-300)
     variance = max(0.0, float(sums["w_e2"].sum() / sums["w"].sum() - energy**2 - noise))
     spin, spin_error = weighted_mean(sums["spin_w_s2"], sums["spin_w"])
     sampling = _sampling(sums, energy) if sums["samples"].any() else None
-    gap = float(sums["w_e2_d"].sum() / max(sums["w_e2"].sum(), 1e-300)) - energy
+    of_variance = float(sums["w_e2_d"].sum() / max(sums["w_e2"].sum(), 1e-300)) - energy
+    gap = excitation_energy(of_variance, float(np.sum(sums.get("w_d", 0)) / sums["w"].sum()) - energy, particles)
     errors = (float(np.hypot(value, rounding)) for value in (error, spin_error))
     return Summary(origin + energy, next(errors), variance, likely_excess(variance, gap), spin, next(errors), sampling)
 

@@ -12,6 +12,7 @@ from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.errors import DivergedError
 from sannbf_hpc.estimators.local_energy import Energies
 from sannbf_hpc.estimators.spin import local_spin_squared
+from sannbf_hpc.estimators.summary import excitation_energy
 from sannbf_hpc.kernels.interface import Guide
 from sannbf_hpc.optimize.minsr import minsr
 from sannbf_hpc.optimize.objectives import Objective
@@ -44,8 +45,7 @@ class Progress:
 class StepRecord(NamedTuple):
     """A row of the history. NaN stands for what was not measured at this step.
 
-    `noise` is the part of `variance` that the draws add. `gap` is the mean diagonal energy, above the
-    energy, of the samples that make the variance.
+    `noise` is the part of `variance` that the draws add. `gap` is the `excitation_energy`.
     """
 
     energy: float
@@ -107,19 +107,17 @@ class Optimization:
         # The average spans about the last tenth of the steps, and sheds the noise of the single ones.
         average = progress.average.lerp(parameters, min(1.0, 12 / number) if self.options.average else 1.0)
 
-        squares, noise = (energies.local - mean) ** 2, math.nan
-        variance = self._mean(shard, squares)
-        gap = self._mean(shard, squares * (energies.diagonal - mean)) / variance.clamp_min(1e-300)
+        squares, heights, noise = (energies.local - mean) ** 2, energies.diagonal - mean, math.nan
+        variance, *means = self.world.sum(torch.stack([squares, squares * heights, heights]) @ shard.weights).tolist()
+        gap = excitation_energy(means[0] / max(variance, 1e-300), means[1], state.shape.sector.particles)
         if number % (_NOISE_EVERY if number > 60 else _NOISE_EVERY // 2) == 0:
             again = self.objective(state, shard, guide, stream.child("noise"), effort)
             noise = float(self._mean(shard, (again.local - energies.local) ** 2)) / 2
             # Coarse draws early, and finer ones as the variance falls: their noise is held near a third of it.
-            wanted = (3 * noise / max(float(variance), 1e-300)) ** 0.4
+            wanted = (3 * noise / max(variance, 1e-300)) ** 0.4
             effort = min(1.0, effort * min(max(wanted, 0.85), 1.4))
         spin = self._spin(state, shard, progress.step)
-        record = StepRecord(
-            float(mean), float(variance), acceptance, shard.total, walkers.exponent, rate, *spin, noise, float(gap)
-        )
+        record = StepRecord(float(mean), variance, acceptance, shard.total, walkers.exponent, rate, *spin, noise, gap)
         return replace(
             progress,
             step=number,

@@ -30,5 +30,7 @@ def _has_converged(trace: dict[str, np.ndarray], tolerance: float) -> bool:
     variance, noise, gap = (
         np.nanmedian(trace[name][-len(trace[name]) // 4 :]) for name in ("variance", "noise", "gap")
     )
-    is_near = likely_excess(max(variance - noise, 0.0), gap) < 1.5 * tolerance
-    return abs(fall) + error < tolerance if is_near else abs(fall) + 2 * error < tolerance / 4
+    excess = likely_excess(max(variance - noise, 0.0), gap)
+    if excess > 2 * tolerance:
+        return abs(fall) + 2 * error < tolerance / 4
+    return abs(fall) + error < (1.5 if excess < 1.25 * tolerance else 1) * tolerance

@@ -15,7 +15,9 @@ from sannbf_hpc.sampling.shard import Shard, merge_walkers
 from sannbf_hpc.sampling.whole_space import all_amplitudes, select
 from sannbf_hpc.streams import Stream
 
-HIGHEST_EXPONENT, LOWEST_EXPONENT = 1.5, 0.9
+# MinSR all but fits its samples, which weighs each by 1 / |O|² and so slights small amplitudes. A flat
+# distribution makes up for that.
+HIGHEST_EXPONENT, LOWEST_EXPONENT = 1.2, 0.9
 _ACCEPTED_PER_STEP = 2.5
 
 
@@ -105,7 +107,7 @@ class ChainSampler:
 
     def _shares(self, exponent: float) -> tuple[float, ...]:
         """A peaked state, which has lowered the exponent, lives on double excitations."""
-        peaked = min(max(2 * (HIGHEST_EXPONENT - exponent), 0.0), 1.0)
+        peaked = min(max(8 * (HIGHEST_EXPONENT - exponent), 0.0), 1.0)
         shares = {"single": 0.55 - 0.3 * peaked, "double": 0.15 + 0.4 * peaked, "exchange": 0.3 - 0.1 * peaked}
         return tuple(shares[move] * (move in self.options.moves) for move in MOVES)
 

@@ -85,7 +85,7 @@ class Ansatz:
     kind: str = key("sa-nnbf", choice("sa-nnbf", "nnbf"), '"sa-nnbf", or "nnbf", which is not spin-pure')
     network: str = key("perceptron", _network, '"perceptron", or "transformer" over the orbitals')
     hidden: int | None = key(None, whole(1, 2**16), "Units in a hidden layer or a token. Auto: from the system")
-    layers: int = key(1, whole(1, 16), "Hidden layers, or blocks of the transformer")
+    layers: int | None = key(None, whole(1, 16), "Hidden layers, or transformer blocks. Auto: 1 if `hidden` is set")
     sets: int | None = key(None, whole(1, 256), "Orbital sets that are summed. Auto: from the system")
     representation: str | None = key(
         None,
@@ -158,6 +158,14 @@ class Estimate:
     groups: tuple[tuple[str, tuple[int, ...]], ...] | None = key(
         None, _groups, "Named orbitals, counted from 0, for ⟨S_A·S_B⟩", (("left", (0, 1)), ("right", (2, 3)))
     )
+
+    @property
+    def correlates_spins(self) -> bool:
+        return bool(self.groups) or "spin_correlation" in self.observables
+
+    def needs_two_body(self, is_rotated: bool) -> bool:
+        """Spin correlations in other orbitals than the sampled ones take the whole two-body density matrix."""
+        return "rdm2" in self.observables or (self.correlates_spins and is_rotated)
 
 
 @dataclass(frozen=True)

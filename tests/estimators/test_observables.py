@@ -72,7 +72,7 @@ def case(electrons, spin, representation, kind, **keys):
 def test_sums_over_the_whole_space_are_exact(electrons, spin, representation, kind, backend):
     hamiltonian, problem, state, vector = case(electrons, spin, representation, kind, ansatz__backend=backend)
     sums = problem.measurement(state, -1.0).sum_whole(all_configurations(problem.shape.sector, CPU))
-    summary, found = summarize(sums, -1.0, 0), problem.observables.results(sums, 0)
+    summary, found = summarize(sums, -1.0, 0, 2), problem.observables.results(sums, 0)
     for name, expected in exact_observables(vector, hamiltonian.sector).items():
         np.testing.assert_allclose(found[name].value, expected, atol=1e-10, err_msg=name)
     assert summary.energy == pytest.approx(energy_of(hamiltonian, vector), abs=1e-10)
@@ -93,7 +93,7 @@ def test_sampled_values_lie_within_their_error_bars(electrons, spin, representat
     keys = {"sampler__burn_in": 40, "sampler__walkers": 1024, "local_energy__samples": 5, "ansatz__backend": backend}
     hamiltonian, problem, state, vector = case(electrons, spin, representation, kind, **keys)
     sums = sampled_sums(problem, state, 6)
-    summary, found = summarize(sums, 0.0, 1e-11), problem.observables.results(sums, 1e-11)
+    summary, found = summarize(sums, 0.0, 1e-11, 2), problem.observables.results(sums, 1e-11)
     assert abs(summary.energy - energy_of(hamiltonian, vector)) < 4 * summary.energy_error < 0.1  # four standard errors
     for name, expected in exact_observables(vector, hamiltonian.sector).items():
         deviations = np.abs(found[name].value - expected) / found[name].error
@@ -110,7 +110,7 @@ def test_observables_are_mapped_back_from_rotated_orbitals():
     state = random_state(problem)
     vector = fci.addons.transform_ci(ci_vector(state, hamiltonian.sector, True), (4, 2), rotation.T)
     sums = problem.measurement(state, 0.0).sum_whole(all_configurations(problem.shape.sector, CPU))
-    assert summarize(sums, 0, 0).energy == pytest.approx(energy_of(hamiltonian, vector), abs=1e-10)
+    assert summarize(sums, 0, 0, 2).energy == pytest.approx(energy_of(hamiltonian, vector), abs=1e-10)
     expected = exact_observables(vector, hamiltonian.sector)
     for name, found in problem.observables.results(sums, 0).items():
         np.testing.assert_allclose(found.value, expected[name], atol=1e-10, err_msg=name)
@@ -125,7 +125,7 @@ def test_a_sharply_peaked_state_gives_exact_values_over_several_seeds():
         state = problem.state(parameters)
         vector, sums = ci_vector(state, hamiltonian.sector), sampled_sums(problem, state, 4)
         assert vector.max() ** 2 > 0.8 and sums["heavy_visits"].sum() > 100
-        summary, (value, error) = summarize(sums, 0, 0), problem.observables.results(sums, 1e-11)["spin_correlation"]
+        summary, (value, error) = summarize(sums, 0, 0, 2), problem.observables.results(sums, 1e-11)["spin_correlation"]
         energies.append((summary.energy - energy_of(hamiltonian, vector)) / summary.energy_error)
         spins.append((value - exact_observables(vector, hamiltonian.sector)["spin_correlation"])[2, 3] / error[2, 3])
     for deviations in (energies, spins):

@@ -36,7 +36,7 @@ def whole_job(device, method, kind="sa-nnbf"):
         sums = problem.measurement(progress.state, 0.0).sum_whole(all_configurations(problem.shape.sector, device))
     else:
         sums = sampled_sums(problem, progress.state, 2)
-    return summarize(sums, 0.0, 0.0).energy
+    return summarize(sums, 0.0, 0.0, 2).energy
 
 
 @pytest.mark.parametrize("method, kind", [("metropolis", "sa-nnbf"), ("exact", "nnbf")])

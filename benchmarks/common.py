@@ -1,0 +1,61 @@
+"""What the benchmarks share: problems built from campaign keys, and tables."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from sannbf_hpc.campaign.defaults import coupling_path_of, resolved_stages
+from sannbf_hpc.campaign.prepare import spin_function
+from sannbf_hpc.campaign.problem import Problem
+from sannbf_hpc.hamiltonian.mean_field import lowest_mean_field
+from sannbf_hpc.hamiltonian.sources import open_source
+from sannbf_hpc.parallel import World
+from sannbf_hpc.settings.files import load_settings
+
+ROOT = Path(__file__).resolve().parent.parent
+SANNBF = [sys.executable, "-m", "sannbf_hpc"]
+FE2S2_ENERGY = -116.605609
+
+
+def on_ranks(count):
+    return [str(Path(sys.executable).with_name("mpiexec")), "-n", str(count)]
+
+
+def fe2s2():
+    if "SANNBF_DATA" not in os.environ:
+        sys.exit("Set SANNBF_DATA to the folder that holds fe2s2.fcidump.")
+    return Path(os.environ["SANNBF_DATA"], "fe2s2.fcidump").resolve()
+
+
+def problem_of(path, assignments=(), world=None):
+    """On one thread of each rank."""
+    world, settings = world or World(), load_settings(path, assignments)
+    world.threads, source = 1, open_source(settings.system)
+    settings = resolved_stages(settings, source.sector, source.delocalized)[-1]
+    device, space = world.claim_device("cpu"), world.on_root(source.build)
+    spin = world.on_root(lambda: spin_function(settings, coupling_path_of(settings, source.sector))[0])
+    return Problem(world, device, settings, space, world.on_root(lambda: lowest_mean_field(space.hamiltonian)), spin)
+
+
+def in_turns(*sides, repeats=5):
+    """The median reading of each side. They take turns, so that a machine whose speed drifts treats all alike."""
+    return np.median([[side() for side in sides] for _ in range(repeats)], axis=0)
+
+
+def table(*columns):
+    print("\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|", flush=True)
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def sections(*functions):
+    """Run those that the command line names, or all."""
+    known = {function.__name__: function for function in functions}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"No section {', '.join(unknown)}. There are: {', '.join(known)}.")
+    for name in sys.argv[1:] or known:
+        known[name]()

@@ -1,0 +1,219 @@
+"""Our kernels beside NetKet's and plain torch, on one core: PEERS_PYTHON=… python benchmarks/kernels.py [SECTION]...
+
+Each comparison first checks that both sides give the same values, which also takes compiling out of the times.
+"""
+
+import contextlib
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+from common import ROOT, fe2s2, in_turns, problem_of, row, sections, table
+from peers import plain_torch
+from peers.meter import extra_bytes, seconds
+
+from sannbf_hpc.ansatz.backflow import split_blocks
+from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.kernels import make_kernels
+from sannbf_hpc.kernels.bits import unpack
+from sannbf_hpc.kernels.interface import DeterminantSum
+from sannbf_hpc.optimize.minsr import minsr
+from sannbf_hpc.parallel import World
+from sannbf_hpc.sampling.metropolis import random_configurations
+from sannbf_hpc.spin.function import quadrature
+from sannbf_hpc.streams import Stream
+
+DAMPING, THRESHOLD, DRAWS, MOVES = 1e-3, 1e-3, 1000, 20
+PAPER = ["ansatz={hidden=128, precision='float64'}", f"optimizer={{rule='adamw', damping={DAMPING}, spin_every=0}}"]
+PAPER += [f"local_energy={{threshold={THRESHOLD}, samples={DRAWS}, guided=false}}"]
+PAPER += [f"sampler={{exponent=2, thinning={MOVES}, moves='single'}}"]
+
+
+def product_rate(dtype):
+    """FLOP/s of a large matrix product, by the better of numpy's and torch's BLAS."""
+    matrix = torch.ones(1000, 1000, dtype=dtype)
+    return 2e9 / min(in_turns(*(lambda m=m: seconds(lambda: m @ m) for m in (matrix, matrix.numpy()))))
+
+
+def compare(name, ours, theirs, count, unit, flops=None, dtype=torch.float64, repeats=3):
+    """`theirs` times itself. `flops` is the arithmetic that our method needs."""
+    mine, peer, rate = in_turns(lambda: seconds(ours), theirs, lambda: product_rate(dtype), repeats=repeats)
+    scale = {"µs": 1e6, "ms": 1e3, "s": 1}[unit] / count
+    share = f"{flops / mine / rate:.0%} of {rate / 1e9:.0f} GFLOP/s" if flops else ""
+    row(name, f"{mine * scale:.3g} {unit}", f"{peer * scale:.3g} {unit}", f"{peer / mine:.1f}×", share)
+
+
+def determinant_flops(form):
+    """As Gaussian elimination would need; our reflections take twice that."""
+    size, n_alpha, n_beta = form.sector.particles, form.sector.n_alpha, form.sector.n_beta
+    if form.spin.nodes is None:
+        return form.spin.terms * 2 * size**3 / 3
+    once = sum(2 * (size + n_beta - step - 1) * (size - step) for step in range(n_alpha))
+    return once + form.spin.terms * (2 * n_beta**3 / 3 + 2 * n_beta**2)
+
+
+def local_energy_flops(problem, state, configurations):
+    """Each distinct input of the batch needs its occupied rows, and each distinct determinant its sum."""
+    local_energy, form, kernels = problem.energy.local_energy, state.form, state.kernels
+    offsets = torch.full((len(configurations),), 0.5).double()
+    rows = problem.excitations.connect(configurations, local_energy.selection, local_energy.draws, offsets)
+    distinct = kernels.distinct(rows.target).rows
+    bits = unpack(kernels.distinct(form.network_input(distinct)).rows, form.sector.orbitals)
+    outputs = int((bits[:, 0] if form.spin_adapted else bits).sum()) * form.sector.particles
+    return state.shape.hidden * (2 * outputs + int(bits.sum())) + len(distinct) * determinant_flops(form)
+
+
+def sampled(assignments, count):
+    """A problem, its first state, and so many distinct samples of it."""
+    problem = problem_of(fe2s2(), [*assignments, f"sampler.walkers={2 * count}"])
+    state = problem.first_state()
+    walkers = problem.sampler().start(state, problem.stream()).configurations
+    return problem, state, state.kernels.distinct(walkers).rows[:count]
+
+
+def local_energies(problem, state, configurations, seed=0):
+    uniform = Stream(seed).uniform(torch.arange(len(configurations)), 1)[0]
+    return problem.energy.local_energy(state, configurations, state.amplitudes(configurations), uniform).local
+
+
+def hole_integrals(problem):
+    holes = problem.space.hamiltonian.for_holes()
+    return holes.one_body, holes.two_body[holes.pairs][..., holes.pairs], holes.core_energy
+
+
+def plain_model(problem, state):
+    one_body, two_body, core = hole_integrals(problem)
+    spin = map(torch.tensor, (problem.spin.coefficients, problem.spin.spinors))
+    blocks = split_blocks(state.shape, state.parameters)
+    return plain_torch.Model(torch.tensor(one_body), torch.tensor(two_body), core, blocks, *spin)
+
+
+@contextlib.contextmanager
+def netket_worker(**arrays):
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "problem.npz"), **arrays)
+        command = [os.environ["PEERS_PYTHON"], ROOT / "benchmarks/peers/netket_worker.py", folder]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as worker:
+
+            def reading(meter, task):
+                print(meter, task, file=worker.stdin, flush=True)
+                return next(float(line.split()[1]) for line in worker.stdout if line.startswith("reading"))
+
+            def values(task):
+                reading("seconds", task)
+                return np.load(Path(folder, f"{task}.npy"))
+
+            yield reading, values
+
+
+def netket():
+    keys = ["ansatz={kind='nnbf', hidden=64, precision='float64'}", "local_energy.threshold=0", "sampler.exponent=2"]
+    problem, state, samples = sampled(keys, 1024)
+    few, (one_body, two_body, core) = samples[:64], hole_integrals(problem)
+    energies, weights = torch.arange(1024.0).double().sin(), torch.full((1024,), 1 / 1024).double()
+    first, second = split_blocks(state.shape, state.parameters)
+
+    def ours():
+        return minsr(World(), state.jacobian(samples), energies, weights, DAMPING, None)
+
+    with netket_worker(
+        one_body=one_body, two_body=two_body, core=core, counts=[5, 5], first=first, second=second, exact=len(few),
+        samples=unpack(samples, 20).flatten(1), energies=energies, damping=DAMPING,
+    ) as (reading, values):  # fmt: skip
+        np.testing.assert_allclose(local_energies(problem, state, few), values("energies"), atol=1e-7, rtol=0)
+        compare(
+            "[2Fe-2S] exact local energy of NNBF, a sample; NetKet", lambda: local_energies(problem, state, few),
+            lambda: reading("seconds", "energies"), len(few), "ms", local_energy_flops(problem, state, few),
+        )  # fmt: skip
+        methods = ("minsr", "minsr_on_the_fly")
+        for method in methods:
+            np.testing.assert_allclose(ours(), values(method), atol=1e-6 * float(ours().abs().max()))
+        best = min(methods, key=lambda method: reading("seconds", method))
+        features = sum(map(sum, state.shape.blocks))
+        compare(
+            f"MinSR, 1024 samples and {state.shape.parameters:,} parameters; NetKet's quicker way", ours,
+            lambda: reading("seconds", best), 1, "s", 1024**2 * (features + 1024 / 3), repeats=5,
+        )  # fmt: skip
+        mine, theirs = extra_bytes(ours), min(reading("extra_bytes", method) for method in methods)
+        row(
+            "Memory that this adds; NetKet's leaner way",
+            f"{mine / 1e6:.0f} MB",
+            f"{theirs / 1e6:.0f} MB",
+            f"{theirs / mine:.1f}×",
+            "",
+        )
+
+
+def semi_stochastic():
+    problem, state, samples = sampled(PAPER, 256)
+    plain, occupied = plain_model(problem, state), unpack(samples, 20).flatten(1)
+    exact = local_energies(problem_of(fe2s2(), [*PAPER, "local_energy.threshold=0"]), state, samples)
+    np.testing.assert_allclose(exact[:4], plain.local_energies(occupied[:4], 0, 0), atol=1e-8, rtol=0)
+    for noisy in (local_energies(problem, state, samples), plain.local_energies(occupied, THRESHOLD, DRAWS)):
+        assert abs((noisy - exact).mean()) < 4 * (noisy - exact).std() / 16
+    compare(
+        "[2Fe-2S] local energy of SA-NNBF, threshold 1e-3 and 1000 draws, a sample; plain torch",
+        lambda: local_energies(problem, state, samples),
+        lambda: seconds(lambda: plain.local_energies(occupied, THRESHOLD, DRAWS)),
+        len(samples), "ms", local_energy_flops(problem, state, samples),
+    )  # fmt: skip
+
+
+def amplitudes():
+    for sector in (Sector(76, 21, 18), Sector(50, 25, 25)):
+        _amplitudes(sector, 512)
+
+
+def _amplitudes(sector, count):
+    kernels, spin = make_kernels("numba", World().claim_device("cpu")), quadrature(sector.n_alpha, sector.n_beta)
+    form, labels = DeterminantSum(sector, spin, 1, True), torch.arange(count)
+    configurations = random_configurations(sector, labels, Stream(0))
+    orbitals = torch.randn(count, *form.shape, generator=torch.Generator().manual_seed(0))
+    occupied = unpack(configurations, sector.orbitals).flatten(1)
+    terms = [torch.tensor(array).float() for array in (spin.coefficients, spin.spinors)]
+
+    def ours():
+        return kernels.determinants(orbitals, labels, form, configurations)
+
+    def theirs():
+        return [
+            plain_torch.determinants(*part, *terms)
+            for part in zip(orbitals[:, 0].split(32), occupied.split(32), strict=True)
+        ]
+
+    sign, log = map(torch.cat, zip(*theirs(), strict=True))
+    assert (ours().log - log).abs().median() < 1e-4 and (ours().sign == sign).double().mean() > 0.99
+    compare(
+        f"Amplitude from orbitals, N = {sector.particles}, float32; plain torch", ours, lambda: seconds(theirs), count,
+        "µs", count * determinant_flops(form), torch.float32, 7,
+    )  # fmt: skip
+
+
+def torch_step():
+    problem = problem_of(fe2s2(), [*PAPER, "ansatz.backend=torch", "sampler.walkers=512"])
+    optimization, state = problem.optimization("bench"), problem.first_state()
+    progress, plain = optimization.begin(state, None), plain_model(problem, state)
+    walkers = progress.walkers.configurations
+    occupied, energies, weights = (
+        unpack(walkers, 20).flatten(1),
+        torch.arange(64.0).double().sin(),
+        torch.ones(64).double() / 64,
+    )
+    ours = minsr(World(), state.jacobian(walkers[:64]), energies, weights, DAMPING, None)
+    np.testing.assert_allclose(ours, plain.minsr(occupied[:64], weights, energies, DAMPING), atol=1e-7)
+    np.testing.assert_allclose(state.amplitudes(walkers).log, plain.amplitudes(occupied)[1], atol=1e-8)
+    compare(
+        "A step of the torch back end on [2Fe-2S], 512 walkers; plain torch", lambda: optimization.step(progress),
+        lambda: seconds(lambda: plain.step(occupied, MOVES, THRESHOLD, DRAWS, DAMPING)), 1, "s",
+    )  # fmt: skip
+
+
+if __name__ == "__main__":
+    for thread in os.listdir("/proc/self/task"):  # the peers' processes inherit this one core
+        os.sched_setaffinity(int(thread), {max(os.sched_getaffinity(0))})
+    torch.manual_seed(0)
+    table("Work; peer", "Ours", "Peer", "Ratio", "Our share of the matrix-product rate")
+    sections(netket, semi_stochastic, amplitudes, torch_step)
