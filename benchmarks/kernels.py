@@ -68,7 +68,7 @@ def local_energy_flops(problem, state, configurations):
 
 def sampled(assignments, count):
     """A problem, its first state, and so many distinct samples of it."""
-    problem = problem_of(fe2s2(), [*assignments, f"sampler.walkers={2 * count}"])
+    problem = problem_of(fe2s2(), [*assignments, f"sampler.walkers={4 * count}"])
     state = problem.first_state()
     walkers = problem.sampler().start(state, problem.stream()).configurations
     return problem, state, state.kernels.distinct(walkers).rows[:count]
@@ -86,9 +86,10 @@ def hole_integrals(problem):
 
 def plain_model(problem, state):
     one_body, two_body, core = hole_integrals(problem)
-    spin = map(torch.tensor, (problem.spin.coefficients, problem.spin.spinors))
-    blocks = split_blocks(state.shape, state.parameters)
-    return plain_torch.Model(torch.tensor(one_body), torch.tensor(two_body), core, blocks, *spin)
+    arrays = one_body, two_body, problem.spin.coefficients, problem.spin.spinors
+    one_body, two_body, *spin = (torch.tensor(array, dtype=state.precision) for array in arrays)
+    blocks = split_blocks(state.shape, state.parameters.to(state.precision))
+    return plain_torch.Model(one_body, two_body, core, blocks, *spin)
 
 
 @contextlib.contextmanager
@@ -193,7 +194,13 @@ def _amplitudes(sector, count):
 
 
 def torch_step():
-    problem = problem_of(fe2s2(), [*PAPER, "ansatz.backend=torch", "sampler.walkers=512"])
+    for precision, tolerance in (("float32", 1e-2), ("float64", 1e-7)):
+        _torch_step(precision, tolerance)
+
+
+def _torch_step(precision, tolerance):
+    keys = ["ansatz.backend=torch", f"ansatz.precision={precision}", "sampler={walkers=512, burn_in=100}"]
+    problem = problem_of(fe2s2(), [*PAPER, *keys])
     optimization, state = problem.optimization("bench"), problem.first_state()
     progress, plain = optimization.begin(state, None), plain_model(problem, state)
     walkers = progress.walkers.configurations
@@ -203,10 +210,11 @@ def torch_step():
         torch.ones(64).double() / 64,
     )
     ours = minsr(World(), state.jacobian(walkers[:64]), energies, weights, DAMPING, None)
-    np.testing.assert_allclose(ours, plain.minsr(occupied[:64], weights, energies, DAMPING), atol=1e-7)
-    np.testing.assert_allclose(state.amplitudes(walkers).log, plain.amplitudes(occupied)[1], atol=1e-8)
+    theirs = plain.minsr(occupied[:64], weights.to(state.precision), energies.to(state.precision), DAMPING)
+    assert (ours - theirs).norm() < tolerance * ours.norm()
+    np.testing.assert_allclose(state.amplitudes(walkers).log, plain.amplitudes(occupied)[1], atol=tolerance)
     compare(
-        "A step of the torch back end on [2Fe-2S], 512 walkers; plain torch", lambda: optimization.step(progress),
+        f"A step of the torch back end on [2Fe-2S], 512 walkers, {precision}; plain torch", lambda: optimization.step(progress),
         lambda: seconds(lambda: plain.step(occupied, MOVES, THRESHOLD, DRAWS, DAMPING)), 1, "s",
     )  # fmt: skip
 

@@ -6,8 +6,10 @@ from torch import Tensor
 
 def unpack(words: Tensor, orbitals: int) -> Tensor:
     """[..., W] words to [..., K] booleans."""
-    position = torch.arange(orbitals, device=words.device)
-    return (words[..., position // 64] >> (position % 64)) & 1 == 1
+    octets = words.contiguous().view(torch.uint8)[..., : (orbitals + 7) // 8]
+    bits = torch.arange(256, device=words.device)[:, None] >> torch.arange(8, device=words.device) & 1 == 1
+    # Each octet's eight booleans are looked up as one word.
+    return bits.view(torch.int64).take(octets.long()).view(torch.bool)[..., :orbitals]
 
 
 def orbital_masks(orbitals: int, device: torch.device) -> Tensor:

@@ -57,9 +57,11 @@ def test_factored_jacobian_equals_autograd(sizes, shape, form, backend):
     expected = torch.autograd.functional.jacobian(lambda parameters: plain(parameters).abs().log(), state.parameters)
     jacobian, vector, weights = state.jacobian(configurations), state.parameters.cos(), torch.arange(7.0).double()
     np.testing.assert_allclose(values_of(state.amplitudes(configurations)), plain(state.parameters), rtol=1e-8)
+    gram = torch.zeros(7, 7).double()
+    jacobian.add_gram(jacobian, gram)
     for found, wanted in (
         (dense(jacobian), expected),
-        (jacobian.gram(jacobian), expected @ expected.T),
+        (gram, expected @ expected.T),
         (jacobian.times(vector), expected @ vector),
         (jacobian.transposed_times(weights), expected.T @ weights),
     ):

@@ -11,13 +11,19 @@ from sannbf_hpc.kernels.batched.excitations import BatchedExcitations
 from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, Distinct, Perceptron
 
+_CPU_CHUNK = 4096
+
 
 def network_orbitals(network: Perceptron, inputs: Tensor) -> Tensor:
     bits = unpack(inputs, len(network.table) // 2).flatten(1).to(network.table.dtype)
-    state = torch.addmm(network.offset, bits, network.table)
+    state = (bits @ network.table).add_(network.offset)
     for layer in network.layers:
-        state = torch.addmm(layer[-1], torch.nn.functional.silu(state), layer[:-1])
+        state = (torch.nn.functional.silu(state, inplace=True) @ layer[:-1]).add_(layer[-1])
     return state
+
+
+def _is_narrow(words: Tensor) -> bool:
+    return not (words >> 32).any()
 
 
 class BatchedKernels:
@@ -26,11 +32,12 @@ class BatchedKernels:
 
     def distinct(self, configurations: Tensor) -> Distinct:
         # Ranking word by word is exact, and far quicker than torch.unique over rows.
-        count = len(configurations)
+        count, words = len(configurations), list(configurations.flatten(1).unbind(1))
         values, inverse = configurations.new_zeros(min(count, 1)), configurations.new_zeros(count)
-        for word in configurations.flatten(1).unbind(1):
-            if count and not 0 <= int(word.min()) <= int(word.max()) < 2**32:
-                word = word.unique(return_inverse=True)[1]
+        if len(words) == 2 and _is_narrow(configurations):
+            inverse = words.pop(0)
+        for word in words:
+            word = word if _is_narrow(word) else word.unique(return_inverse=True)[1]
             values, inverse = (inverse << 32 | word).unique(return_inverse=True)
         rows = configurations.new_empty(len(values), *configurations.shape[1:])
         rows[inverse] = configurations
@@ -54,7 +61,10 @@ class BatchedKernels:
     ) -> Amplitudes:
         chunk, parts = self._chunk(form, orbitals.itemsize, 0), []
         for used, batch in zip(labels.split(chunk), configurations.split(chunk), strict=True):
-            matrices = orbitals[used[:, None], :, determinants.occupied_rows(form, batch)].transpose(1, 2)
+            sets, rows, size = form.shape
+            firsts = (used[:, None] * sets + torch.arange(sets, device=self.device)) * rows
+            wanted = firsts[:, :, None] + determinants.occupied_rows(form, batch)[:, None]
+            matrices = orbitals.flatten(0, 2).index_select(0, wanted.flatten()).view(*wanted.shape, size)
             parts.append(determinants.amplitudes(matrices, form))
         return Amplitudes(*map(torch.cat, zip(*parts, strict=True)))
 
@@ -75,4 +85,5 @@ class BatchedKernels:
     def _chunk(self, form: DeterminantSum, itemsize: int, hidden: int) -> int:
         matrices = form.sets * (4 * form.spin.terms + 4) * form.sector.particles**2
         each = itemsize * (matrices + math.prod(form.shape) + 2 * hidden) + 64 * form.sector.orbitals
-        return max(1, self.workspace // 2 // each)
+        # On a CPU, what stays in the cache is quicker.
+        return max(1, min(self.workspace // 2 // each, 2**31 if self.device.type != "cpu" else _CPU_CHUNK))

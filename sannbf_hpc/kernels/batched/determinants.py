@@ -3,19 +3,23 @@
 import torch
 from torch import Tensor
 
-from sannbf_hpc.kernels.bits import split_orbitals, unpack
+from sannbf_hpc.kernels.batched import reflections
+from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum
 
 
 def occupied_rows(form: DeterminantSum, configurations: Tensor) -> Tensor:
     """[B, N]: the rows of the orbitals that each configuration reads, α first."""
-    alpha, beta = unpack(configurations, form.sector.orbitals).unbind(1)
-    alpha_rows = split_orbitals(alpha, form.sector.n_alpha)[0]
-    return torch.cat([alpha_rows, split_orbitals(beta, form.sector.n_beta)[0] + form.beta_row], dim=1)
+    size, particles = form.sector.orbitals, form.sector.particles
+    places = unpack(configurations, size).flatten(1).nonzero()[:, 1].view(len(configurations), particles)
+    places[:, form.sector.n_alpha :] += form.beta_row - size
+    return places
 
 
 def amplitudes(matrices: Tensor, form: DeterminantSum) -> Amplitudes:
-    if form.spin.nodes is None or form.sector.n_beta == 0:
+    if 0 < form.sector.n_beta <= form.sector.particles <= reflections.LARGEST and form.spin.nodes is not None:
+        sign, log = reflections.reduced_terms(matrices, form)
+    elif form.spin.nodes is None or form.sector.n_beta == 0:
         sign, log = torch.linalg.slogdet(matrices[:, :, None] * _spin_factors(matrices, form))
     else:
         sign, log = _reduced_terms(matrices, form)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.kernels.bits import pack, unpack
-from sannbf_hpc.kernels.hops import Hops, double_hops, single_hops
+from sannbf_hpc.kernels.hops import Hops, Pairing, after, pairings, single_hops
 from sannbf_hpc.kernels.interface import (
     GUIDE_RANGE,
     MOVES,
@@ -34,9 +34,11 @@ class BatchedExcitations:
         pairs = self._pairs
         self._direct = self._two_body[pairs.diagonal()[:, None, None], pairs].flatten(1)  # (kk|pq)
         self._crossed = self._two_body[pairs[:, :, None], pairs[:, None, :]].flatten(1)  # (kp|kq)
+        self._pairings = list(pairings(self._sector, device))
 
     def expected_connections(self, selection: Selection, draws: float) -> float:
-        return 1.5 * self._sector.connections + self._sector.orbitals**2
+        """A whole row is held, but an element that is not kept takes little room."""
+        return (1 if selection.threshold == 0 else 0.4) * self._sector.connections + self._sector.orbitals**2
 
     def connect(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor) -> Connections:
         size, batch = self._sector.orbitals, len(configurations)
@@ -46,33 +48,32 @@ class BatchedExcitations:
         diagonal = ((fock + self._one_body).diagonal(dim1=2, dim2=3) * occupations).sum(dim=(1, 2)) / 2
 
         singles = single_hops(self._sector, configurations)
-        groups: list[tuple[Hops, ...]] = [(hops,) for hops in singles]
         rows = [fock[:, hops.spin].flatten(1).gather(1, hops.origin * size + hops.destination) for hops in singles]
-        for one, two in double_hops(self._sector, singles):
-            value = self._integral(one.origin, one.destination, two.origin, two.destination)
-            if one.spin == two.spin:
-                value -= self._integral(one.origin, two.destination, two.origin, one.destination)
-            groups.append((one, two))
-            rows.append(value)
+        pairs = [self._pairs[hops.origin, hops.destination] for hops in singles]
+        rows += [self._doubles(pairs, pairing) for pairing in self._pairings]
         elements = torch.cat(rows, dim=1)
         if selection.threshold > 0 and elements.numel():
             sizes = elements.abs()
             large = sizes >= selection.threshold
             if selection.guide is not None:
-                sizes *= _guessed_ratios(selection.guide, occupations.sum(dim=1), groups)
+                sizes *= _guessed_ratios(selection.guide, occupations.sum(dim=1), singles, self._pairings)
             chances = _chances(sizes.masked_fill_(large, 0.0), draws)
             passed = chances.cumsum(dim=1).add_(uniform[:, None]).floor_()
             drawn = passed.diff(dim=1, prepend=passed.new_zeros(batch, 1)) > 0
             elements = torch.where(drawn, elements / chances, elements * large)
 
         parts = []
-        for hops, values in zip(groups, elements.split([row.shape[1] for row in rows], dim=1), strict=True):
-            kept = (values.abs() > NEGLIGIBLE).nonzero(as_tuple=True)
-            target, element = configurations[kept[0]], values[kept]
-            for hop in hops:
-                chosen = Hops(hop.spin, hop.origin[kept], hop.destination[kept], hop.sign[kept])
-                target, element = target ^ chosen.flips(size), element * chosen.sign
-            parts.append((kept[0], target, element))
+        for number, values in enumerate(elements.split([row.shape[1] for row in rows], dim=1)):
+            source, column = (values.abs() > NEGLIGIBLE).nonzero(as_tuple=True)
+            target, element = configurations[source], values[source, column]
+            chosen = [(number, column)]
+            if number > 1:
+                spins, places, _ = self._pairings[number - 2]
+                chosen = [(spin, place[column]) for spin, place in zip(spins, places, strict=True)]
+            hops = [singles[spin].take(source * pairs[spin].shape[1] + place) for spin, place in chosen]
+            for hop in (hops[0], *(after(hops[0], second) for second in hops[1:])):
+                target, element = target ^ hop.flips(size), element * hop.sign
+            parts.append((source, target, element))
         return Connections(diagonal, *(torch.cat(column) for column in zip(*parts, strict=True)))
 
     def propose(self, configurations: Tensor, kinds: Tensor, uniform: Tensor) -> Proposal:
@@ -83,9 +84,15 @@ class BatchedExcitations:
             occupations[chosen], log_ratio[chosen] = move(occupations[chosen], uniform[chosen])
         return Proposal(pack(occupations), log_ratio)
 
-    def _integral(self, p: Tensor, q: Tensor, r: Tensor, s: Tensor) -> Tensor:
-        size, pairs = len(self._pairs), self._pairs
-        return self._two_body.take(pairs.take(p * size + q) * len(self._two_body) + pairs.take(r * size + s))
+    def _doubles(self, pairs: list[Tensor], pairing: Pairing) -> Tensor:
+        """[B, Y]: the elements before their signs, from each spin's hops as indices of orbital pairs."""
+        left, right = len(self._two_body) * pairs[pairing.spins[0]], pairs[pairing.spins[1]]
+        if pairing.swapped is None:
+            return self._two_body.take(left[:, :, None] + right[:, None]).flatten(1)
+        direct, exchanged = (
+            self._two_body.take(left[:, i] + right[:, j]) for i, j in (pairing.places, pairing.swapped)
+        )
+        return direct - exchanged
 
     def _marks(self, orbital: Tensor) -> Tensor:
         return orbital[:, None] == torch.arange(self._sector.orbitals, device=orbital.device)
@@ -143,19 +150,22 @@ class BatchedExcitations:
         return moved, torch.where(possible, log_ratio, 0.0)
 
 
-def _guessed_ratios(guide: Guide, levels: Tensor, groups: list[tuple[Hops, ...]]) -> Tensor:
+def _guessed_ratios(guide: Guide, levels: Tensor, singles: tuple[Hops, Hops], doubles: list[Pairing]) -> Tensor:
     linear, quadratic, hop = (levels.new_tensor(array) for array in (guide.linear, guide.quadratic, guide.hop))
-    field, size, logs = linear + levels @ quadratic, len(linear), []
+    field, units = linear + levels @ quadratic, torch.eye(len(linear), dtype=levels.dtype, device=levels.device)
     field = (field - field.mean(dim=1, keepdim=True)).clamp(-GUIDE_RANGE, GUIDE_RANGE)
-    for hops in groups:
-        varying = sum(field.gather(1, one.destination) - field.gather(1, one.origin) for one in hops)
-        (i, a), (j, b) = ((one.origin, one.destination) for one in (hops[0], hops[-1]))
-        fixed = hop.take(i * size + a)
-        if len(hops) == 2:
-            fixed += hop.take(j * size + b) + guide.exchange * ((a == j) & (b == i))
-            for p, q, sign in ((a, b, 1), (i, j, 1), (a, j, -1), (i, b, -1)):
-                fixed.add_(quadratic.take(p * size + q), alpha=sign)
-        logs.append(fixed.clamp_(-GUIDE_RANGE, GUIDE_RANGE) + varying)
+    changes = [units[hops.destination] - units[hops.origin] for hops in singles]
+    varying = [field.gather(1, hops.destination) - field.gather(1, hops.origin) for hops in singles]
+    fixed = [hop[hops.origin, hops.destination] for hops in singles]
+    logs = [own.clamp(-GUIDE_RANGE, GUIDE_RANGE) + rest for own, rest in zip(fixed, varying, strict=True)]
+    for (one, two), places, swapped in doubles:
+        both = torch.baddbmm(fixed[one][:, :, None] + fixed[two][:, None], changes[one] @ quadratic, changes[two].mT)
+        if swapped is None:
+            there = singles[one].origin * len(linear) + singles[one].destination
+            back = singles[two].destination * len(linear) + singles[two].origin
+            both.add_(there[:, :, None] == back[:, None], alpha=guide.exchange)
+        both.clamp_(-GUIDE_RANGE, GUIDE_RANGE).add_(varying[one][:, :, None]).add_(varying[two][:, None])
+        logs.append(both.flatten(1) if swapped is None else both[:, places[0], places[1]])
     return torch.cat(logs, dim=1).exp_()
 
 

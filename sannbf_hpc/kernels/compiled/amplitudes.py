@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from sannbf_hpc.kernels.compiled.determinants import determinant_sums, workspace_vectors
-from sannbf_hpc.kernels.compiled.lanes import VECTOR_BYTES, aligned, kernel, padded, pointer
+from sannbf_hpc.kernels.compiled.lanes import VECTOR_BYTES, aligned, kernel, pointer
 from sannbf_hpc.kernels.compiled.network import Weights, by_row, laid_out, occupied_orbitals
 from sannbf_hpc.kernels.compiled.strings import grouped
 from sannbf_hpc.kernels.interface import DeterminantSum, Perceptron
@@ -81,8 +81,9 @@ class DeterminantEvaluator:
 
     def from_orbitals(self, orbitals: Tensor, labels: np.ndarray, configurations: np.ndarray) -> np.ndarray:
         """Sign and log [2, B], where configuration b reads orbitals[labels[b]]."""
-        rows = by_row(orbitals, self.form)
-        rows, out = padded(np.concatenate([rows, rows[:1]])), self._room(len(labels))
+        given, out = by_row(orbitals, self.form), self._room(len(labels))
+        rows = np.empty(given.size + self._width, self._dtype)[: given.size].reshape(given.shape)
+        rows[:] = given
         given_determinants(rows, self.form.beta_row, configurations, labels, *self._terms, *self._scratch(), out)
         return _sign_and_log(out[:, : len(labels)])
 
