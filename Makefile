@@ -15,8 +15,15 @@ lint: .venv/ready-for-tests
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/ready
-	$(BIN)/python benchmarks/local_energy.py
+bench: export PEERS_PYTHON := $(CURDIR)/.venv-peers/bin/python
+bench: .venv/ready .venv-peers/ready
+	$(BIN)/python benchmarks/kernels.py
+	$(BIN)/python benchmarks/race.py
+
+.venv-peers/ready: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet --requirement $<
+	touch $@
 
 # The short run compiles the kernels into Numba's cache, once and not once for each rank.
 .venv/ready: pyproject.toml constraints.txt

@@ -1,4 +1,4 @@
-"""Default runs against exact energies: python benchmarks/accuracy.py chains|files|casscf [KEY=VALUE]...
+"""Default runs against exact energies: python benchmarks/accuracy.py chains|files|c2|casscf [KEY=VALUE]...
 
 `files` needs SANNBF_DATA.
 """
@@ -51,6 +51,15 @@ def files():
             compare(entry["file"], folder / entry["file"], entry["e_fci"])
 
 
+def c2():
+    """(8e,16o) in canonical orbitals, with two large determinants. Nothing was tuned on it."""
+    atoms = "C 0 0 0; C 0 0 1.25"
+    exact = mcscf.CASCI(scf.RHF(gto.M(atom=atoms, basis="6-31g", verbose=0)).run(), 16, 8).kernel()[0]
+    with tempfile.NamedTemporaryFile("w", suffix=".toml") as file:
+        print(f'[system]\natoms = "{atoms}"\nbasis = "6-31g"\nfrozen = 2', file=file, flush=True)
+        compare("C2", file.name, exact)
+
+
 def casscf():
     for atoms, spin, electrons in (("N 0 0 0; N 0 0 1.1", 0, 6), ("O 0 0 0; O 0 0 1.21", 2, 8)):
         molecule = gto.M(atom=atoms, basis="cc-pvdz", spin=spin, verbose=0)
@@ -63,4 +72,4 @@ def casscf():
         )
 
 
-{"chains": chains, "files": files, "casscf": casscf}[sys.argv[1]]()
+{"chains": chains, "files": files, "c2": c2, "casscf": casscf}[sys.argv[1]]()
