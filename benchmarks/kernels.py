@@ -214,7 +214,8 @@ def _torch_step(precision, tolerance):
     assert (ours - theirs).norm() < tolerance * ours.norm()
     np.testing.assert_allclose(state.amplitudes(walkers).log, plain.amplitudes(occupied)[1], atol=tolerance)
     compare(
-        f"A step of the torch back end on [2Fe-2S], 512 walkers, {precision}; plain torch", lambda: optimization.step(progress),
+        f"[2Fe-2S] step of the torch back end, 512 walkers, {precision}; plain torch",
+        lambda: optimization.step(progress),
         lambda: seconds(lambda: plain.step(occupied, MOVES, THRESHOLD, DRAWS, DAMPING)), 1, "s",
     )  # fmt: skip
 

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -93,29 +94,26 @@ def accuracy():
     row("Our median over block2's best", *(f"{np.median(times) / min(theirs):.2f}" for times in (ours, whole)), "", "")
 
 
-def _step_seconds(launcher, cores, assignments):
-    """The mean of 40 steps, as the run's own history has them."""
+def _step_seconds(launcher, cores, assignments, steps):
+    """The mean of so many steps after the first two, as the run's own history has them."""
     with tempfile.TemporaryDirectory() as out:
-        keys = [f"--set={key}" for key in ("optimizer.steps=50", "estimate.samples=16", *assignments)]
+        keys = [f"--set={key}" for key in (f"optimizer.steps={steps + 2}", "estimate.samples=16", *assignments)]
         command = ["taskset", "-c", ",".join(map(str, cores)), *launcher, *SANNBF, "run", fe2s2(), "--out", out, *keys]
         subprocess.run(command, check=True, **QUIET)
         times = np.genfromtxt(Path(out, "history.csv"), delimiter=",", names=True)["seconds"]
-    return (times[-1] - times[-41]) / 40
+    return (times[-1] - times[1]) / steps
 
 
 def ranks():
     cores = sorted(os.sched_getaffinity(0))[:2]
-    table("A step of [2Fe-2S]", "One rank", "Two ranks", "Ratio", "One process on two cores", "Ratio")
-    for name, keys in (
-        ("Default settings, late in a run", ["local_energy.samples=222"]),
-        (
-            "1024 walkers, threshold 1e-3, 1000 draws",
-            ["sampler.walkers=1024", "local_energy={threshold=1e-3, samples=1000}"],
-        ),
+    layouts, paper = [([], cores[:1]), (on_ranks(2), cores)], "local_energy={threshold=1e-3, samples=1000}"
+    table("A step of [2Fe-2S]", "One rank", "Two ranks", "Ratio")
+    for name, keys, steps in (
+        ("Default settings, with the draws of late in a run", ["local_energy.samples=222"], 50),
+        ("1024 walkers, threshold 1e-3, 1000 draws", ["sampler.walkers=1024", paper], 6),
     ):
-        layouts = ([], cores[:1]), (on_ranks(2), cores), ([], cores)
-        one, two, threads = in_turns(*(lambda a=a, keys=keys: _step_seconds(*a, keys) for a in layouts), repeats=3)
-        row(name, f"{one:.3f} s", f"{two:.3f} s", f"{one / two:.2f}×", f"{threads:.3f} s", f"{one / threads:.2f}×")
+        one, two = in_turns(*(partial(_step_seconds, *layout, keys, steps) for layout in layouts), repeats=3)
+        row(name, f"{one:.3f} s", f"{two:.3f} s", f"{one / two:.2f}×")
 
 
 def _to_first_step():

@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +42,7 @@ PARTS = {
     "Collectives, with waiting": ("parallel.py", "sum", "concatenate", "broadcast", "gather_objects"),
 }
 FEMOCO = ["stage=[]", "ansatz.hidden=512", "pretrain.bond_dimension=auto", "spin_function.method=quadrature"]
-FEMOCO += ["sampler={restart=false, start='mean-field', thinning=40, burn_in=200}", "optimizer.spin_every=0"]
+FEMOCO += ["sampler={restart=false, start='mean-field', thinning=40, burn_in=100}", "optimizer.spin_every=0"]
 
 
 def apart(function, ranks, *arguments):
@@ -50,11 +51,22 @@ def apart(function, ranks, *arguments):
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
 
 
+def _counted(collective, received, *arguments):
+    result = collective(*arguments)
+    received.append(result.nbytes)
+    return result
+
+
 def _steps(world, path, keys, count):
-    """Seconds a step, whole and by part, after a first step; and the peak of memory."""
+    """Seconds a step, whole and by part; the bytes that a rank receives in one; and the peak of memory."""
     problem = problem_of(Path(path), keys, world)
     optimization, profile = problem.optimization("bench"), cProfile.Profile()
-    progress = optimization.step(optimization.begin(problem.first_state(), None))[0]
+    progress, received = optimization.begin(problem.first_state(), None), []
+    # A step of a few walkers loads the kernels, and fits the guide, which few steps do.
+    few = optimization.step(replace(progress, walkers=progress.walkers.resized(16)))[0]
+    progress = replace(progress, step=1, guide=few.guide)
+    for name in ("sum", "concatenate", "broadcast"):
+        setattr(world, name, partial(_counted, getattr(world, name), received))
     began = time.perf_counter()
     for _ in range(count):
         progress, record = profile.runcall(optimization.step, replace(progress, effort=1.0))
@@ -62,12 +74,12 @@ def _steps(world, path, keys, count):
     for part, (file, *names) in PARTS.items():
         times[part] = sum(t[3] for (at, _, name), t in totals.items() if at.endswith(file) and name in names) / count
     predicted = plan_memory(problem.settings, problem.space.hamiltonian.sector, world.size).peak
-    sizes = {"parameters": problem.shape.parameters, "distinct": record.distinct}
+    sizes = {"parameters": problem.shape.parameters, "distinct": record.distinct, "bytes": sum(received) / count}
     return {"times": times, "peak": resident("VmHWM"), "predicted": predicted} | sizes
 
 
 def femoco():
-    ranks = apart(_steps, 2, str(ROOT / "workflows/femoco_stand_in.toml"), FEMOCO, 1)
+    ranks = apart(_steps, 2, str(ROOT / "workflows/femoco_stand_in.toml"), FEMOCO, 2)
     table(
         "FeMoco's shape: {parameters:,} parameters, {distinct} distinct samples".format(**ranks[0]), "Rank 0", "Rank 1"
     )
@@ -75,6 +87,26 @@ def femoco():
         row(part, *(f"{rank['times'][part]:.1f} s" for rank in ranks))
     for name, key in (("Peak memory", "peak"), ("Predicted", "predicted")):
         row(name, *(f"{rank[key] / 1e9:.2f} GB" for rank in ranks))
+    _model(ranks)
+
+
+def _model(ranks, bandwidth=1e9):
+    """Work is shared evenly, but the lowest of the Gram matrix's 32 blocks of rows has a sixteenth of it."""
+    work = {part: sum(rank["times"][part] for rank in ranks) for part in PARTS}
+    even = work["Sampling"] + work["Local energies, with those"] + work["Jacobian factors"]
+    messages = ranks[0]["bytes"] / bandwidth
+    table(
+        "Model: ranks",
+        "Samples",
+        "Gram matrix and solve",
+        f"{ranks[0]['bytes'] / 1e6:.0f} MB at 1 GB/s",
+        "A step",
+        "Efficiency",
+    )
+    for count in (8, 32, 128, 512):
+        parts = even / count, (work["Gram matrix"] + work["Cholesky solve"]) / min(count, 16), messages
+        efficiency = (even + work["Gram matrix"] + work["Cholesky solve"]) / count / sum(parts)
+        row(count, *(f"{part:.2f} s" for part in (*parts, sum(parts))), f"{efficiency:.0%}")
 
 
 def _solve(world, count):

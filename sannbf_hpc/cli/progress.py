@@ -35,7 +35,7 @@ class Lines:
 
     def note(self, text: str) -> None:
         with contextlib.suppress(OSError):  # a full disk or a closed pipe must not end the run
-            print(text, file=sys.stderr, flush=True)
+            print(text + "\n", end="", file=sys.stderr, flush=True)  # in one piece, since threads share it
 
     def update(self, status: Status) -> None:
         now = time.monotonic()

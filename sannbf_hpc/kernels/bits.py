@@ -6,7 +6,7 @@ from torch import Tensor
 
 def unpack(words: Tensor, orbitals: int) -> Tensor:
     """[..., W] words to [..., K] booleans."""
-    octets = words.contiguous().view(torch.uint8)[..., : (orbitals + 7) // 8]
+    octets = words.new_empty(words.shape).copy_(words).view(torch.uint8)[..., : (orbitals + 7) // 8]
     bits = torch.arange(256, device=words.device)[:, None] >> torch.arange(8, device=words.device) & 1 == 1
     # Each octet's eight booleans are looked up as one word.
     return bits.view(torch.int64).take(octets.long()).view(torch.bool)[..., :orbitals]

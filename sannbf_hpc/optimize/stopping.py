@@ -9,7 +9,7 @@ from sannbf_hpc.estimators.summary import likely_excess
 from sannbf_hpc.optimize.step import StepRecord
 from sannbf_hpc.settings import Optimizer
 
-_FIRST_CHECK, _CHECK_EVERY = 100, 25
+_FIRST_CHECK, _CHECK_EVERY, _LONG_RUN = 100, 25, 1000
 
 
 def stop_reason(options: Optimizer, history: Sequence[tuple[float, ...]]) -> str | None:
@@ -33,4 +33,6 @@ def _has_converged(trace: dict[str, np.ndarray], tolerance: float) -> bool:
     excess = likely_excess(max(variance - noise, 0.0), gap)
     if excess > 2 * tolerance:
         return abs(fall) + 2 * error < tolerance / 4
-    return abs(fall) + error < (1.5 if excess < 1.25 * tolerance else 1) * tolerance
+    # Where each doubling costs as much as it does by now, a small variance may vouch for a little more.
+    is_vouched_for = excess < 1.25 * tolerance and len(trace["energy"]) >= _LONG_RUN
+    return abs(fall) + error < (1.5 if is_vouched_for else 1) * tolerance
