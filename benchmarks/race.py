@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -104,16 +105,22 @@ def _step_seconds(launcher, cores, assignments, steps):
     return (times[-1] - times[1]) / steps
 
 
+def _side_by_side(cores, assignments, steps):
+    """The slower of two separate runs at once: what the machine gives two cores that never wait for each other."""
+    with ThreadPoolExecutor(2) as pool:
+        return max(pool.map(lambda core: _step_seconds([], [core], assignments, steps), cores))
+
+
 def ranks():
-    cores = sorted(os.sched_getaffinity(0))[:2]
-    layouts, paper = [([], cores[:1]), (on_ranks(2), cores)], "local_energy={threshold=1e-3, samples=1000}"
-    table("A step of [2Fe-2S]", "One rank", "Two ranks", "Ratio")
-    for name, keys, steps in (
-        ("Default settings, with the draws of late in a run", ["local_energy.samples=222"], 50),
-        ("1024 walkers, threshold 1e-3, 1000 draws", ["sampler.walkers=1024", paper], 6),
-    ):
-        one, two = in_turns(*(partial(_step_seconds, *layout, keys, steps) for layout in layouts), repeats=3)
-        row(name, f"{one:.3f} s", f"{two:.3f} s", f"{one / two:.2f}×")
+    cores, keys, steps = sorted(os.sched_getaffinity(0))[:2], ["local_energy.samples=222"], 60
+    one, two, apart = in_turns(
+        partial(_step_seconds, [], cores[:1], keys, steps),
+        partial(_step_seconds, on_ranks(2), cores, keys, steps),
+        partial(_side_by_side, cores, keys, steps),
+        repeats=3,
+    )
+    table("A late step of [2Fe-2S] on one rank", "On two", "Ratio", "Two separate runs at once give")
+    row(f"{one:.3f} s", f"{two:.3f} s", f"{one / two:.2f}×", f"{2 * one / apart:.2f}×")
 
 
 def _to_first_step():

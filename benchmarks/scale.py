@@ -79,7 +79,7 @@ def _steps(world, path, keys, count):
 
 
 def femoco():
-    ranks = apart(_steps, 2, str(ROOT / "workflows/femoco_stand_in.toml"), FEMOCO, 2)
+    ranks = apart(_steps, 2, str(ROOT / "workflows/femoco_stand_in.toml"), FEMOCO, 1)
     table(
         "FeMoco's shape: {parameters:,} parameters, {distinct} distinct samples".format(**ranks[0]), "Rank 0", "Rank 1"
     )

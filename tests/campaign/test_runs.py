@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import sannbf_hpc
+from sannbf_hpc.campaign.defaults import RULES
 from sannbf_hpc.errors import DivergedError, InputError, StorageError
 from sannbf_hpc.store import files
 from sannbf_hpc.store.folder import locked
@@ -143,6 +144,13 @@ def test_more_steps_continue_a_finished_run_and_other_changes_redo_only_what_the
     ]  # continued, not redone
     assert first.items() <= contents(out / "stages").items()
     assert [len(list(out.glob(f"stages/{name}-*"))) for name in ("integrals", "optimize1", "estimate1")] == [1, 2, 3]
+
+
+def test_the_same_settings_resume_the_stored_plan_when_the_defaults_have_changed(campaign, tmp_path, monkeypatch):
+    energy = sannbf_hpc.run(campaign, tmp_path / "out", SMALL).energy
+    monkeypatch.setitem(RULES["spring"], "rate", 0.1)
+    assert sannbf_hpc.run(campaign, tmp_path / "out", SMALL).energy == energy
+    assert sannbf_hpc.run(campaign, tmp_path / "new", SMALL).energy != energy
 
 
 def test_another_system_or_a_second_writer_is_refused_and_the_folder_is_untouched(campaign, tmp_path):

@@ -57,8 +57,8 @@ def test_a_few_steps_of_each(path, tmp_path, request):
             "ansatz.hidden": 16,
             "optimizer.steps": 1,
         }
-        if path.name == "paper_femoco.toml":  # the stand-in's file runs the same four stages
-            settings["stage"] = []
+        # Each stage lays the integrals out again, so the stand-in's file runs two, and the others one.
+        settings["stage"] = [{}, {}] if "stand_in" in path.name else []
     elif given.pretrain.bond_dimension:
         settings |= {"pretrain": {"bond_dimension": 8, "sweeps": 2, "steps": 2}}
     result = sannbf_hpc.run(path, tmp_path, settings).result

@@ -12,6 +12,7 @@ CASES = {
     "several_blocks": {"sampler__walkers": 450, "local_energy__samples": 20},
     "empty_shard": {"sampler__walkers": 2},
     "empty_shard_torch": {"sampler__walkers": 2, "ansatz__backend": "torch", "optimizer__rule": "adamw"},
+    "empty_shard_module": {"sampler__walkers": 2, "ansatz__network": "transformer"},
     "listed": {"sampler__method": "exact", "sampler__walkers": 100},
 }
 

@@ -32,6 +32,34 @@ def test_minsr_equals_the_dense_formula(samples):
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
+def test_minsr_in_float32_stays_near_float64_and_finite_where_the_matrix_is_singular():
+    problem = problem_of(chain(6), sampler__walkers=300)
+    state, sampler, stream = random_state(problem), problem.sampler(), problem.stream()
+    shard = sampler.draw(state, sampler.start(state, stream), stream).shard
+    energies = problem.energy(state, shard, None, stream).local
+    double, single = (
+        dataclasses.replace(state, precision=dtype).jacobian(shard.configurations)
+        for dtype in (torch.float64, torch.float32)
+    )
+    exact, rounded = (minsr(World(), jacobian, energies, shard.weights, 1e-2, None) for jacobian in (double, single))
+    assert (rounded - exact).norm() < 0.01 * exact.norm()
+    assert minsr(World(), single, energies, shard.weights, 1e-14, None).isfinite().all()
+
+
+def test_a_step_gives_heavy_configurations_their_exact_weights_and_energies():
+    hamiltonian = chain(8, 0.8, orbitals="canonical")
+    problem = problem_of(hamiltonian, sampler__method="metropolis", sampler__exponent=1, local_energy__samples=10)
+    state, sampler, stream = random_state(problem, 0.002), problem.sampler(), problem.stream()
+    shard, walkers, _ = sampler.draw(state, sampler.start(state, stream), stream)
+    first, second = top = shard.amplitudes.largest_first()[:2]
+    ratio = (2 * (shard.amplitudes.log[first] - shard.amplitudes.log[second])).exp()
+    assert float(shard.weights[first] / shard.weights[second]) == pytest.approx(float(ratio))
+    guide = problem.energy.guide(state, walkers.configurations, stream)
+    one, other = (problem.energy(state, shard, guide, stream.child(n)).local for n in range(2))
+    exact = problem_of(hamiltonian, local_energy__threshold=0).energy(state, shard, None, stream).local
+    assert float(one[top[0]]) == pytest.approx(float(exact[top[0]]), abs=1e-10) and (one != other).double().mean() > 0.5
+
+
 @pytest.mark.parametrize("rule", ["spring", "adamw"])
 def test_with_strong_damping_the_direction_is_the_gradient_of_the_energy(rule):
     """So neither the preconditioner nor the centring moves the minimum."""

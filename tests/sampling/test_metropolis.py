@@ -30,14 +30,12 @@ class WithoutRatio:
 def p_value(move, backend, exponent, wrap=lambda excitations: excitations):
     """Of the chi-square test of independent walkers, all from one start, against |Ψ|^α on what the move can reach."""
     atoms = 5 if move == "exchange" else 4
-    problem = problem_of(
-        chain(atoms, 0.9, orbitals="lowdin" if move != "double" else "canonical", electrons=5 if atoms == 5 else 4),
-        ansatz__backend=backend,
-    )
+    hamiltonian = chain(atoms, 0.9, orbitals="lowdin", electrons=atoms)
     if move == "double":  # without symmetry, doubles alone connect the whole space
         noise = np.random.default_rng(0).normal(size=(10, 10))
-        hamiltonian = dataclasses.replace(problem.space.hamiltonian, two_body=noise + noise.T)
-        problem = problem_of(hamiltonian, ansatz__backend=backend)
+        hamiltonian = dataclasses.replace(hamiltonian, two_body=noise + noise.T)
+    # The signs of the mean field's orbitals differ between processors, and would undo the seed.
+    problem = problem_of(hamiltonian, ansatz__backend=backend, ansatz__start="random")
     state, space = random_state(problem, 0.5), pyscf_space(problem.shape.sector)
     if move == "exchange":
         space = space[(unpack(space, atoms).sum(dim=1) == 1).all(dim=1)]
