@@ -42,6 +42,8 @@ def block2_seconds(schedule, start):
                 if (found := re.match(r"Time elapsed.*?\| E = *(\S+)", line)) and float(found[1]) < TARGET:
                     process.kill()
                     return time.perf_counter() - began
+    if process.returncode:
+        raise SystemExit("block2 failed.")
     return np.inf
 
 
@@ -112,15 +114,19 @@ def _side_by_side(cores, assignments, steps):
 
 
 def ranks():
-    cores, keys, steps = sorted(os.sched_getaffinity(0))[:2], ["local_energy.samples=222"], 60
-    one, two, apart = in_turns(
-        partial(_step_seconds, [], cores[:1], keys, steps),
-        partial(_step_seconds, on_ranks(2), cores, keys, steps),
-        partial(_side_by_side, cores, keys, steps),
-        repeats=3,
-    )
-    table("A late step of [2Fe-2S] on one rank", "On two", "Ratio", "Two separate runs at once give")
-    row(f"{one:.3f} s", f"{two:.3f} s", f"{one / two:.2f}×", f"{2 * one / apart:.2f}×")
+    cores, paper = sorted(os.sched_getaffinity(0))[:2], "local_energy={threshold=1e-3, samples=1000, guided=false}"
+    table("A step of [2Fe-2S]", "One rank", "Two ranks", "Ratio", "Two separate runs at once")
+    for name, keys, steps in (
+        ("Default settings, with the draws of late in a run", ["local_energy.samples=222"], 40),
+        ("1024 walkers, h = 128, threshold 1e-3, 1000 draws", ["sampler.walkers=1024", "ansatz.hidden=128", paper], 4),
+    ):
+        one, two, apart = in_turns(
+            partial(_step_seconds, [], cores[:1], keys, steps),
+            partial(_step_seconds, on_ranks(2), cores, keys, steps),
+            partial(_side_by_side, cores, keys, steps),
+            repeats=3,
+        )
+        row(name, f"{one:.3f} s", f"{two:.3f} s", f"{one / two:.2f}×", f"{2 * one / apart:.2f}×")
 
 
 def _to_first_step():

@@ -12,7 +12,7 @@ import numpy as np
 from sannbf_hpc.kernels.compiled import lanes
 from sannbf_hpc.kernels.compiled.lanes import filled, helper, load, pointer, routine, store
 from sannbf_hpc.kernels.compiled.strings import list_bits
-from sannbf_hpc.kernels.compiled.tiles import LARGEST_EXPANDED, expanded_determinant, transpose_tile
+from sannbf_hpc.kernels.compiled.tiles import LARGEST_EXPANDED, PIECES, expanded_determinant, transpose_tile
 
 # The rows that are being reflected should stay in the first-level cache.
 _PANEL_VECTORS = 256
@@ -111,7 +111,7 @@ def _locate_rows(strings: Any, words: int, inputs: Any, batch: Any, layout: Any,
 @helper
 def _gather_rows(work: Any, orbitals: Any, starts: Any, shift: int, size: int, width: int) -> None:
     for row in range(size):
-        for column in range(0, size, width):
+        for column in range(0, size, width // PIECES):
             transpose_tile(work, row * size + column, orbitals, starts, row * width, shift + column)
 
 

@@ -25,7 +25,7 @@ from sannbf_hpc.kernels.compiled.lanes import (
 # A product's sums must fit in registers: AVX-512 has room for 32 of our vectors, AVX2 and NEON for 8.
 _FEATURES = os.environ.get("NUMBA_CPU_FEATURES", binding.get_host_cpu_features().flatten())
 TILE_ITEMS, TILE_VECTORS = (8, 3) if "+avx512f" in _FEATURES else (6, 1)
-TILE_DEPTH, LARGEST_EXPANDED = 8, 5
+TILE_DEPTH, LARGEST_EXPANDED, PIECES = 8, 5, 4
 
 
 def _moved(builder: Any, address: Any, *factors: Any) -> Any:
@@ -52,18 +52,27 @@ def _by_size(builder: Any, size: Any, largest: int, emit: Any) -> None:
 
 @intrinsic
 def transpose_tile(_: Any, target: Any, index: Any, source: Any, starts: Any, first: Any, shift: Any) -> Any:
-    """Lane l of target vector index + j becomes source[starts[first + l] + shift + j], for a whole square."""
+    """Lane l of target vector index + j becomes source[starts[first + l] + shift + j], for j below width / PIECES.
+
+    A piece is 16 bytes. Loads put each in its place, since shuffles between pieces are slow without AVX-512.
+    """
     lanes = Lanes(target.dtype)
-    half = lanes.width // 2
-    low = [position for i in range(half) for position in (i, i + lanes.width)]
+    side = lanes.width // PIECES
+    half, piece = side // 2, ir.VectorType(lanes.llvm.element, side).as_pointer()
+    low = [at + i + other for at in range(0, lanes.width, side) for i in range(half) for other in (0, lanes.width)]
     high = [position + half for position in low]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target, index, source, starts, first, shift = values
         rows = []
-        for row in range(lanes.width):
-            start = builder.load(builder.gep(starts, [builder.add(first, first.type(row))]))
-            rows.append(builder.load(emit_vector_at(builder, lanes, source, builder.add(start, shift)), align=1))
+        for lane in range(lanes.width):
+            start = builder.load(builder.gep(starts, [builder.add(first, first.type(lane))]))
+            rows.append(builder.load(builder.bitcast(builder.gep(source, [builder.add(start, shift)]), piece), align=1))
+        while len(rows) > side:
+            order = list(range(2 * rows[0].type.count))
+            rows = [
+                emit_shuffle(builder, rows[i], rows[i + side], order) for i in range(len(rows)) if not i // side % 2
+            ]
         for _ in range(half.bit_length()):
             rows = [emit_shuffle(builder, rows[i], rows[i + half], part) for i in range(half) for part in (low, high)]
         for column, vector in enumerate(rows):
