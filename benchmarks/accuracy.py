@@ -54,7 +54,9 @@ def files():
 def c2():
     """(8e,16o) in canonical orbitals, with two large determinants. Nothing was tuned on it."""
     atoms = "C 0 0 0; C 0 0 1.25"
-    exact = mcscf.CASCI(scf.RHF(gto.M(atom=atoms, basis="6-31g", verbose=0)).run(), 16, 8).kernel()[0]
+    # Without symmetry, PySCF's Davidson ends in an excited state.
+    molecule = gto.M(atom=atoms, basis="6-31g", symmetry="D2h", verbose=0)
+    exact = mcscf.CASCI(scf.RHF(molecule).run(), 16, 8).kernel()[0]
     with tempfile.NamedTemporaryFile("w", suffix=".toml") as file:
         print(f'[system]\natoms = "{atoms}"\nbasis = "6-31g"\nfrozen = 2', file=file, flush=True)
         compare("C2", file.name, exact)

@@ -171,12 +171,16 @@ def memory():
                 ("[2Fe-2S], 12,000 walkers", fe2s2(), ["sampler.walkers=12000", "sampler.burn_in=50"]),
                 ("[2Fe-2S], h = 8192", fe2s2(), ["ansatz.hidden=8192", "ansatz.layers=1", "sampler.burn_in=20"]),
                 ("[2Fe-2S], transformer", fe2s2(), ["ansatz.network=transformer", "sampler.burn_in=20"]),
-                ("[2Fe-2S], torch back end, rdm2", fe2s2(), ["ansatz.backend=torch", "estimate.observables=rdm2"]),
+                (
+                    "[2Fe-2S], torch back end, rdm2",
+                    fe2s2(),
+                    ["ansatz.backend=torch", "estimate={observables='rdm2', samples=512}"],
+                ),
                 ("Cr2", fe2s2().with_name("cr2.fcidump"), ["sampler.burn_in=20"]),
                 ("H12, listed", _chain(folder, 12), ["sampler.method=exact", "ansatz.hidden=8"]),
             )
         ):
-            keys = [*keys, "optimizer.steps=2", "estimate.samples=16"]
+            keys = ["optimizer.steps=2", "estimate.samples=16", *keys]
             command = [*SANNBF, "inspect", path, "--json", *(f"--set={key}" for key in keys)]
             predicted = json.loads(subprocess.check_output(command))["memory_bytes"]
             ((_, peak, _),) = apart(_whole_run, 1, str(path), keys, f"{folder}/{number}")

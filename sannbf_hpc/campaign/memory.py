@@ -12,7 +12,7 @@ from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.settings import Settings
 
 GIB = 2**30
-_LIBRARIES = 0.46 * GIB
+_LIBRARIES, _NUMBA = 0.28 * GIB, 0.09 * GIB
 _SMALLEST_WORKSPACE, _USUAL_WORKSPACE = 2**22, 2**26
 
 
@@ -23,6 +23,7 @@ class MemoryPlan:
     A module's Jacobian comes in parts that each fill the workspace, of which `workspaces` are alive at a time.
     """
 
+    libraries: float
     parts: dict[str, float]
     budget: float
     workspaces: int
@@ -30,19 +31,19 @@ class MemoryPlan:
     @property
     def workspace(self) -> int:
         """A power of two, so that a slightly different host makes the same chunks."""
-        spare = max((self.budget - _LIBRARIES - sum(self.parts.values())) / self.workspaces, _SMALLEST_WORKSPACE)
+        spare = max((self.budget - self.libraries - sum(self.parts.values())) / self.workspaces, _SMALLEST_WORKSPACE)
         return min(_USUAL_WORKSPACE, 2 ** int(math.log2(spare)))
 
     @property
     def peak(self) -> float:
-        return _LIBRARIES + sum(self.parts.values()) + self.workspaces * self.workspace
+        return self.libraries + sum(self.parts.values()) + self.workspaces * self.workspace
 
     def require_fit(self) -> None:
         if self.peak > self.budget:
             largest = max(self.parts, key=lambda name: self.parts[name])
             remedy = (
                 f"Lower {largest}, which takes {self.parts[largest] / GIB:,.2f} GiB, or raise"
-                if self.budget > _LIBRARIES
+                if self.budget > self.libraries
                 else "Raise"
             )
             raise InputError(
@@ -76,4 +77,5 @@ def plan_memory(settings: Settings, electrons: Sector, ranks: int = 1, ranks_on_
         '`sampler.method` (from "exact")': 300 * electrons.dimension * (settings.sampler.method == "exact"),
     }
     budget = settings.memory * GIB if settings.memory else 0.9 * host_memory() / ranks_on_host
-    return MemoryPlan(parts, budget, 1 if shape.network == "perceptron" else 5)
+    libraries = _LIBRARIES + _NUMBA * (settings.ansatz.backend != "torch")
+    return MemoryPlan(libraries, parts, budget, 1 if shape.network == "perceptron" else 5)
