@@ -66,12 +66,12 @@ def plan_memory(settings: Settings, electrons: Sector, ranks: int = 1, ranks_on_
     pairs, item = size * (size + 1) // 2, 4 if settings.ansatz.precision == "float32" else 8
     samples = min(settings.sampler.walkers or 0, electrons.dimension)
     # Rows of Jacobian factors: everyone's, and the work on this rank's own.
-    factors = samples * (3.5 if ranks == 1 else 1 + 4 / ranks)
+    factors = samples * (3.5 if ranks == 1 else 1 + 3 / ranks)
     gram = samples * (samples + 3 * 512) / 2 / ranks
     is_rotated = not settings.system.atoms and settings.system.orbitals == "localized"
     parts = {
         "`system.active`": 2 * 8 * pairs**2 + 2 * 4 * pairs * 1.5 * size**2,
-        "`ansatz.hidden`": 8 * 12 * shape.parameters + item * factors * 2 * shape.hidden * shape.layers,
+        "`ansatz.hidden`": 8 * 10 * shape.parameters + item * factors * 2 * shape.hidden * shape.layers,
         "`sampler.walkers`": item * (gram + factors * (shape.outputs + 3 * size)) + 4000 * samples,
         "`estimate.observables` (rdm2)": 8 * 32 * 3 * size**4 * settings.estimate.needs_two_body(is_rotated),
         '`sampler.method` (from "exact")': 300 * electrons.dimension * (settings.sampler.method == "exact"),

@@ -19,6 +19,7 @@ from sannbf_hpc.text import parse_number, read_text
 # Programs print the same integral twice with different rounding.
 _DUPLICATE_TOLERANCE = 1e-6
 _RECORD = np.dtype([("value", "f8"), ("indices", "i4", 4)])
+_PIECE = 2**23
 _PLAIN = str.maketrans("dD,;", "ee  ")
 
 
@@ -35,7 +36,7 @@ class _Body:
     """The records after the header, and the line that each came from."""
 
     def __init__(self, path: Path, text: str, start: int) -> None:
-        self.path, self._text = path, text[start:]
+        self.path, self._text, self._start = path, text, start
         self._first_line = text.count("\n", 0, start) + 1
         records = self._read_quickly()
         if records is None:
@@ -53,13 +54,22 @@ class _Body:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")
-                stream = io.BytesIO(self._text.translate(_PLAIN).encode())
-                return np.loadtxt(stream, _RECORD, comments=None, ndmin=1)
+                streams = (io.BytesIO(piece.translate(_PLAIN).encode()) for piece in self._pieces())
+                return np.concatenate([np.loadtxt(stream, _RECORD, comments=None, ndmin=1) for stream in streams])
         except (ValueError, Warning):
             return None
 
+    def _pieces(self) -> Iterator[str]:
+        """Whole lines, a few megabytes at a time, so that a large file is never copied whole."""
+        first = self._start
+        while first < len(self._text):
+            last = self._text.find("\n", first + _PIECE) + 1 or len(self._text)
+            yield self._text[first:last]
+            first = last
+
     def _lines(self) -> Iterator[tuple[int, list[str]]]:
-        for number, line in enumerate(io.StringIO(self._text), self._first_line):
+        lines = itertools.chain.from_iterable(map(io.StringIO, self._pieces()))
+        for number, line in enumerate(lines, self._first_line):
             if fields := re.split("[!#]", line)[0].replace(",", " ").replace(";", " ").split():
                 yield number, fields
 
