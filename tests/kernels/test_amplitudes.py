@@ -46,6 +46,17 @@ def test_amplitudes_equal_the_plain_equations(sizes, form, backend):
     assert len(state.amplitudes(configurations[:0]).log) == 0
 
 
+@pytest.mark.parametrize("precision, tolerance", [(torch.float64, 1e-9), (torch.float32, 1e-4)])
+@pytest.mark.parametrize("sets", range(1, 12))
+def test_every_width_of_the_output_rows_is_computed_whole(sets, precision, tolerance):
+    state = state_of((7, 2, 2), "numba", precision=precision, sets=sets)
+    configurations = some_configurations(state, 23)
+    expected = plain_amplitudes(state, state.parameters, configurations).numpy()
+    np.testing.assert_allclose(
+        values_of(state.amplitudes(configurations)), expected, atol=tolerance * abs(expected).max()
+    )
+
+
 @pytest.mark.parametrize("form", ["quadrature", "spinors", "nnbf"])
 @pytest.mark.parametrize(
     "sizes, shape", [((6, 3, 3), {}), ((7, 4, 1), {"sets": 2, "layers": 2}), ((5, 3, 0), {}), ((65, 2, 2), {})]

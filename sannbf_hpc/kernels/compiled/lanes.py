@@ -45,10 +45,10 @@ def padded(values: np.ndarray, vectors: int = 1) -> np.ndarray:
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, size: int = VECTOR_BYTES) -> None:
         self.dtype, self.bits = dtype, dtype.bitwidth
-        self.width = 8 * VECTOR_BYTES // self.bits
-        super().__init__(name=f"Lanes({dtype})")
+        self.width = 8 * size // self.bits
+        super().__init__(name=f"Lanes({dtype}, {self.width})")
 
     @property
     def llvm(self) -> Any:

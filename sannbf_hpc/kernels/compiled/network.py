@@ -11,16 +11,27 @@ from torch import Tensor
 from sannbf_hpc.kernels.compiled import lanes
 from sannbf_hpc.kernels.compiled.lanes import VECTOR_BYTES, helper, load, padded, pointer, routine, store
 from sannbf_hpc.kernels.compiled.strings import list_bits
-from sannbf_hpc.kernels.compiled.tiles import TILE_DEPTH, TILE_ITEMS, TILE_VECTORS, multiply_tile
+from sannbf_hpc.kernels.compiled.tiles import (
+    HAS_NARROW_TILE,
+    NARROW_ITEMS,
+    TILE_DEPTH,
+    TILE_ITEMS,
+    TILE_VECTORS,
+    multiply_tile,
+)
 from sannbf_hpc.kernels.interface import DeterminantSum, Perceptron
 
 
 class Weights(NamedTuple):
-    """`table` [2K + 1, h], `hidden` [layers, h + 1, h] and `output` [rows, h + 1, sets · N] end in their bias."""
+    """`table` [2K + 1, h], `hidden` [layers, h + 1, h] and `output` [rows, h + 1, sets · N] end in their bias.
+
+    `spare` is how many half vectors of each output row are padding that need not be computed: 0 or 1.
+    """
 
     table: np.ndarray
     hidden: np.ndarray
     output: np.ndarray
+    spare: int
 
 
 def by_row(orbitals: Tensor, form: DeterminantSum) -> np.ndarray:
@@ -34,7 +45,9 @@ def laid_out(network: Perceptron, form: DeterminantSum) -> Weights:
     layers = np.array([layer.numpy() for layer in network.layers[:-1]], table.dtype).reshape(-1, hidden + 1, hidden)
     output = by_row(network.layers[-1], form).swapaxes(0, 1)
     deep = (np.insert(weights, [hidden] * (-hidden % TILE_DEPTH), 0, axis=1) for weights in (layers, output))
-    return Weights(padded(table, 4), *map(padded, deep))
+    layers, rows = map(padded, deep)
+    halves = -(-output.shape[-1] * output.itemsize // (VECTOR_BYTES // 2))
+    return Weights(padded(table, 4), layers, rows, int(HAS_NARROW_TILE and halves > 1 and halves % 2))
 
 
 @helper
@@ -70,17 +83,22 @@ def _first_layer(inputs: np.ndarray, table: np.ndarray, listed: Any, out: Any, s
 
 
 @routine
-def _multiply(out: Any, layout: Any, weights: np.ndarray, states: Any, stride: int, items: Any, count: int) -> None:
+def _multiply(
+    out: Any, layout: Any, weights: np.ndarray, spare: int, states: Any, stride: int, items: Any, count: int
+) -> None:
     """One layer [depth + 1, columns] for the listed items. The list needs room for a tile beyond its end."""
     vectors, column = _vectors_in(weights), 0
     for extra in range(TILE_ITEMS if count else 0):
         items[count + extra] = items[count - 1]
     while column < vectors:
         width = min(TILE_VECTORS, 2 if vectors - column == 4 else vectors - column)
-        for first in range(0, count, TILE_ITEMS):
+        halves, height = 2 * width, TILE_ITEMS
+        if spare and vectors - column == 2:
+            width, halves, height = 2, 3, NARROW_ITEMS
+        for first in range(0, count, height):
             multiply_tile(
                 out, (layout[0] + column, layout[1]), pointer(weights), (column, vectors), states,
-                (len(weights) - 1, stride), items, first, width,
+                (len(weights) - 1, stride), items, first, halves,
             )  # fmt: skip
         column += width
 
@@ -96,7 +114,7 @@ def occupied_orbitals(
     for layer in range(len(weights.hidden)):
         for item in range(count):
             listed[item] = item
-        _multiply(totals, (0, stride), weights.hidden[layer], state, stride, listed, count)
+        _multiply(totals, (0, stride), weights.hidden[layer], np.int64(0), state, stride, listed, count)
         for item in range(count):
             for part in range(item * stride, item * stride + _vectors_in(weights.hidden)):
                 store(state, part, _silu(load(totals, part)))
@@ -106,4 +124,5 @@ def occupied_orbitals(
         for item in range(count):
             listed[found] = item
             found += strings[2 * item * words + word] >> bit & 1
-        _multiply(orbitals, (row * vectors, rows * vectors), weights.output[row], state, stride, listed, found)
+        layout = row * vectors, rows * vectors
+        _multiply(orbitals, layout, weights.output[row], weights.spare, state, stride, listed, found)

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import os
+from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import binding, ir
@@ -10,6 +11,7 @@ from numba import types
 from numba.core import cgutils
 
 from sannbf_hpc.kernels.compiled.lanes import (
+    VECTOR_BYTES,
     Lanes,
     emit_call,
     emit_constant,
@@ -26,6 +28,8 @@ from sannbf_hpc.kernels.compiled.lanes import (
 _FEATURES = os.environ.get("NUMBA_CPU_FEATURES", binding.get_host_cpu_features().flatten())
 TILE_ITEMS, TILE_VECTORS = (8, 3) if "+avx512f" in _FEATURES else (6, 1)
 TILE_DEPTH, LARGEST_EXPANDED, PIECES = 8, 5, 4
+#: Where a vector takes two registers, a tile of one and a half vectors saves the work on padding.
+HAS_NARROW_TILE, NARROW_ITEMS = TILE_VECTORS == 1, 4
 
 
 def _moved(builder: Any, address: Any, *factors: Any) -> Any:
@@ -43,9 +47,9 @@ def _in_register(builder: Any, address: Any) -> Any:
     return builder.asm(ir.FunctionType(address.type, [address.type]), "", "=r,0", [address], False)
 
 
-def _by_size(builder: Any, size: Any, largest: int, emit: Any) -> None:
-    """Emit code for each size from 1 to `largest`, and run the one that is asked for."""
-    for known in range(1, largest + 1):
+def _by_size(builder: Any, size: Any, sizes: Iterable[int], emit: Any) -> None:
+    """Emit code for each of the sizes, and run the one that is asked for."""
+    for known in sizes:
         with builder.if_then(builder.icmp_signed("==", size, size.type(known))):
             emit(known)
 
@@ -82,51 +86,53 @@ def transpose_tile(_: Any, target: Any, index: Any, source: Any, starts: Any, fi
     return types.void(target, types.intp, source, starts, types.intp, types.intp), generate
 
 
+def _emit_product(context: Any, builder: Any, values: Any, whole: Lanes, part: Lanes, height: int, count: int) -> None:
+    """A tile of `height` items by `count` vectors of the type `part`. Layouts count `whole` vectors."""
+    out, out_layout, weights, weight_layout, inputs, input_layout, items, first, _ = values
+    (out_start, out_stride), (weight_start, weight_stride), (depth, input_stride) = (
+        cgutils.unpack_tuple(builder, layout) for layout in (out_layout, weight_layout, input_layout)
+    )
+    out, weights = _moved(builder, out, out_start, whole.width), _moved(builder, weights, weight_start, whole.width)
+    chosen = [builder.load(_moved(builder, _moved(builder, items, first), n)) for n in range(height)]
+    rows = [_moved(builder, inputs, item, input_stride, whole.width) for item in chosen]
+
+    def weights_at(row: Any) -> list[Any]:
+        address = _moved(builder, weights, row, weight_stride, whole.width)
+        return [builder.load(_vector(builder, part, address, column), align=1) for column in range(count)]
+
+    biases = weights_at(depth)
+    sums = [[cgutils.alloca_once_value(builder, bias) for bias in biases] for _ in rows]
+    with cgutils.for_range_slice(builder, depth.type(0), depth, depth.type(TILE_DEPTH)) as (top, _):
+        near = [_in_register(builder, _moved(builder, row, top)) for row in rows]
+        for step in range(TILE_DEPTH):
+            columns = weights_at(builder.add(top, top.type(step)))
+            for row, own in zip(near, sums, strict=True):
+                factor = emit_spread(context, builder, builder.load(_moved(builder, row, step)), part.dtype, part)
+                for column, total in zip(columns, own, strict=True):
+                    builder.store(emit_call(builder, part, "fmuladd", factor, column, builder.load(total)), total)
+    for item, own in zip(chosen, sums, strict=True):
+        address = _moved(builder, out, item, out_stride, whole.width)
+        for column, total in enumerate(own):
+            builder.store(builder.load(total), _vector(builder, part, address, column), align=1)
+
+
 @intrinsic
 def multiply_tile(
     _: Any, out: Any, out_layout: Any, weights: Any, weight_layout: Any, inputs: Any, input_layout: Any, items: Any,
-    first: Any, vectors: Any,
+    first: Any, halves: Any,
 ) -> Any:  # fmt: skip
-    """out[item] = inputs[item] · weights + bias, for TILE_ITEMS of `items` from `first`, and `vectors` columns.
+    """out[item] = inputs[item] · weights + bias, for TILE_ITEMS of `items` from `first`, and so many half vectors.
 
-    Layouts are (start, stride) in vectors, and for the inputs (depth, stride). The depth is a multiple of
-    TILE_DEPTH, and the bias is the row after it.
+    `halves` is even, or it is 3 for NARROW_ITEMS. Layouts are (start, stride) in vectors, and for the inputs
+    (depth, stride). The depth is a multiple of TILE_DEPTH, and the bias is the row after it.
     """
-    lanes = Lanes(out.dtype)
+    whole = Lanes(out.dtype)
+    tiles = {2 * count: (whole, TILE_ITEMS, count) for count in range(1, TILE_VECTORS + 1)}
+    if HAS_NARROW_TILE:
+        tiles[3] = Lanes(out.dtype, VECTOR_BYTES // 2), NARROW_ITEMS, 3
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        out, out_layout, weights, weight_layout, inputs, input_layout, items, first, vectors = values
-        (out_start, out_stride), (weight_start, weight_stride), (depth, input_stride) = (
-            cgutils.unpack_tuple(builder, layout) for layout in (out_layout, weight_layout, input_layout)
-        )
-        out, weights = _moved(builder, out, out_start, lanes.width), _moved(builder, weights, weight_start, lanes.width)
-        chosen = [builder.load(_moved(builder, _moved(builder, items, first), n)) for n in range(TILE_ITEMS)]
-        rows = [_moved(builder, inputs, item, input_stride, lanes.width) for item in chosen]
-
-        def weights_at(row: Any, count: int) -> list[Any]:
-            address = _moved(builder, weights, row, weight_stride, lanes.width)
-            return [builder.load(_vector(builder, lanes, address, column), align=1) for column in range(count)]
-
-        def emit(count: int) -> None:
-            biases = weights_at(depth, count)
-            sums = [[cgutils.alloca_once_value(builder, bias) for bias in biases] for _ in rows]
-            with cgutils.for_range_slice(builder, depth.type(0), depth, depth.type(TILE_DEPTH)) as (top, _):
-                near = [_in_register(builder, _moved(builder, row, top)) for row in rows]
-                for step in range(TILE_DEPTH):
-                    columns = weights_at(builder.add(top, top.type(step)), count)
-                    for row, own in zip(near, sums, strict=True):
-                        factor = emit_spread(
-                            context, builder, builder.load(_moved(builder, row, step)), lanes.dtype, lanes
-                        )
-                        for column, total in zip(columns, own, strict=True):
-                            added = emit_call(builder, lanes, "fmuladd", factor, column, builder.load(total))
-                            builder.store(added, total)
-            for item, own in zip(chosen, sums, strict=True):
-                address = _moved(builder, out, item, out_stride, lanes.width)
-                for column, total in enumerate(own):
-                    builder.store(builder.load(total), _vector(builder, lanes, address, column), align=1)
-
-        _by_size(builder, vectors, TILE_VECTORS, emit)
+        _by_size(builder, values[-1], tiles, lambda size: _emit_product(context, builder, values, whole, *tiles[size]))
 
     pair = types.UniTuple(types.intp, 2)
     return types.void(out, pair, weights, pair, inputs, pair, items, types.intp, types.intp), generate
@@ -164,7 +170,7 @@ def expanded_determinant(_: Any, work: Any, start: Any, stride: Any, size: Any) 
             builder.store(minors[tuple(range(count))], value)
             builder.store(shifts, power)
 
-        _by_size(builder, size, LARGEST_EXPANDED, emit)
+        _by_size(builder, size, range(1, LARGEST_EXPANDED + 1), emit)
         return context.make_tuple(builder, signature.return_type, [builder.load(value), builder.load(power)])
 
     return types.UniTuple(lanes, 2)(work, types.intp, types.intp, types.intp), generate
