@@ -50,7 +50,7 @@ def block2_seconds(schedule, start):
 def default_run(seed, folder):
     """Its time and result, and copies of its folder by their age."""
     out, copies, seen, began = folder / "run", {}, None, time.perf_counter()
-    command = [*on_ranks(2), *SANNBF, "run", fe2s2(), "--out", out, f"--set=seed={seed}", "--set=checkpoint.seconds=8"]
+    command = [*on_ranks(2), *SANNBF, "run", fe2s2(), "--out", out, f"--set=seed={seed}", "--set=checkpoint.seconds=3"]
     with subprocess.Popen(command, **QUIET) as process:
         while process.poll() is None:
             time.sleep(0.2)

@@ -61,14 +61,16 @@ class Backflow(State):
     def restrained_jacobian(
         self, configurations: Tensor, output_scales: Tensor
     ) -> tuple[FactoredJacobian, Tensor | float]:
-        *hidden, last = self.jacobian(configurations).layers
-        if output_scales.eq(1).all():
-            return FactoredJacobian((*hidden, last)), 1.0
-        scales = output_scales.repeat(last.inputs.shape[1])
-        last = last._replace(gradients=last.gradients * output_scales.to(last.gradients))
-        return FactoredJacobian((*hidden, last)), torch.cat(
-            [scales.new_ones(len(self.parameters) - len(scales)), scales]
-        )
+        layers, units = list(self.jacobian(configurations).layers), torch.ones_like(self.parameters)
+        blocks = split_blocks(self.shape, units)
+        blocks[-1] *= output_scales
+        if self.shape.spin_adapted:
+            # The embedding tends to shrink, and its derivatives would then swamp all others in the Gram matrix.
+            blocks[0] *= split_blocks(self.shape, self.parameters)[0].norm().clamp_max(1.0)
+        for number in (0, -1):
+            gradients = layers[number].gradients
+            layers[number] = layers[number]._replace(gradients=gradients * blocks[number][0].to(gradients))
+        return FactoredJacobian(tuple(layers)), units
 
     def _weights(self, dtype: torch.dtype) -> tuple[Tensor | None, list[Tensor]]:
         blocks = split_blocks(self.shape, self.parameters.to(dtype))

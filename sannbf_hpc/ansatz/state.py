@@ -43,7 +43,7 @@ class State(ABC):
     def jacobian(self, configurations: Tensor) -> Jacobian: ...
 
     def restrained_jacobian(self, configurations: Tensor, output_scales: Tensor) -> tuple[Jacobian, Tensor | float]:
-        """By parameters in other units, which are returned, so that each output moves only by its scale."""
+        """By parameters in other units, which are returned, in which each output moves only by its scale."""
         return self.jacobian(configurations), 1.0
 
 

@@ -78,6 +78,9 @@ def _resolved(settings: Settings, electrons: Sector, delocalized: bool, narrowes
             auto |= {"optimizer.damping": 1e-2, "optimizer.max_norm": 0.15}
         if outputs > 200 and is_large and not delocalized:
             auto["optimizer.damping"] = float(f"{min(RULES['spring']['damping'] * (outputs / 200) ** 9, 0.15):.2g}")
+            auto["optimizer.whiten"] = True
+        elif is_deep:  # with so little damping, the samples' noise limits a step
+            auto["sampler.walkers"] = 1024
     if electrons.dimension == 1:  # a chain has nowhere to go
         settings = with_values(settings, {"sampler.method": "exact"})
     if settings.local_energy.samples is not None:

@@ -8,8 +8,13 @@ from torch import Tensor
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian
 from sannbf_hpc.parallel import World
 
-# Rounding in the Gram matrix, next to its diagonal, in units of the precision. It is added to the damping.
-_ROUNDING = 30
+
+def _rounding(count: int, dtype: torch.dtype) -> float:
+    """How far rounding usually moves an eigenvalue, next to the diagonal. It is added to the damping.
+
+    The rows share a large part, the derivative of the norm, so every element rounds as coarsely as the diagonal.
+    """
+    return 6 * max(count, 25) ** 0.5 * torch.finfo(dtype).eps
 
 
 class _Block(NamedTuple):
@@ -51,7 +56,7 @@ class SpreadGram:
         for block, panel in zip(self._blocks, self._panels, strict=True):
             own.rows(slice(block.done, None)).add_gram(part.rows(slice(block.first, block.last)), panel)
 
-    def solve(self, damping: float, right: Tensor, caution: float = 1.0) -> Tensor:
+    def solve(self, damping: float, right: Tensor, margin: float = 1.0) -> Tensor:
         """Every rank gives `right` [n, columns] and gets the solution; NaN if the matrix is not positive.
 
         Panel by panel the matrix turns into its factor, for which each rank needs the one block of rows
@@ -65,7 +70,7 @@ class SpreadGram:
             if block.owner == world.rank:
                 finished = torch.cat([part[:size] for part in (*earlier, panel)], dim=1)
                 left, square = finished[:, :first], finished[:, first:]
-                square.diagonal().mul_(1 + caution * _ROUNDING * torch.finfo(panel.dtype).eps).add_(caution * damping)
+                square.diagonal().mul_(1 + margin * _rounding(len(right), panel.dtype)).add_(damping)
                 factor, failed = torch.linalg.cholesky_ex(square.addmm(left, left.T, alpha=-1))
                 square[:] = panel[:size] = factor.where(failed == 0, torch.nan)
                 earlier, panel = [part[size:] for part in earlier], panel[size:]

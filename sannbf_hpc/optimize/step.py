@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc import settings
+from sannbf_hpc.ansatz.jacobian import FactoredJacobian
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.errors import DivergedError
 from sannbf_hpc.estimators.local_energy import Energies
@@ -18,6 +19,7 @@ from sannbf_hpc.optimize.minsr import minsr
 from sannbf_hpc.optimize.objectives import Objective
 from sannbf_hpc.optimize.penalty import OverlapPenalty
 from sannbf_hpc.optimize.rules import Update, UpdateRule, learning_rate
+from sannbf_hpc.optimize.whitening import whiten
 from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.sampler import Sampler, Walkers
 from sannbf_hpc.sampling.shard import Shard
@@ -139,7 +141,7 @@ class Optimization:
         caution: float = 1.0,
     ) -> Tensor:
         assert self.options.damping is not None
-        weights, residuals = shard.weights, energies.local - mean
+        weights, residuals, damping = shard.weights, energies.local - mean, caution * self.options.damping
         # Clip what one walker adds to the gradient. A rare configuration rightly has a large local energy.
         bound = _CLIP * self._mean(shard, residuals.abs()) * shard.counts / (shard.walkers * weights).clamp_min(1e-300)
         residuals = residuals.clamp(-bound, bound)
@@ -151,10 +153,16 @@ class Optimization:
             scale = self._mean(shard, gaps + residuals.abs()).clamp_min(1e-9)
             gaps = gaps + _GAP_SHIFT * scale
             weights, residuals = weights * gaps / self._mean(shard, gaps), residuals / gaps
-        scales = self.output_scales if self.rule.preconditioned else torch.ones_like(self.output_scales)
-        jacobian, units = state.restrained_jacobian(shard.configurations, scales)
+            jacobian, units = state.restrained_jacobian(shard.configurations, self.output_scales)
+        else:
+            jacobian, units = state.jacobian(shard.configurations), 1.0
         prior = None if prior is None else prior / units
-        return units * minsr(self.world, jacobian, residuals, weights, self.options.damping, prior, caution)
+        if not (self.options.whiten and isinstance(jacobian, FactoredJacobian)):
+            return units * minsr(self.world, jacobian, residuals, weights, damping, prior)
+        whitening = whiten(self.world, jacobian, weights)
+        residuals = residuals if prior is None else residuals - jacobian.times(prior)
+        change = minsr(self.world, whitening.jacobian, residuals, weights, damping, None)
+        return units * (whitening.restored(change) + (0.0 if prior is None else prior))
 
     def _mean(self, shard: Shard, values: Tensor) -> Tensor:
         return self.world.sum((shard.weights * values).sum()[None])[0]

@@ -144,6 +144,7 @@ class Optimizer:
     damping: float | None = key(None, number(0, above=True), "MinSR's λ. Auto: by rule")
     momentum: float | None = key(None, number(0, 0.9999), "SPRING's μ, or AdamW's β1. Auto: by rule")
     max_norm: float | None = key(None, number(0, above=True), "Cap on SPRING's update or AdamW's input. Auto: by rule")
+    whiten: bool | None = key(None, flag, "Partly whiten the inputs of the perceptron's layers. Auto: in large systems")
     weight_decay: float = key(0.01, number(0), "AdamW only")
     average: bool = key(True, flag, "End with a running average of the parameters")
     spin_every: int = key(50, whole(0), "Steps between measurements of ⟨S²⟩; 0 for none")

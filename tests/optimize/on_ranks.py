@@ -13,6 +13,8 @@ CASES = {
     "empty_shard": {"sampler__walkers": 2},
     "empty_shard_torch": {"sampler__walkers": 2, "ansatz__backend": "torch", "optimizer__rule": "adamw"},
     "empty_shard_module": {"sampler__walkers": 2, "ansatz__network": "transformer"},
+    "whitened": {"sampler__walkers": 50, "optimizer__whiten": True, "ansatz__layers": 2},
+    "empty_shard_whitened": {"sampler__walkers": 2, "optimizer__whiten": True},
     "listed": {"sampler__method": "exact", "sampler__walkers": 100},
 }
 

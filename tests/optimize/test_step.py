@@ -46,6 +46,33 @@ def test_minsr_in_float32_stays_near_float64_and_finite_where_the_matrix_is_sing
     assert minsr(World(), single, energies, shard.weights, 1e-14, None).isfinite().all()
 
 
+def test_minsr_in_float32_is_finite_for_many_rows_with_a_large_part_in_common():
+    generator = torch.Generator().manual_seed(0)
+    inputs, gradients, energies = (torch.randn(2048, width, generator=generator) for width in (30, 30, 1))
+    jacobian = FactoredJacobian((Factors(1 + 1e-3 * inputs.float(), 30 + 1e-2 * gradients.float()),))
+    weights = torch.full((2048,), 1 / 2048).double()
+    assert minsr(World(), jacobian, energies[:, 0].double(), weights, 1e-6, None).isfinite().all()
+
+
+@pytest.mark.parametrize("kind", ["sa-nnbf", "nnbf"])
+def test_whitening_and_a_shrunken_embedding_change_the_metric_but_not_the_step_of_the_wavefunction(kind):
+    """Without damping, every metric fits the samples exactly. The plain Jacobian says what a direction does to them."""
+    found = []
+    for whiten in (False, True):
+        keys = {"ansatz__kind": kind, "ansatz__layers": 2, "sampler__walkers": 12}
+        problem = problem_of(chain(6), optimizer__whiten=whiten, optimizer__damping=1e-13, **keys)
+        state, optimization, stream = random_state(problem), problem.optimization("test"), problem.stream()
+        state = state.with_parameters(torch.cat([0.1 * state.parameters[:9], state.parameters[9:]]))
+        shard = optimization.sampler.draw(state, optimization.sampler.start(state, stream), stream).shard
+        energies, prior = problem.energy(state, shard, None, stream), 1e-2 * state.parameters.cos()
+        direction = optimization.direction(state, shard, energies, shard.weights @ energies.local, prior)
+        change = state.jacobian(shard.configurations).times(direction)
+        found.append((direction, change - shard.weights @ change))
+    (plain, plain_change), (whitened, whitened_change) = found
+    np.testing.assert_allclose(whitened_change, plain_change, atol=1e-5 * float(plain_change.abs().max()))
+    assert (whitened - plain).norm() > 0.05 * plain.norm()
+
+
 def test_a_step_gives_heavy_configurations_their_exact_weights_and_energies():
     hamiltonian = chain(8, 0.8, orbitals="canonical")
     problem = problem_of(hamiltonian, sampler__method="metropolis", sampler__exponent=1, local_energy__samples=10)

@@ -1,0 +1,51 @@
+"""A metric on the weights in which a layer's weak input directions learn nearly as fast as its strong ones."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
+from sannbf_hpc.parallel import World
+
+_POWER = -0.25  # half way: full whitening, at −0.5, diverges
+_FLOOR = 0.1  # of the mean eigenvalue
+_HIDDEN_GAIN = 2.0
+_WIDEST = 1025  # beyond this the samples cannot fix the second moments
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """A layer's weights are W = P W', with P symmetric, or None for the identity. `jacobian` is by the W'."""
+
+    jacobian: FactoredJacobian
+    matrices: tuple[Tensor | None, ...]
+
+    def restored(self, direction: Tensor) -> Tensor:
+        """From a change of the W' to that of the W."""
+        parts = zip(self.matrices, direction.split(self.jacobian.sizes), strict=True)
+        return torch.cat(
+            [part if matrix is None else (matrix @ part.view(len(matrix), -1)).flatten() for matrix, part in parts]
+        )
+
+
+def whiten(world: World, jacobian: FactoredJacobian, weights: Tensor) -> Whitening:
+    layers, matrices = [], list[Tensor | None]()
+    for layer in jacobian.layers:
+        matrix = None
+        if 1 < layer.inputs.shape[1] <= _WIDEST:
+            matrix = _matrix(world, layer, weights) * (1.0 if layer is jacobian.layers[-1] else _HIDDEN_GAIN)
+        layers.append(layer if matrix is None else layer._replace(inputs=layer.inputs @ matrix.to(layer.inputs)))
+        matrices.append(matrix)
+    return Whitening(FactoredJacobian(tuple(layers)), tuple(matrices))
+
+
+def _matrix(world: World, layer: Factors, weights: Tensor) -> Tensor:
+    """Scaled to keep the layer's share of the Gram matrix's trace, so that the damping keeps its meaning."""
+    inputs, sizes = layer.inputs.double(), layer.gradients.double().square().sum(dim=1)
+    moments, in_gram = world.sum(torch.stack([(inputs.T * factor) @ inputs for factor in (weights, weights * sizes)]))
+    # A step that is not finite is retried by the caller; eigh would raise.
+    values, vectors = torch.linalg.eigh(moments.nan_to_num(0.0, 0.0, 0.0))
+    matrix = (vectors * (values.clamp_min(0) / values.mean() + _FLOOR) ** _POWER) @ vectors.T
+    whitened = (matrix @ in_gram * matrix).sum()
+    return matrix * (in_gram.trace() / whitened).sqrt().where(whitened > 0, 1.0)
