@@ -19,9 +19,13 @@ EQUAL_SECONDS = 60
 
 def spin_adaptation():
     table("System", "Ansatz", "Parameters", "Steps", "Time", "Error (mHa)", "⟨S²⟩")
-    for workflow in ("h12", "fe2s2", "fe2s2_doublet"):
+    for workflow, matching_width in (("h12", 37), ("fe2s2", 43), ("fe2s2_doublet", 43)):
         pure = run(workflow, workflow)
-        keys = ["ansatz.kind=nnbf", f"optimizer.steps={pure['steps']}", "optimizer.spin_every=10"]
+        keys = [
+            f"ansatz={{kind='nnbf', hidden={matching_width}, layers={pure['settings']['ansatz']['layers']}}}",
+            f"sampler.walkers={pure['settings']['sampler']['walkers']}",
+            f"optimizer={{steps={pure['steps']}, spin_every=10}}",
+        ]
         for found in (pure, run(workflow, f"{workflow}_nnbf", keys)):
             spin = f"{round(found['s2'], 6) + 0.0:.6f} ± {found['s2_error']:.6f}"
             sizes = f"{found['parameters']:,}", found["steps"], f"{found['seconds']:.0f} s"
@@ -49,8 +53,9 @@ def networks():
         "Two layers of 64, two sets": ["ansatz.sets=2"],
         "Transformer": ["ansatz.network=transformer"],
     }
-    for workflow in ("fe2s2", "h20"):
-        report(f"networks_{workflow}", *_at_equal_time(workflow, cases))
+    for workflow, walkers in (("fe2s2", 1024), ("h20", 512)):  # as many as the default network gets
+        alike = {label: keys and [*keys, f"sampler.walkers={walkers}"] for label, keys in cases.items()}
+        report(f"networks_{workflow}", *_at_equal_time(workflow, alike))
 
 
 def h20():

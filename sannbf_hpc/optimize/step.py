@@ -21,12 +21,12 @@ from sannbf_hpc.optimize.penalty import OverlapPenalty
 from sannbf_hpc.optimize.rules import Update, UpdateRule, learning_rate
 from sannbf_hpc.optimize.whitening import whiten
 from sannbf_hpc.parallel import World
-from sannbf_hpc.sampling.sampler import Sampler, Walkers
+from sannbf_hpc.sampling.sampler import Sampler, Walkers, WholeSpaceSampler
 from sannbf_hpc.sampling.shard import Shard
 from sannbf_hpc.streams import Stream
 
 ATTEMPTS = 5
-_NOISE_EVERY = 20
+_NOISE_EVERY, _AVERAGE_EVERY = 20, 25
 _CLIP = 10.0
 _GAP_SHIFT = 0.1
 
@@ -118,6 +118,10 @@ class Optimization:
             # Coarse draws early, and finer ones as the variance falls: their noise is held near a third of it.
             wanted = (3 * noise / max(variance, 1e-300)) ** 0.4
             effort = min(1.0, effort * min(max(wanted, 0.85), 1.4))
+        if isinstance(self.sampler, WholeSpaceSampler) and number % _AVERAGE_EVERY == 0:
+            # An almost exact state can glide along a curve of equal ones, whose chord leaves the curve.
+            averaged = self._variance(state.with_parameters(average), walkers, guide, stream.child("average"), effort)
+            average = parameters if averaged > 4 * variance else average
         spin = self._spin(state, shard, progress.step)
         record = StepRecord(float(mean), variance, acceptance, shard.total, walkers.exponent, rate, *spin, noise, gap)
         return replace(
@@ -142,8 +146,10 @@ class Optimization:
     ) -> Tensor:
         assert self.options.damping is not None
         weights, residuals, damping = shard.weights, energies.local - mean, caution * self.options.damping
-        # Clip what one walker adds to the gradient. A rare configuration rightly has a large local energy.
-        bound = _CLIP * self._mean(shard, residuals.abs()) * shard.counts / (shard.walkers * weights).clamp_min(1e-300)
+        # Clip what one walker adds to the gradient. A rare configuration rightly has a large local energy, and
+        # a heavy one is no outlier: clipping it harder would turn the step uphill.
+        lightness = shard.counts / (shard.walkers * weights).clamp_min(1e-300)
+        bound = _CLIP * self._mean(shard, residuals.abs()) * lightness.clamp_min(1.0)
         residuals = residuals.clamp(-bound, bound)
         residuals = residuals - self._mean(shard, residuals)
         if self.rule.preconditioned:
@@ -163,6 +169,11 @@ class Optimization:
         residuals = residuals if prior is None else residuals - jacobian.times(prior)
         change = minsr(self.world, whitening.jacobian, residuals, weights, damping, None)
         return units * (whitening.restored(change) + (0.0 if prior is None else prior))
+
+    def _variance(self, state: State, walkers: Walkers, guide: Guide | None, stream: Stream, effort: float) -> float:
+        shard = self.sampler.draw(state, walkers, stream.child("sample")).shard
+        local = self.objective(state, shard, guide, stream.child("draws"), effort).local
+        return float(self._mean(shard, (local - self._mean(shard, local)) ** 2))
 
     def _mean(self, shard: Shard, values: Tensor) -> Tensor:
         return self.world.sum((shard.weights * values).sum()[None])[0]

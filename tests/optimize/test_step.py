@@ -112,6 +112,30 @@ def test_with_strong_damping_the_direction_is_the_gradient_of_the_energy(rule):
     np.testing.assert_allclose(direction[::7] / direction[::7].norm(), gradient / np.linalg.norm(gradient), atol=1e-5)
 
 
+def test_heavy_configurations_are_not_clipped():
+    problem = problem_of(chain(6), optimizer__damping=1e9, optimizer__rule="adamw")
+    state, optimization, stream = random_state(problem), problem.optimization("test"), problem.stream()
+    shard = optimization.sampler.draw(state, optimization.sampler.start(state, stream), stream).shard
+    weights, local = torch.full_like(shard.weights, 0.1 / (shard.total - 3)), torch.zeros_like(shard.weights)
+    weights[:3], local[:3] = 0.3, torch.tensor([1.0, -0.8, -0.2])
+    energies = problem.energy(state, shard, None, stream)._replace(local=local)
+    found = optimization.direction(state, dataclasses.replace(shard, weights=weights), energies, weights @ local, None)
+    gradient = state.jacobian(shard.configurations).transposed_times(weights * local)
+    np.testing.assert_allclose(1e9 * found, gradient, atol=1e-5 * float(gradient.abs().max()))
+
+
+def test_an_average_that_is_far_worse_than_the_parameters_starts_again():
+    problem = problem_of(chain(4))
+    optimization = problem.optimization("test")
+    progress = optimization.begin(problem.first_state(), None)
+    for _ in range(49):
+        progress = optimization.step(progress)[0]
+    for shift, restarts in ((0.0, False), (1.0, True)):
+        average = progress.state.parameters + shift * progress.average.sin()
+        following = optimization.step(dataclasses.replace(progress, average=average))[0]
+        assert torch.equal(following.average, following.state.parameters) == restarts
+
+
 def test_the_papers_rule_is_torchs_adamw():
     parameters = torch.linspace(-1, 1, 9).double().requires_grad_()
     reference, current = (
