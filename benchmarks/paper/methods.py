@@ -65,7 +65,7 @@ def _walk(problem, state, chains, moves, shares, label):
 
 
 def local_energy():
-    """Against the exact sum on the same 512 samples of |Ψ|², with 16 sets of draws."""
+    """Against the exact sum on the same 512 samples of |Ψ|², with 16,000 draws of each in all."""
     problem, state, walkers, _ = _stored_fe2s2()
     chains = Chains.at(torch.arange(512), walkers.resized(512).configurations, state)
     chains = _walk(problem, state, chains, 300, (0.55, 0.15, 0.3), "settle")
@@ -89,7 +89,7 @@ def local_energy():
     for name, selection in (cases | {"none, guided (our default)": Selection(math.inf, guide)}).items():
         points = []
         for draws in (100, 300, 1000):
-            values, cost = measured(selection, draws, 16)
+            values, cost = measured(selection, draws, 16_000 // draws)
             differences = 1e3 * (values - exact[0])
             points.append((cost / whole_cost, float(differences.std())))
             bias = f"{differences.mean():.2f} ± {points[-1][1] / differences.numel() ** 0.5:.2f}"

@@ -9,7 +9,7 @@ from sannbf_hpc.campaign.defaults import coupling_path_of, resolved_stages
 from sannbf_hpc.campaign.prepare import spin_function
 from sannbf_hpc.campaign.problem import Problem
 from sannbf_hpc.campaign.run import check_memory
-from sannbf_hpc.estimators.error_bars import Measured
+from sannbf_hpc.estimators.error_bars import Measured, recent_energy
 from sannbf_hpc.estimators.summary import Summary, summarize
 from sannbf_hpc.estimators.verdict import Evidence, findings
 from sannbf_hpc.hamiltonian.mean_field import lowest_mean_field
@@ -59,7 +59,7 @@ def solve(settings: Settings, source: Source, warm: Solution | None = None) -> S
         history.append(row)
 
     state, energies = progress.state.with_parameters(progress.average), np.array([row.energy for row in history])
-    origin = float(energies[-50:].mean()) if history else mean_field.energy
+    origin = recent_energy(energies, mean_field.energy)
     if settings.sampler.method == "exact":
         space_listed = all_configurations(problem.shape.sector, problem.device)
         sums = problem.measurement(state, origin).sum_whole(space_listed)

@@ -8,11 +8,12 @@ from sannbf_hpc.campaign.job import Job, Pace
 from sannbf_hpc.campaign.plan import Stage
 from sannbf_hpc.campaign.problem import Problem
 from sannbf_hpc.campaign.result import compose_result
-from sannbf_hpc.estimators.error_bars import weighted_mean
+from sannbf_hpc.estimators.error_bars import recent_energy, weighted_mean
 from sannbf_hpc.estimators.summary import Sums
 from sannbf_hpc.sampling.whole_space import all_configurations
 from sannbf_hpc.store.checkpoints import walkers_from, walkers_record
 from sannbf_hpc.store.files import Record
+from sannbf_hpc.store.history import step_energies
 
 
 def estimate_stage(job: Job, stage: Stage, others: Sums | None = None) -> None:
@@ -24,8 +25,8 @@ def estimate_stage(job: Job, stage: Stage, others: Sums | None = None) -> None:
 
 def _estimate(job: Job, stage: Stage, problem: Problem, others: Sums | None) -> None:
     settings, stored = stage.settings, job.require(job.plan[stage.needs[0]])
-    state, recent = problem.state(stored.arrays["average"]), stored.arrays["history"][-50:, 0]
-    origin = float(recent.mean()) if len(recent) else problem.mean_field.energy
+    state = problem.state(stored.arrays["average"])
+    origin = recent_energy(step_energies(stored), problem.mean_field.energy)
     earlier = job.load(stage)
     pace = Pace(earlier.meta["seconds"] if earlier else 0)
     if settings.sampler.method == "exact":

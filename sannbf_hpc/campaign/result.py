@@ -14,6 +14,7 @@ from sannbf_hpc.campaign.problem import Problem
 from sannbf_hpc.estimators.summary import Summary, Sums, summarize
 from sannbf_hpc.estimators.verdict import Below, Evidence, findings
 from sannbf_hpc.store.files import Record, read_newest
+from sannbf_hpc.store.history import step_energies
 
 _LARGEST_IN_JSON = 2**16
 
@@ -28,7 +29,7 @@ def compose_result(job: Job, problem: Problem, pieces: list[Record], sums: Sums)
     spin_tolerance = problem.spin_tolerance(spin.meta["loss"] if spin else 0)
     below = _below(problem, last, summary)
     evidence = Evidence(
-        summary, last.arrays["history"][:, 0], last.meta["stop_reason"], problem.settings.optimizer.tolerance,
+        summary, step_energies(last), last.meta["stop_reason"], problem.settings.optimizer.tolerance,
         problem.mean_field.energy, spin_tolerance, below,
     )  # fmt: skip
     warnings = [*problem.space.warnings, *findings(evidence)]

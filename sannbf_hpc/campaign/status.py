@@ -1,12 +1,15 @@
 """The state of each stage, read from the folder alone, so also while a run goes on."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 from sannbf_hpc.campaign.plan import Stage, stored_plan
 from sannbf_hpc.errors import InputError
+from sannbf_hpc.estimators.error_bars import recent_energy
 from sannbf_hpc.store.files import read_json, read_newest
 from sannbf_hpc.store.folder import RunFolder, is_locked
+from sannbf_hpc.store.history import step_energies
 
 
 def read_status(stage_path: Path) -> dict[str, Any]:
@@ -42,7 +45,7 @@ def _stage_status(folder: RunFolder, stage: Stage) -> dict[str, Any]:
     saved_step = meta.get("step", meta.get("rounds"))
     energy = meta.get("result", meta).get("energy", meta.get("mean_field_energy"))
     if stage.kind == "optimize" and record and saved_step:
-        energy = float(record.arrays["history"][-50:, 0].mean())
+        energy = recent_energy(step_energies(record), math.nan)
     return {
         "name": stage.name,
         "state": state,

@@ -36,6 +36,10 @@ def jackknife(
     return {name: Measured(values[name], np.sqrt(squares[name] * (groups - 1) / groups)) for name in values}
 
 
+def recent_energy(energies: np.ndarray, without_steps: float) -> float:
+    return float(energies[-50:].mean()) if len(energies) else without_steps
+
+
 def energy_fall(energies: np.ndarray) -> tuple[float, float]:
     """How far the mean of a trace's last half lies below that of the quarter before, with its error."""
     count = len(energies)

@@ -35,10 +35,6 @@ class Header:
     body_start: int
 
 
-def has_header(text: str) -> bool:
-    return _OPENING.search(text, 0, 2**20) is not None
-
-
 def parse_header(path: Path, text: str) -> Header:
     opening = _OPENING.search(text)
     if opening is None:

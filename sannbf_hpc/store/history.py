@@ -5,7 +5,9 @@ import io
 import math
 from typing import Any
 
-from sannbf_hpc.store.files import FORMAT, read_newest
+import numpy as np
+
+from sannbf_hpc.store.files import FORMAT, Record, read_newest
 from sannbf_hpc.store.folder import RunFolder
 
 COLUMNS = (
@@ -22,6 +24,10 @@ COLUMNS = (
     "s2_error",
     "seconds",
 )
+
+
+def step_energies(checkpoint: Record) -> np.ndarray:
+    return checkpoint.arrays["history"][:, checkpoint.meta["columns"].index("energy")]
 
 
 def read_history(folder: RunFolder) -> list[dict[str, Any]]:

@@ -262,8 +262,3 @@ def lane_sum(_: Any, lanes: Any) -> Any:
 @intrinsic
 def lowest_bit(_: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda _, builder, __, v: builder.cttz(v[0], ir.IntType(1)(0))
-
-
-@intrinsic
-def bit_count(_: Any, word: Any) -> Any:
-    return types.int64(types.int64), lambda _, builder, __, v: builder.ctpop(v[0])
