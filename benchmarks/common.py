@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from sannbf_hpc.campaign.defaults import coupling_path_of, resolved_stages
-from sannbf_hpc.campaign.prepare import spin_function
+from sannbf_hpc.campaign.prepare import flips_for, spin_function
 from sannbf_hpc.campaign.problem import Problem
 from sannbf_hpc.hamiltonian.mean_field import lowest_mean_field
 from sannbf_hpc.hamiltonian.sources import open_source
@@ -35,8 +35,10 @@ def problem_of(path, assignments=(), world=None):
     world.threads, source = 1, open_source(settings.system)
     settings = resolved_stages(settings, source.sector, source.delocalized)[-1]
     device, space = world.claim_device("cpu"), world.on_root(source.build)
-    spin = world.on_root(lambda: spin_function(settings, coupling_path_of(settings, source.sector))[0])
-    return Problem(world, device, settings, space, world.on_root(lambda: lowest_mean_field(space.hamiltonian)), spin)
+    mean_field = world.on_root(lambda: lowest_mean_field(space.hamiltonian))
+    coupling = coupling_path_of(settings, source.sector), flips_for(settings, source.sector, mean_field)
+    spin = world.on_root(lambda: spin_function(settings, *coupling)[0])
+    return Problem(world, device, settings, space, mean_field, spin)
 
 
 def in_turns(*sides, repeats=5):

@@ -51,7 +51,7 @@ def networks():
         "Two layers of 64, the default": [],
         "One layer of 128": ["ansatz.hidden=128"],
         "Two layers of 64, two sets": ["ansatz.sets=2"],
-        "Transformer": ["ansatz.network=transformer"],
+        "Transformer": ["ansatz.network=transformer", "estimate.samples=4096"],
     }
     for workflow, walkers in (("fe2s2", 1024), ("h20", 512)):  # as many as the default network gets
         alike = {label: keys and [*keys, f"sampler.walkers={walkers}"] for label, keys in cases.items()}

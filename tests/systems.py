@@ -1,5 +1,6 @@
 """Small systems, random states, and plain references that share no code with the kernels."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -13,7 +14,7 @@ from click.testing import CliRunner
 from pyscf import ao2mo, fci
 
 from sannbf_hpc.campaign.defaults import coupling_path_of, resolved_stages
-from sannbf_hpc.campaign.prepare import spin_function
+from sannbf_hpc.campaign.prepare import flips_for, spin_function
 from sannbf_hpc.campaign.problem import Problem
 from sannbf_hpc.cli import commands
 from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
@@ -47,15 +48,29 @@ def random_hamiltonian(orbitals, n_alpha, n_beta, seed=0):
     return hamiltonian_from_arrays(one + one.T, factors @ factors.T / 6, n_alpha + n_beta, n_alpha - n_beta, 0.7)
 
 
+def two_ions(left, right, spin):
+    """Half-filled shells under Hund's rule, with a crystal field, coupled antiferromagnetically by hopping."""
+    size, random = left + right, np.random.default_rng(0)
+    one, two = np.diag(np.r_[0.06 * np.arange(left), 0.06 * np.arange(right)]), np.zeros((size,) * 4)
+    one[:left, left:] = 0.02 * random.normal(size=(left, right))
+    one[left:, :left] = one[:left, left:].T
+    for shell in (range(left), range(left, size)):
+        for p, q in itertools.product(shell, shell):
+            two[p, q, p, q] = two[p, q, q, p] = 0.04
+            two[p, p, q, q] = 0.6 if p == q else 0.52
+        one[shell, shell] -= 0.5 * len(shell)
+    return hamiltonian_from_arrays(one, two, size, spin, 0.0)
+
+
 def problem_of(hamiltonian, world=None, device=CPU, mps=None, rotation=None, **keys):
     """Keys are campaign keys with __ for the dot."""
     given = {"ansatz.hidden": 8, "ansatz.precision": "float64"} | {k.replace("__", "."): v for k, v in keys.items()}
     settings, sector = settings_without_system(given), hamiltonian.sector
     settings = resolved_stages(settings, sector)[0]
-    spin = spin_function(settings, coupling_path_of(settings, sector))[0]
     identity = np.eye(sector.orbitals)
     first = MeanField(0.0, identity[:, : sector.n_alpha], identity[:, : sector.n_beta])
     mean_field = lowest_mean_field(hamiltonian) if sector.orbitals <= 10 else first
+    spin = spin_function(settings, coupling_path_of(settings, sector), flips_for(settings, sector, mean_field))[0]
     return Problem(world or World(), device, settings, ActiveSpace(hamiltonian, rotation), mean_field, spin, mps)
 
 

@@ -95,6 +95,12 @@ def coupling_path_of(settings: Settings, electrons: Sector) -> str:
     return settings.spin_function.path or simplest_path(sector.n_alpha, sector.n_beta)
 
 
+def follows_mean_field(settings: Settings, electrons: Sector) -> bool:
+    """Whether the spin function waits for the mean field, which may call for another coupling."""
+    is_free = settings.spin_function.method == "quadrature" and settings.spin_function.path is None
+    return is_free and settings.ansatz.start == "mean-field" and electrons.spin > 1
+
+
 def _check(settings: Settings, electrons: Sector) -> None:
     sector = particle_sector(settings, electrons)
     try:

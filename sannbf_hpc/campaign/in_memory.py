@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sannbf_hpc.campaign.defaults import coupling_path_of, resolved_stages
-from sannbf_hpc.campaign.prepare import spin_function
+from sannbf_hpc.campaign.prepare import flips_for, spin_function
 from sannbf_hpc.campaign.problem import Problem
 from sannbf_hpc.campaign.run import check_memory
 from sannbf_hpc.estimators.error_bars import Measured, recent_energy
@@ -27,6 +27,7 @@ class Solution:
     """An optimized state with its estimate. `steps` counts those of the states that it started from too."""
 
     settings: Settings
+    flips: int
     parameters: np.ndarray
     walkers: Walkers
     steps: int
@@ -42,8 +43,9 @@ def solve(settings: Settings, source: Source, warm: Solution | None = None) -> S
         settings = replace(settings, ansatz=warm.settings.ansatz)
     settings = resolved_stages(settings, source.sector, source.delocalized)[0]
     check_memory([settings], source.sector, 1, 1)
-    spin, loss = spin_function(settings, coupling_path_of(settings, source.sector))
     mean_field = lowest_mean_field(space.hamiltonian)
+    flips = warm.flips if warm else flips_for(settings, source.sector, mean_field)
+    spin, loss = spin_function(settings, coupling_path_of(settings, source.sector), flips)
     problem = Problem(world, world.claim_device(settings.device_wanted), settings, space, mean_field, spin)
 
     optimization, history = problem.optimization("optimize1"), list[StepRecord]()
@@ -80,6 +82,5 @@ def solve(settings: Settings, source: Source, warm: Solution | None = None) -> S
     )
     observables = problem.observables.results(sums, problem.rounding)
     steps = progress.step + (warm.steps if warm else 0)
-    return Solution(
-        settings, state.parameters.cpu().numpy(), progress.walkers, steps, summary, observables, findings(evidence)
-    )
+    parameters = state.parameters.cpu().numpy()
+    return Solution(settings, flips, parameters, progress.walkers, steps, summary, observables, findings(evidence))

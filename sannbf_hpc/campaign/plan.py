@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from sannbf_hpc.campaign.defaults import coupling_path_of, for_pretraining, resolved_stages
+from sannbf_hpc.campaign.defaults import coupling_path_of, follows_mean_field, for_pretraining, resolved_stages
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.hamiltonian.sources import Source
@@ -159,7 +159,8 @@ def make_plan(settings: Settings, source: Source) -> Plan:
     add("integrals", (), first, identity)
     needs: tuple[str, ...] = ("integrals",)
     if first.ansatz.kind == "sa-nnbf":
-        add("spin", (), first, [coupling_path_of(first, electrons), first.chosen("spin_function.")])
+        waits = needs if follows_mean_field(first, electrons) else ()
+        add("spin", waits, first, [coupling_path_of(first, electrons), first.chosen("spin_function.")])
         needs += ("spin",)
     if first.excited.below:
         add("lower", ("integrals",), first, [_lower_label(path, identity, first) for path in first.excited.below])

@@ -1,10 +1,11 @@
 """The stages before any sampling: integrals, the spin function, and DMRG. Rank 0 does their work."""
 
-from sannbf_hpc.campaign.defaults import coupling_path_of
+from sannbf_hpc.campaign.defaults import coupling_path_of, follows_mean_field
 from sannbf_hpc.campaign.job import Job, Pace
 from sannbf_hpc.campaign.plan import Stage
 from sannbf_hpc.errors import InputError, SannbfError
-from sannbf_hpc.hamiltonian.mean_field import in_representation, lowest_mean_field
+from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.hamiltonian.mean_field import MeanField, in_representation, lowest_mean_field
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.mps.dmrg import run_dmrg
 from sannbf_hpc.parallel import available_cores
@@ -34,9 +35,18 @@ def integrals_stage(job: Job, stage: Stage) -> None:
     job.reporter.note(f"Mean field: {record.meta['mean_field_energy']:.6f}")
 
 
-def spin_function(settings: Settings, path: str) -> tuple[SpinFunction, float]:
+def flips_for(settings: Settings, electrons: Sector, mean_field: MeanField) -> int:
+    """By how much the S_z of the starting determinant lies below S."""
+    if mean_field.magnet is None or not follows_mean_field(settings, electrons):
+        return 0
+    return electrons.n_alpha - mean_field.magnet.alpha.shape[1]
+
+
+def spin_function(settings: Settings, path: str, flips: int) -> tuple[SpinFunction, float]:
     """The function that the settings ask for, and its loss."""
     options = settings.spin_function
+    if flips:
+        return quadrature(path.count("+"), path.count("-"), flips=flips), 0.0
     if options.method == "quadrature":
         function = quadrature(path.count("+"), path.count("-"))
     else:
@@ -52,8 +62,11 @@ def spin_function(settings: Settings, path: str) -> tuple[SpinFunction, float]:
 
 def spin_stage(job: Job, stage: Stage) -> None:
     pace, path = Pace(0), coupling_path_of(stage.settings, job.plan.electrons)
-    function, loss = job.world.on_root(lambda: spin_function(stage.settings, path))
-    job.save(stage, spin_record(function, path=path, loss=loss), True, seconds=pace.seconds)
+    flips = flips_for(stage.settings, job.plan.electrons, job.integrals[1]) if stage.needs else 0
+    function, loss = job.world.on_root(lambda: spin_function(stage.settings, path, flips))
+    job.save(
+        stage, spin_record(function, path=None if flips else path, flips=flips, loss=loss), True, seconds=pace.seconds
+    )
 
 
 def dmrg_stage(job: Job, stage: Stage) -> None:

@@ -83,6 +83,13 @@ class Problem:
     def _particles(self) -> tuple[Hamiltonian, MeanField]:
         return in_representation(self.settings.ansatz.representation, self.space.hamiltonian, self.mean_field)
 
+    @property
+    def _start(self) -> MeanField:
+        """The determinant whose α and β orbitals are the two groups of the spin function."""
+        own, spin = self._particles[1], self.spin
+        is_flipped = spin is not None and spin.nodes is not None and spin.split < self.shape.sector.n_alpha
+        return own.magnet if is_flipped and own.magnet else own
+
     @cached_property
     def excitations(self) -> Excitations:
         return self.kernels.excitations(self._particles[0])
@@ -123,7 +130,7 @@ class Problem:
         return self._state(self.settings, self.spin, parameters)
 
     def first_state(self) -> State:
-        mean_field = self._particles[1] if self.settings.ansatz.start == "mean-field" else None
+        mean_field = self._start if self.settings.ansatz.start == "mean-field" else None
         random, scales = self.stream("parameters").generator(), output_scales(self.shape, self._particles[0])
 
         def parameters() -> np.ndarray:
@@ -230,5 +237,5 @@ class Problem:
             return self.mps.sample(numbers, stream)
         if (start or self.settings.ansatz.start) == "random":
             return random_configurations(self.shape.sector, numbers, stream)
-        bias = torch.tensor(self._particles[1].occupations, device=self.device)
+        bias = torch.tensor(self._start.occupations, device=self.device)
         return random_configurations(self.shape.sector, numbers, stream, bias)

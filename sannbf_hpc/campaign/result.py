@@ -51,7 +51,7 @@ def compose_result(job: Job, problem: Problem, pieces: list[Record], sums: Sums)
         "mean_field_energy": problem.mean_field.energy,
         "likely_excess": summary.likely_excess,
         "sampling": summary.sampling and dataclasses.asdict(summary.sampling),
-        "spin_function": spin and {name: spin.meta[name] for name in ("path", "terms", "loss")},
+        "spin_function": spin and {name: spin.meta.get(name, 0) for name in ("path", "flips", "terms", "loss")},
         "observables": observables,
         "settings": _settings_in_force(job, problem, pieces[0]),
         "versions": _versions(),

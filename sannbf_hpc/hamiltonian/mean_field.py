@@ -1,22 +1,28 @@
 """The lowest unrestricted mean field of many tries: the starting point of the ansatz."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.hamiltonian.projection import projected_energy
 
 _RANDOM_TRIES = 24
 _ITERATIONS = 150
+_CLEAR_GAIN = 1e-4
 
 
 @dataclass(frozen=True)
 class MeanField:
-    """`alpha` [K, n_alpha] and `beta` [K, n_beta] hold the occupied orbitals as columns."""
+    """`alpha` [K, n_alpha] and `beta` [K, n_beta] hold the occupied orbitals as columns.
+
+    `magnet` is a mean field of lower S_z, where its projection on this one's spin is the better start.
+    """
 
     energy: float
     alpha: np.ndarray
     beta: np.ndarray
+    magnet: "MeanField | None" = None
 
     @property
     def occupations(self) -> np.ndarray:
@@ -26,7 +32,7 @@ class MeanField:
     def for_holes(self) -> "MeanField":
         """The same state: α holes fill what the β electrons leave empty."""
         empty = [np.linalg.eigh(part @ part.T)[1][:, : len(part) - part.shape[1]] for part in (self.beta, self.alpha)]
-        return MeanField(self.energy, *empty)
+        return MeanField(self.energy, empty[0], empty[1], self.magnet and self.magnet.for_holes())
 
 
 def in_representation(
@@ -59,9 +65,35 @@ class _Fock:
 
 
 def lowest_mean_field(hamiltonian: Hamiltonian) -> MeanField:
-    """Relax every guess at once by optimal damping (Cancès and Le Bris), which never goes uphill."""
-    sector, fock_of = hamiltonian.sector, _Fock(hamiltonian)
-    filled = np.arange(sector.orbitals) < np.array([[sector.n_alpha], [sector.n_beta]])
+    fock_of = _Fock(hamiltonian)
+    own = _relaxed(fock_of, 0)
+    return replace(own, magnet=_magnet(fock_of, own))
+
+
+def _magnet(fock_of: _Fock, own: MeanField) -> MeanField | None:
+    """Between the ends of a ladder, S_z = S breaks Hund's rule on an ion, and the network does not mend that.
+
+    The mean field of the ladder's foot keeps the ions' spins, and holds every rung.
+    """
+    hamiltonian, foot = fock_of.hamiltonian, None
+    for flips in range(hamiltonian.sector.spin // 2, 0, -1):
+        candidate = _relaxed(fock_of, flips)
+        if foot is not None and candidate.energy > foot.energy:
+            break
+        foot = candidate
+    if foot is None:
+        return None
+    broken_pairs = (np.linalg.svd(foot.alpha.T @ foot.beta, compute_uv=False) ** 2 < 0.5).sum()
+    if broken_pairs < foot.beta.shape[1] - own.beta.shape[1]:
+        return None
+    theirs, ours = (projected_energy(hamiltonian, field.alpha, field.beta) for field in (foot, own))
+    return foot if theirs < ours - _CLEAR_GAIN else None
+
+
+def _relaxed(fock_of: _Fock, flips: int) -> MeanField:
+    """With S_z = S − flips. All guesses at once, by optimal damping (Cancès and Le Bris), which never goes uphill."""
+    sector = fock_of.hamiltonian.sector
+    filled = np.arange(sector.orbitals) < np.array([[sector.n_alpha - flips], [sector.n_beta + flips]])
 
     def fill(fock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         orbitals = np.linalg.eigh(fock)[1]

@@ -33,7 +33,8 @@ def nearest_csf(mean_field: MeanField) -> str:
     DMRG from a random state can stay for good in a minimum where the metal ions have low spin.
     block2 couples the state to a fictitious spin S on its left, so the path runs from S down to zero.
     """
-    (alpha, beta), n_alpha, n_beta = mean_field.occupations, mean_field.alpha.shape[1], mean_field.beta.shape[1]
+    alpha, beta = (mean_field.magnet or mean_field).occupations
+    n_alpha, n_beta = mean_field.alpha.shape[1], mean_field.beta.shape[1]
     levels = np.zeros(len(alpha), int)
     for _ in range(n_alpha + n_beta):
         must_be_lone = (levels == 1).sum() < n_alpha - n_beta

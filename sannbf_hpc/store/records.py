@@ -17,14 +17,14 @@ def _present(**arrays: np.ndarray | None) -> dict[str, np.ndarray]:
 
 
 def integrals_record(space: ActiveSpace, mean_field: MeanField) -> Record:
-    hamiltonian, sector = space.hamiltonian, space.hamiltonian.sector
+    hamiltonian, sector, magnet = space.hamiltonian, space.hamiltonian.sector, mean_field.magnet
     meta = {
         "sector": [sector.orbitals, sector.n_alpha, sector.n_beta],
         "core_energy": hamiltonian.core_energy,
         "fingerprint": hamiltonian.fingerprint,
         "mean_field_energy": mean_field.energy,
         "warnings": list(space.warnings),
-    }
+    } | ({"magnet_energy": magnet.energy} if magnet else {})
     arrays = _present(
         one_body=hamiltonian.one_body,
         two_body=hamiltonian.two_body,
@@ -32,6 +32,8 @@ def integrals_record(space: ActiveSpace, mean_field: MeanField) -> Record:
         coefficients=space.coefficients,
         mean_field_alpha=mean_field.alpha,
         mean_field_beta=mean_field.beta,
+        magnet_alpha=magnet.alpha if magnet else None,
+        magnet_beta=magnet.beta if magnet else None,
     )
     return Record(meta, arrays)
 
@@ -40,7 +42,11 @@ def integrals_from(record: Record) -> tuple[ActiveSpace, MeanField]:
     meta, arrays = record
     hamiltonian = Hamiltonian(Sector(*meta["sector"]), meta["core_energy"], arrays["one_body"], arrays["two_body"])
     space = ActiveSpace(hamiltonian, arrays.get("rotation"), arrays.get("coefficients"), tuple(meta["warnings"]))
-    return space, MeanField(meta["mean_field_energy"], arrays["mean_field_alpha"], arrays["mean_field_beta"])
+
+    def field(name: str, magnet: MeanField | None = None) -> MeanField:
+        return MeanField(meta[f"{name}_energy"], arrays[f"{name}_alpha"], arrays[f"{name}_beta"], magnet)
+
+    return space, field("mean_field", field("magnet") if "magnet_energy" in meta else None)
 
 
 def spin_record(function: SpinFunction, **meta: Any) -> Record:

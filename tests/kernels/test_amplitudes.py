@@ -21,7 +21,7 @@ from tests.systems import AWKWARD, CPU, ci_vector, plain_amplitudes, pyscf_space
 def state_of(sizes, backend, form="quadrature", precision=torch.float64, spin=None, **shape):
     sector = Sector(*sizes)
     shape = Shape(sector, form != "nnbf", **({"hidden": 11} | shape))
-    spin = spin or quadrature(sector.n_alpha, sector.n_beta)
+    spin = spin or quadrature(sector.n_alpha, sector.n_beta, flips=sector.spin // 2 if form == "flipped" else 0)
     if form == "spinors":
         spin = SpinFunction(spin.coefficients, spin.spinors)
     parameters = torch.tensor(starting_parameters(shape, None, np.random.default_rng(1)))
@@ -36,8 +36,8 @@ def dense(jacobian):
     return torch.cat([(inputs[:, :, None] * gradients[:, None]).flatten(1) for inputs, gradients in jacobian.layers], 1)
 
 
-@pytest.mark.parametrize("form", ["quadrature", "spinors", "nnbf"])
-@pytest.mark.parametrize("sizes", [*AWKWARD, (128, 3, 2), (130, 2, 2)], ids=str)
+@pytest.mark.parametrize("form", ["quadrature", "flipped", "spinors", "nnbf"])
+@pytest.mark.parametrize("sizes", [*AWKWARD, (18, 11, 7), (128, 3, 2), (130, 2, 2)], ids=str)
 def test_amplitudes_equal_the_plain_equations(sizes, form, backend):
     state = state_of(sizes, backend, form)
     configurations = some_configurations(state, 19)[torch.arange(37) % 19]
@@ -57,9 +57,10 @@ def test_every_width_of_the_output_rows_is_computed_whole(sets, precision, toler
     )
 
 
-@pytest.mark.parametrize("form", ["quadrature", "spinors", "nnbf"])
+@pytest.mark.parametrize("form", ["quadrature", "flipped", "spinors", "nnbf"])
 @pytest.mark.parametrize(
-    "sizes, shape", [((6, 3, 3), {}), ((7, 4, 1), {"sets": 2, "layers": 2}), ((5, 3, 0), {}), ((65, 2, 2), {})]
+    "sizes, shape",
+    [((6, 3, 3), {}), ((8, 6, 2), {}), ((7, 4, 1), {"sets": 2, "layers": 2}), ((5, 3, 0), {}), ((65, 2, 2), {})],
 )
 def test_factored_jacobian_equals_autograd(sizes, shape, form, backend):
     state = state_of(sizes, backend, form, **shape)
@@ -81,8 +82,9 @@ def test_factored_jacobian_equals_autograd(sizes, shape, form, backend):
 
 @pytest.mark.parametrize("precision, tolerance", [(torch.float64, 1e-8), (torch.float32, 1e-4)])
 @pytest.mark.parametrize("sizes", [(6, 3, 3), (7, 4, 3), (8, 5, 3), (8, 6, 1)], ids=str)
-def test_random_parameters_give_a_spin_eigenfunction(sizes, precision, tolerance, backend):
-    state = state_of(sizes, backend, precision=precision, sets=2)
+@pytest.mark.parametrize("form", ["quadrature", "flipped"])
+def test_random_parameters_give_a_spin_eigenfunction(form, sizes, precision, tolerance, backend):
+    state = state_of(sizes, backend, form, precision, sets=2)
     sector, space = state.shape.sector, pyscf_space(state.shape.sector)
     vector = ci_vector(state, sector)
     measured = vector.ravel() ** 2 @ local_spin_squared(state, sector, space, state.amplitudes(space), 2**22).numpy()

@@ -1,5 +1,6 @@
 import itertools
 import json
+import math
 from functools import reduce
 
 import numpy as np
@@ -41,6 +42,21 @@ def brute_force_loss(coefficients, spinors, path, projected=True):
 def test_the_quadrature_rule_is_the_genealogical_function(counts):
     rule = quadrature(*counts)
     assert brute_force_loss(rule.coefficients, rule.spinors, simplest_path(*counts)) < 1e-25
+
+
+@pytest.mark.parametrize("n_alpha, n_beta, flips", [(2, 0, 1), (6, 4, 1), (7, 3, 2), (7, 3, 1), (6, 1, 2), (8, 2, 3)])
+def test_with_flips_it_couples_two_groups_of_parallel_spins(n_alpha, n_beta, flips):
+    rule, size, split = quadrature(n_alpha, n_beta, flips=flips), n_alpha + n_beta, n_alpha - flips
+    first, second, total = (Rational(n, 2) for n in (split, size - split, n_alpha - n_beta))
+    found, expected = [], []
+    for lowered in itertools.combinations(range(size), n_beta):
+        spins = np.isin(np.arange(size), lowered).astype(int)
+        left, right = int(spins[:split].sum()), int(spins[split:].sum())
+        coupling = float(CG(first, first - left, second, second - right, total, total).doit())
+        expected.append(coupling / math.sqrt(math.comb(split, left) * math.comb(size - split, right)))
+        found.append(rule.coefficients @ rule.spinors[:, np.arange(size), spins].prod(axis=1))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+    assert rule.split == split
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def _lu_determinant(lu: Tensor, pivots: Tensor) -> tuple[Tensor, Tensor]:
 
 def _reduced_terms(matrices: Tensor, form: DeterminantSum) -> tuple[Tensor, Tensor]:
     """c det(P − u_r Q), where the α rows give c and a null space Z, Q = B Z, and P uses B's last columns."""
-    n_alpha, n_beta = form.sector.n_alpha, form.sector.n_beta
+    n_alpha, split = form.sector.n_alpha, form.spin.split
     lu, pivots, _ = torch.linalg.lu_factor_ex(matrices[..., :n_alpha, :].mT)
     permutation = torch.lu_unpack(lu, pivots, unpack_data=False)[0]
     solved = torch.linalg.solve_triangular(
@@ -72,7 +72,7 @@ def _reduced_terms(matrices: Tensor, form: DeterminantSum) -> tuple[Tensor, Tens
     )
     null_space = permutation[..., n_alpha:] - permutation[..., :n_alpha] @ solved
     beta_rows = matrices[..., n_alpha:, :]
-    q, p = beta_rows @ null_space, beta_rows[..., -n_beta:] @ null_space[..., -n_beta:, :]
+    q, p = beta_rows @ null_space, beta_rows[..., split:] @ null_space[..., split:, :]
     nodes = matrices.new_tensor(form.spin.nodes)[:, None, None]
     sign, log = torch.linalg.slogdet(p[:, :, None] - nodes * q[:, :, None])
     common_sign, common_log = _lu_determinant(lu, pivots)

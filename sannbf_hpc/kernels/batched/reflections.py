@@ -38,7 +38,8 @@ def reduced_terms(matrices: Tensor, form: DeterminantSum) -> tuple[Tensor, Tenso
     # A product with the identity transposes several times faster than a copy does.
     identity = torch.eye(size, dtype=work.dtype, device=work.device).expand(size, -1, -1)
     torch.bmm(identity, matrices.flatten(0, 1).permute(1, 2, 0), out=work[:size])
-    work[size:, :n_alpha], work[size:, n_alpha:] = 0, work[n_alpha:size, n_alpha:]
+    split = form.spin.split
+    work[size:, :split], work[size:, split:] = 0, work[n_alpha:size, split:]
     common = _eliminate(work, n_alpha)
     q, p, nodes = work[n_alpha:size, n_alpha:, None], work[size:, n_alpha:, None], matrices.new_tensor(form.spin.nodes)
     own = _eliminate(torch.addcmul(p, q, nodes[:, None], value=-1), n_beta)

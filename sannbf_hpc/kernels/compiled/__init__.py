@@ -90,7 +90,9 @@ class CompiledKernels:
         terms = spin.coefficients, spin.nodes, np.ascontiguousarray(spin.spinors) if spin.nodes is None else None
 
         def work(part: slice) -> None:
-            orbital_gradients(given[part], form.beta_row, form.sector.n_alpha, strings[part], *terms, out[part])
+            orbital_gradients(
+                given[part], form.beta_row, form.sector.n_alpha, spin.split, strings[part], *terms, out[part]
+            )
 
         self._threads.split(work, len(given), 64)
         return gradients.nan_to_num_(0.0, 0.0, 0.0)

@@ -25,7 +25,7 @@ def network_determinants(
     bounds: np.ndarray,
     determinants: np.ndarray,
     labels: np.ndarray,
-    sizes: tuple[int, int, int],
+    sizes: tuple[int, int, int, int],
     coefficients: np.ndarray,
     nodes: np.ndarray | None,
     spinors: np.ndarray | None,
@@ -53,7 +53,7 @@ def given_determinants(
     beta_row: int,
     determinants: np.ndarray,
     labels: np.ndarray,
-    sizes: tuple[int, int, int],
+    sizes: tuple[int, int, int, int],
     coefficients: np.ndarray,
     nodes: np.ndarray | None,
     spinors: np.ndarray | None,
@@ -73,7 +73,7 @@ class DeterminantEvaluator:
     def __init__(self, form: DeterminantSum, dtype: np.dtype) -> None:
         self.form, self._dtype, self._width, spin = form, dtype, VECTOR_BYTES // dtype.itemsize, form.spin
         self._terms = (
-            (form.sets, form.sector.particles, form.sector.n_alpha),
+            (form.sets, form.sector.particles, form.sector.n_alpha, spin.split),
             spin.coefficients.astype(dtype),
             None if spin.nodes is None else spin.nodes.astype(dtype),
             np.ascontiguousarray(spin.spinors, dtype) if spin.nodes is None else None,

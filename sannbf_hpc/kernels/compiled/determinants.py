@@ -116,12 +116,14 @@ def _gather_rows(work: Any, orbitals: Any, starts: Any, shift: int, size: int, w
 
 
 @helper
-def _reduced_terms(work: Any, size: int, n_alpha: int, weights: Any, nodes: Any, total: Any, top: Any) -> Any:
+def _reduced_terms(
+    work: Any, size: int, n_alpha: int, split: int, weights: Any, nodes: Any, total: Any, top: Any
+) -> Any:
     """The α rows are the same in every term. Eliminating them once leaves c Σ_r w_r det(P − u_r Q)."""
     n_beta, zero, scales = size - n_alpha, filled(work, 0.0), 2 * size * size
     for entry in range(n_alpha * size, size * size, size):
         for j in range(size):
-            store(work, entry + n_beta * size + j, load(work, entry + j) if j >= n_alpha else zero)
+            store(work, entry + n_beta * size + j, load(work, entry + j) if j >= split else zero)
     common, common_power = _eliminate(work, 0, size + n_beta, size, n_alpha, scales, zero + 1.0, zero)
     for term in range(len(weights)):
         node = filled(work, nodes[term])
@@ -151,7 +153,7 @@ def _general_terms(work: Any, size: int, n_alpha: int, weights: Any, spinors: An
 def determinant_sums(
     orbitals: Any,
     layout: tuple[int, int, int, int],
-    sizes: tuple[int, int, int],
+    sizes: tuple[int, int, int, int],
     configurations: np.ndarray,
     inputs: Any,
     items: tuple[int, int],
@@ -164,10 +166,11 @@ def determinant_sums(
 ) -> None:
     """out[:, b] is the mantissa and power of Ψ for the range of `items`, by `nodes` or by `spinors`.
 
-    `layout` is (first input, rows, first β row, stride of a row), and `sizes` (sets, N, α particles). A row of
-    the orbitals of input inputs[b] holds its sets in turn. `orbitals` and `out` need a vector's room at their end.
+    `layout` is (first input, rows, first β row, stride of a row), and `sizes` (sets, N, α particles, the spin
+    function's split). A row of the orbitals of input inputs[b] holds its sets in turn. `orbitals` and `out` need a
+    vector's room at their end.
     """
-    (sets, size, n_alpha), width = sizes, starts.shape[1]
+    (sets, size, n_alpha, split), width = sizes, starts.shape[1]
     for first in range(items[0], items[1], width):
         batch = first, items[1], width
         _locate_rows(pointer(configurations), configurations.shape[2], inputs, batch, layout, size, pointer(starts))
@@ -175,7 +178,7 @@ def determinant_sums(
         for index in range(sets):
             _gather_rows(work, orbitals, pointer(starts), index * size, size, width)
             if nodes is not None:
-                total, top = _reduced_terms(work, size, n_alpha, weights, nodes, total, top)
+                total, top = _reduced_terms(work, size, n_alpha, split, weights, nodes, total, top)
             if spinors is not None:
                 total, top = _general_terms(work, size, n_alpha, weights, spinors, total, top)
         store(pointer(out[0, first:]), 0, total)

@@ -55,11 +55,13 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _reduced(rows: np.ndarray, n_alpha: int, weights: np.ndarray, nodes: np.ndarray, out: np.ndarray) -> tuple:
+def _reduced(
+    rows: np.ndarray, n_alpha: int, split: int, weights: np.ndarray, nodes: np.ndarray, out: np.ndarray
+) -> tuple:
     """Ψ = value · e^log, with ∂Ψ/∂rows = out · e^log, for the quadrature rule.
 
     With A T = [1 0], term r's matrix times T is [[1, 0], [C_r, M_r]], where [C_r M_r] = B (E − u_r) T
-    and E keeps the last n_beta columns. Its inverse needs only the inverse of M_r.
+    and E keeps the columns from `split` on. Its inverse needs only the inverse of M_r.
     """
     size, terms = len(rows), len(weights)
     n_beta = size - n_alpha
@@ -67,7 +69,7 @@ def _reduced(rows: np.ndarray, n_alpha: int, weights: np.ndarray, nodes: np.ndar
     sign, log = _reduce_columns(rows[:n_alpha], transform)
     whole = _product(rows[n_alpha:], transform)
     for i in range(n_alpha, size):
-        for j in range(n_alpha):
+        for j in range(split):
             rows[i, j] = 0.0
     kept = _product(rows[n_alpha:], transform)
 
@@ -98,7 +100,7 @@ def _reduced(rows: np.ndarray, n_alpha: int, weights: np.ndarray, nodes: np.ndar
         for i in range(n_beta):
             total = 0.0
             for k in range(n_beta):
-                total += transform[j, n_alpha + k] * ((j >= n_alpha) * plain[k, i] - weighted[k, i])
+                total += transform[j, n_alpha + k] * ((j >= split) * plain[k, i] - weighted[k, i])
             out[n_alpha + i, j] = total
     return value, log + top
 
@@ -128,6 +130,7 @@ def orbital_gradients(
     orbitals: np.ndarray,
     beta_row: int,
     n_alpha: int,
+    split: int,
     configurations: np.ndarray,
     weights: np.ndarray,
     nodes: np.ndarray | None,
@@ -148,7 +151,7 @@ def orbital_gradients(
                 for j in range(size):
                     rows[i, j] = orbitals[item, index, occupied[i], j]
             if nodes is not None:
-                values[index], logs[index] = _reduced(rows, n_alpha, weights, nodes, partial[index])
+                values[index], logs[index] = _reduced(rows, n_alpha, split, weights, nodes, partial[index])
             if spinors is not None:
                 values[index], logs[index] = _general(rows, n_alpha, weights, spinors, partial[index])
             top = max(top, logs[index])
