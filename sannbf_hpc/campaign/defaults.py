@@ -79,6 +79,8 @@ def _resolved(settings: Settings, electrons: Sector, delocalized: bool, narrowes
         if outputs > 200 and is_large and not delocalized:
             auto["optimizer.damping"] = float(f"{min(RULES['spring']['damping'] * (outputs / 200) ** 9, 0.15):.2g}")
             auto["optimizer.whiten"] = True
+            if outputs > 400:  # or the walkers barely change between steps, and the network learns them by heart
+                auto["sampler.thinning"] = min(round(5 * (outputs / 400) ** 1.5), 60)
         elif is_deep:  # with so little damping, the samples' noise limits a step
             auto["sampler.walkers"] = 1024
     if electrons.dimension == 1:  # a chain has nowhere to go

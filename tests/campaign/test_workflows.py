@@ -76,3 +76,9 @@ def test_the_femoco_campaign_has_the_papers_sizes():
     stages = resolved_stages(load_settings(WORKFLOWS / "paper_femoco.toml"), sector)
     assert [shape_of(stage, sector).parameters + 1 for stage in stages] == [820382] * 2 + [1637790] * 2
     assert np.cumsum([stage.optimizer.steps for stage in stages])[[1, 3]].tolist() == [9100, 15000]
+
+
+def test_walkers_of_longer_chains_move_further_between_steps():
+    settings = load_settings(WORKFLOWS / "h50.toml")
+    moves = [resolved_stages(settings, sector_of(size, size, 0))[0].sampler.thinning for size in (20, 32, 50)]
+    assert moves == [None, 20, 60]
