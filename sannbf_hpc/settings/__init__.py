@@ -77,7 +77,9 @@ class SpinCompression:
         None, choice("quadrature", "als"), '"quadrature" (exact) or "als" (fitted). Auto: "als" only for a `path`'
     )
     threshold: float = key(1e-7, number(1e-13, 0.5), "The fit adds terms until its loss is below this")
-    path: str | None = key(None, coupling_path, "A + or - for each particle. Auto: all + and then all -")
+    path: str | None = key(
+        None, coupling_path, "A + or - for each particle. Auto: all + and then all -, except in magnets"
+    )
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,7 @@ class Sampler:
         listed(choice("single", "double", "exchange", singles="single", doubles="double"), may_be_empty=False),
         "The kinds of move to propose",
     )
-    thinning: int | None = key(None, whole(1, 10**6), "Moves of a walker between samples. Auto: adapts")
+    thinning: int | None = key(None, whole(1, 10**6), "Moves of a walker between samples. Auto: adapts, or by size")
     burn_in: int = key(300, whole(0, 10**7), "Moves after the walkers start")
     restart: bool = key(False, flag, "Start the walkers anew at every step, as the paper does")
     start: str | None = key(
