@@ -83,7 +83,9 @@ def _for_an_hour(workflow, found):
 
 
 def h50():
-    _for_an_hour("h50", run("h50", "h50", seconds=3600))
+    run("h50", "h50", seconds=3600)
+    sannbf("estimate", OUT / "h50", "--set=sampler.exponent=2")  # at this size, 1.2 wastes most samples
+    _for_an_hour("h50", json.loads((OUT / "h50/result.json").read_text()))
 
 
 def accurate():
