@@ -43,6 +43,8 @@ def nearest_csf(mean_field: MeanField) -> str:
     moments, falls = (beta - alpha)[lone], (len(lone) + n_alpha - n_beta) // 2
     if n_alpha == n_beta and moments[:1].sum() < 0:
         moments = -moments
+    if mean_field.magnet and moments[-1] > 0:  # the last ion keeps its spin only if all its steps fall
+        moments = -moments
     wants_to_fall, letters, height = (
         moments.argsort().argsort() < falls,
         ["0+2"[level] for level in levels],

@@ -47,7 +47,8 @@ def test_the_start_keeps_the_spins_of_the_ions(ions, spin, counts, representatio
     problem = problem_of(hamiltonian, ansatz__representation=representation)
     magnet, (inputs, outputs) = problem.mean_field.magnet, problem.shape.blocks[-1]
     assert (magnet.alpha.shape[1], magnet.beta.shape[1]) == counts
-    assert set(nearest_csf(problem.mean_field)) == set("+-")
+    letters = nearest_csf(problem.mean_field)
+    assert set(letters) == set("+-") and letters.endswith("-" * ions[1])
     parameters = problem.first_state().parameters.numpy()
     parameters[-inputs * outputs : -outputs] = 0
     energy = energy_of(hamiltonian, ci_vector(problem.state(parameters), hamiltonian.sector, representation == "hole"))
