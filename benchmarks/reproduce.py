@@ -83,9 +83,8 @@ def _for_an_hour(workflow, found):
 
 
 def h50():
-    run("h50", "h50", seconds=3600)
-    sannbf("estimate", OUT / "h50", "--set=sampler.exponent=2")  # at this size, 1.2 wastes most samples
-    _for_an_hour("h50", json.loads((OUT / "h50/result.json").read_text()))
+    # At this size, the default exponent wastes most of an estimate's samples.
+    _for_an_hour("h50", run("h50", "h50", seconds=3600, measuring=["sampler.exponent=2"]))
 
 
 def accurate():

@@ -20,15 +20,15 @@ def sannbf(*words, statuses=(0,)):
         raise SystemExit(done.stderr)
 
 
-def run(workflow, name, keys=(), seconds=None):
-    """To its end, or for so many seconds and then measured. Returns the result."""
+def run(workflow, name, keys=(), seconds=None, measuring=()):
+    """To its end, or for so many seconds and then measured with the keys of `measuring`. Returns the result."""
     out = OUT / name
     if seconds is None:
         sannbf("run", *options(workflow, keys), "--out", out)
     elif not (out / "result.json").exists():
         endless = [*keys, "optimizer.steps=1000000", f"checkpoint.walltime={seconds}"]
         sannbf("run", *options(workflow, endless), "--out", out, statuses=(75,))
-        sannbf("estimate", out)
+        sannbf("estimate", out, *(f"--set={key}" for key in measuring))
     return json.loads((out / "result.json").read_text())
 
 

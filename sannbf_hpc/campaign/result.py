@@ -51,7 +51,7 @@ def compose_result(job: Job, problem: Problem, pieces: list[Record], sums: Sums)
         "mean_field_energy": problem.mean_field.energy,
         "likely_excess": summary.likely_excess,
         "sampling": summary.sampling and dataclasses.asdict(summary.sampling),
-        "spin_function": spin and {name: spin.meta.get(name, 0) for name in ("path", "flips", "terms", "loss")},
+        "spin_function": spin and _spin_summary(spin),
         "observables": observables,
         "settings": _settings_in_force(job, problem, pieces[0]),
         "versions": _versions(),
@@ -61,6 +61,11 @@ def compose_result(job: Job, problem: Problem, pieces: list[Record], sums: Sums)
     if "pretrain" in records:
         result["pretrain"] = {"dmrg_energy": records["dmrg"].meta["energy"]} | records["pretrain"].meta.get("fit", {})
     return Record({"result": result}, arrays)
+
+
+def _spin_summary(spin: Record) -> dict[str, Any]:
+    """A stored function without `flips` has none."""
+    return {name: spin.meta[name] for name in ("path", "terms", "loss")} | {"flips": spin.meta.get("flips", 0)}
 
 
 def _below(problem: Problem, trained: Record, summary: Summary) -> tuple[Below, ...]:

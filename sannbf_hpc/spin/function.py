@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import roots_jacobi
@@ -22,7 +23,7 @@ class SpinFunction:
     def terms(self) -> int:
         return len(self.coefficients)
 
-    @property
+    @cached_property
     def split(self) -> int:
         """For the quadrature rule: the size of its first group, whose β components are −u and not 1 − u."""
         return int((self.spinors[0, :, 1] < 0).sum())
