@@ -3,6 +3,7 @@
 #   launch/private-slurm.sh start DIR && export SLURM_CONF=DIR/slurm.conf
 #   launch/private-slurm.sh stop DIR
 # A requeued job waits for its credential to expire, here 5 seconds and not 120.
+# Job ids start from the port, since MPICH mixes up the shared memory of two jobs with one id.
 # Needs root, and Debian's slurmctld, slurmd, slurm-client and munge. DIR must have no spaces.
 set -euo pipefail
 [ $# -eq 2 ] || { echo "usage: $0 start|stop DIR" >&2; exit 2; }
@@ -25,6 +26,7 @@ SlurmctldPort=$controller_port
 SlurmdPort=$node_port
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 AuthInfo=socket=$dir/munge.socket,cred_expire=5
+FirstJobId=${controller_port}000
 SlurmUser=root
 StateSaveLocation=$dir/state
 SlurmdSpoolDir=$dir/spool

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from sannbf_hpc.errors import InputError, SannbfError
@@ -108,7 +110,9 @@ class World:
                 f"{library}, which is not the launcher's MPI. Use that library's own mpiexec, or set "
                 "MPI4PY_LIBMPI to the launcher's library. Nothing was written."
             )
-        return World(MPI.COMM_WORLD)
+        world = World(MPI.COMM_WORLD)  # a collective, so by now every rank of this host has attached
+        _unlink_shared_segments()
+        return world
 
     @property
     def is_root(self) -> bool:
@@ -252,6 +256,17 @@ class World:
             torch.cuda.synchronize(tensor.device)  # MPI knows nothing of torch's streams
             return tensor
         return tensor.cpu().contiguous()
+
+
+def _unlink_shared_segments() -> None:
+    """Let MPICH's shared memory go with this process, however it ends.
+
+    MPICH 5 names a segment after the job, and removes it only at a clean end. A killed job that Slurm requeues
+    has the same name, finds the stale segment, and fails in MPI_Init every time.
+    """
+    with suppress(OSError):  # there is no /proc, or another rank was first
+        for path in set(re.findall(rb" (/dev/shm/mpich_shm_\w+)$", Path("/proc/self/maps").read_bytes(), re.MULTILINE)):
+            os.unlink(path)
 
 
 def _buffer(tensor: torch.Tensor) -> Any:

@@ -41,18 +41,23 @@ def unbroken(tmp_path_factory):
 def test_the_pipeline_resubmits_without_spending_retries_and_outlives_its_driver(slurm, unbroken, tmp_path):
     (words, expected), out = unbroken, tmp_path / AWKWARD_NAME
     # One second is over by the end of the first step, so that each job of this stage does just one.
-    site = (
-        'scheduler = "slurm"\npartition = "private"\nretries = 0\n[resources]\nranks = 2\nwalltime = '
-        "600\n[resources.optimize]\nwalltime = 1"
+    # The gate holds the first of those jobs until the second driver has found it.
+    gate = tmp_path / "gate"
+    (tmp_path / "site.toml").write_text(
+        f"setup = ['[[ $PWD != */optimize1-* ]] || until [ -e {gate} ]; do sleep 0.1; done']\n"
+        'scheduler = "slurm"\npartition = "private"\nretries = 0\n'
+        "[resources]\nranks = 2\nwalltime = 600\n[resources.optimize]\nwalltime = 1"
     )
-    (tmp_path / "site.toml").write_text(site)
-    words = ["submit", *words, "--site", tmp_path / "site.toml", "--out", out]
-    driver = subprocess.Popen([*SANNBF, *words], env=slurm, stderr=subprocess.PIPE, text=True)
-    assert any(line.startswith("optimize1") for line in driver.stderr)
-    driver.kill()
-    driver.wait()
-    told = sannbf(*words, env=slurm).stderr
-    assert "its job is still running" in told and "resubmitted" in told and "integrals" not in told
+    command = [*SANNBF, "submit", *words, "--site", tmp_path / "site.toml", "--out", out]
+    with subprocess.Popen(command, env=slurm, stderr=subprocess.PIPE, text=True) as driver:
+        assert any(line.startswith("optimize1") for line in driver.stderr)
+        driver.kill()
+    with subprocess.Popen(command, env=slurm, stderr=subprocess.PIPE, text=True) as driver:
+        first = driver.stderr.readline()
+        gate.touch()
+        told = driver.stderr.read()
+    assert driver.returncode == 0, first + told
+    assert "its job is still running" in first and "resubmitted" in told and "integrals" not in told
     assert outcome(out) == expected
     assert next(out.glob("stages/optimize1-*/stage.log")).read_text().count("Stopped by the time budget") in (2, 3)
 
@@ -77,6 +82,21 @@ def test_the_batch_script_requeues_itself_until_it_is_done(slurm, unbroken, tmp_
         [submit[0], "--wait", *submit[1:]], env=slurm | {"SANNBF": program}, cwd=tmp_path, check=True, timeout=300
     )
     assert outcome(out) == expected
+
+
+def test_a_job_whose_ranks_were_killed_starts_again_under_the_same_id(slurm, tmp_path):
+    (tmp_path / "rank.py").write_text(
+        "import os; from sannbf_hpc.parallel import World\n"
+        "world = World.launched()\n"
+        "if 'SLURM_RESTART_COUNT' not in os.environ:\n"
+        "    world.gather_objects(None); os.kill(os.getpid(), 9)\n"
+        "open(f'rank{world.rank}', 'w').write(str(world.gather_objects(world.rank)))"
+    )
+    script = f'srun -K {sys.executable} rank.py || [ "$SLURM_RESTART_COUNT" ] || scontrol requeue $SLURM_JOB_ID'
+    submit = ["sbatch", "--ntasks=2", "--requeue", "--job-name=killed", "--output=log", f"--wrap={script}"]
+    subprocess.run(submit, env=slurm, cwd=tmp_path, check=True)
+    wait_for(lambda: not subprocess.check_output(["squeue", "--noheader", "--name=killed"], env=slurm))
+    assert [path.read_text() for path in tmp_path.glob("rank?")] == ["[0, 1]"] * 2, (tmp_path / "log").read_text()
 
 
 def test_ranks_on_two_hosts_with_no_shared_memory_or_temporary_folder(unbroken):
