@@ -12,7 +12,7 @@ from sannbf_hpc.campaign.problem import Problem
 from sannbf_hpc.errors import DivergedError, InputError
 from sannbf_hpc.optimize.objectives import Infidelity
 from sannbf_hpc.optimize.pretraining import assess_fit
-from sannbf_hpc.optimize.step import Optimization, Progress
+from sannbf_hpc.optimize.step import Optimization, Progress, StepRecord
 from sannbf_hpc.optimize.stopping import stop_reason
 from sannbf_hpc.store.checkpoints import progress_from, progress_record, walkers_from
 from sannbf_hpc.store.files import Record, read_newest
@@ -47,9 +47,10 @@ def _train(job: Job, stage: Stage, problem: Problem) -> None:
             save(None)
             raise
         history.append((*row, pace.seconds))
-        energy, variance, acceptance = np.mean(history[-max(1, min(50, progress.step // 10)) :], axis=0)[:3].tolist()
-        figures = {"fidelity": 1 / (1 + variance)} if target else {"energy": energy, "variance": variance}
-        seconds_left, figures["acceptance"] = pace.seconds_left(progress.step, total), acceptance
+        recent = StepRecord(*np.mean(history[-max(1, min(50, progress.step // 10)) :], axis=0)[:-1].tolist())
+        figures = {"energy": recent.energy, "variance": recent.variance}
+        figures = {"fidelity": 1 / (1 + recent.variance)} if target else figures
+        seconds_left, figures["acceptance"] = pace.seconds_left(progress.step, total), recent.acceptance
         job.report(stage, Status(stage.name, progress.step, total, seconds_left, options.steps is None, figures))
         due, interruption = job.control.poll(stage.settings.checkpoint.seconds)
         if due:

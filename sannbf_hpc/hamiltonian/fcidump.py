@@ -20,6 +20,7 @@ from sannbf_hpc.text import parse_number, read_text
 _DUPLICATE_TOLERANCE = 1e-6
 _RECORD = np.dtype([("value", "f8"), ("indices", "i4", 4)])
 _PIECE = 2**23
+_RECORDS_AT_ONCE = 2**18
 _PLAIN = str.maketrans("dD,;", "ee  ")
 
 
@@ -109,7 +110,7 @@ def read_fcidump(path: Path, check_size: Callable[[Header], object] = lambda hea
         f"an index is above NORB={orbitals}. Either NORB is wrong, or these are unrestricted integrals "
         f"over spin orbitals. {REMEDY}",
     )
-    pattern = (body.indices > 0) @ np.array([8, 4, 2, 1])
+    pattern = (body.indices > 0) @ np.array([8, 4, 2, 1], np.int8)
     body.refuse_any(
         ~np.isin(pattern, (0b1111, 0b1100, 0b1000, 0)),
         "the indices are none of `i j k l`, `i j 0 0`, `i 0 0 0` and `0 0 0 0`: the file is damaged.",
@@ -122,14 +123,11 @@ def read_fcidump(path: Path, check_size: Callable[[Header], object] = lambda hea
         )
 
     pairs = pair_index(orbitals)
-    rows = np.flatnonzero(pattern == 0b1100)
-    p, q = body.indices[rows, :2].T - 1
-    one_body = _symmetric(body, rows, p, q, orbitals)
-    rows = np.flatnonzero(pattern == 0b1111)
-    p, q, r, s = body.indices[rows].T - 1
-    two_body = _symmetric(body, rows, pairs[p, q], pairs[r, s], math.comb(orbitals + 1, 2))
+    one_body = _symmetric(body, np.flatnonzero(pattern == 0b1100), lambda p, q, r, s: (p, q), orbitals)
+    rows, size = np.flatnonzero(pattern == 0b1111), math.comb(orbitals + 1, 2)
+    two_body = _symmetric(body, rows, lambda p, q, r, s: (pairs[p, q], pairs[r, s]), size)
 
-    is_lattice = bool(((p == q) & (r == s)).all()) and bool(one_body.any())
+    is_lattice = bool((body.indices[:, ::2] == body.indices[:, 1::2])[rows].all()) and bool(one_body.any())
     missing = _missing_part(one_body, two_body.diagonal()[pairs.diagonal()], len(core) > 0)
     notes = []
     if missing and not is_lattice:
@@ -140,22 +138,33 @@ def read_fcidump(path: Path, check_size: Callable[[Header], object] = lambda hea
     return Fcidump(header, float(body.values[core[0]]) if len(core) else 0.0, one_body, two_body, tuple(notes))
 
 
-def _symmetric(body: _Body, records: np.ndarray, left: np.ndarray, right: np.ndarray, size: int) -> np.ndarray:
-    """The symmetric matrix of the records. Duplicates are assigned, never summed, and must agree."""
-    high, low, values = np.maximum(left, right), np.minimum(left, right), body.values[records]
-    matrix = np.zeros((size, size))
-    matrix[high, low] = values
-    kept = matrix[high, low]
-    differs = np.abs(kept - values) > _DUPLICATE_TOLERANCE * np.maximum(1, np.abs(values))
-    if differs.any():
-        first = int(differs.argmax())
-        other = np.flatnonzero((high == high[first]) & (low == low[first]) & (values == kept[first]))[0]
-        raise InputError(
-            f"{body.path}, lines {body.line_of(records[first])} and {body.line_of(records[other])}: symmetry "
-            f"makes these entries equal, but they are {values[first]:.10g} and {kept[first]:.10g}. The "
-            f"integrals lack the 8-fold symmetry (transcorrelated, Lz or unrestricted ones do). {REMEDY}"
-        )
-    matrix[low, high] = kept
+def _symmetric(
+    body: _Body, records: np.ndarray, place: Callable[..., tuple[np.ndarray, np.ndarray]], size: int
+) -> np.ndarray:
+    """The symmetric matrix of the records, each at the `place` of its four indices.
+
+    Duplicates are assigned, never summed, and must agree.
+    """
+
+    def entries(some: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        left, right = place(*body.indices[some].T - 1)
+        return np.maximum(left, right), np.minimum(left, right), body.values[some]
+
+    matrix, blocks = np.zeros((size, size)), np.split(records, range(_RECORDS_AT_ONCE, len(records), _RECORDS_AT_ONCE))
+    for high, low, values in map(entries, blocks):
+        matrix[high, low] = values
+    for block in blocks:
+        high, low, values = entries(block)
+        matrix[low, high] = kept = matrix[high, low]
+        differs = np.abs(kept - values) > _DUPLICATE_TOLERANCE * np.maximum(1, np.abs(values))
+        if differs.any():
+            first, (highs, lows, all_values) = int(differs.argmax()), entries(records)
+            other = records[(highs == high[first]) & (lows == low[first]) & (all_values == kept[first])][0]
+            raise InputError(
+                f"{body.path}, lines {body.line_of(block[first])} and {body.line_of(other)}: symmetry "
+                f"makes these entries equal, but they are {values[first]:.10g} and {kept[first]:.10g}. The "
+                f"integrals lack the 8-fold symmetry (transcorrelated, Lz or unrestricted ones do). {REMEDY}"
+            )
     return matrix
 
 

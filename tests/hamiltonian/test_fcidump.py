@@ -176,6 +176,7 @@ def test_real_files_are_read_to_their_values_or_refused(data):
 def test_a_file_read_in_pieces_keeps_its_integrals_and_line_numbers(tmp_path, monkeypatch, piece):
     whole = read(tmp_path, CLEAN).hamiltonian
     monkeypatch.setattr("sannbf_hpc.hamiltonian.fcidump._PIECE", piece)
+    monkeypatch.setattr("sannbf_hpc.hamiltonian.fcidump._RECORDS_AT_ONCE", 1 + piece // 20)
     for content in (CLEAN, CLEAN + "\n" * 50, CLEAN.replace("1.0 2", "! a comment\n1.0 2")):
         found = read(tmp_path, content).hamiltonian
         np.testing.assert_array_equal(found.two_body, whole.two_body)
@@ -183,3 +184,5 @@ def test_a_file_read_in_pieces_keeps_its_integrals_and_line_numbers(tmp_path, mo
     for damage in ("0.125 2 x 0 0", "0.125 3 1 0 0"):
         with pytest.raises(InputError, match=r"(line |:)10\b"):
             read(tmp_path, CLEAN.replace("0.125 2 1 0 0", damage))
+    with pytest.raises(InputError, match=r"lines 7 and 13: .*8-fold"):
+        read(tmp_path, CLEAN + "0.3 1 1 2 2\n")
