@@ -83,6 +83,12 @@ def _of_optimization(evidence: Evidence) -> Iterator[str]:
             f"The optimization stopped at its limit of {len(energies)} steps before it converged. Raise "
             "`optimizer.max_steps`."
         )
+    elif evidence.stop_reason == "ran away":
+        yield (
+            f"The energy ran away at step {len(energies)}, so the optimization stopped: the network is probably far "
+            "too large on highly excited configurations, which the walkers reached only then. Do not use this state. "
+            "Start again with another --out and a higher `optimizer.damping`, or drop core orbitals by `system.frozen`."
+        )
     elif evidence.stop_reason == "converged" or summary.variance < 1e-8:
         return
     elif len(energies) < FEWEST_STEPS:

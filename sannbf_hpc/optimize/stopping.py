@@ -10,6 +10,7 @@ from sannbf_hpc.optimize.step import StepRecord
 from sannbf_hpc.settings import Optimizer
 
 _FIRST_CHECK, _CHECK_EVERY, _LONG_RUN = 100, 25, 1000
+_CALM_STEPS, _WILD_STEPS = 100, 4
 
 
 def stop_reason(options: Optimizer, history: Sequence[tuple[float, ...]]) -> str | None:
@@ -17,11 +18,23 @@ def stop_reason(options: Optimizer, history: Sequence[tuple[float, ...]]) -> str
     steps = len(history)
     if options.steps is not None:
         return "steps done" if steps >= options.steps else None
-    if steps >= _FIRST_CHECK and steps % _CHECK_EVERY == 0:
-        trace = dict(zip(StepRecord._fields, np.array(history).T, strict=False))
-        if _has_converged(trace, options.tolerance):
-            return "converged"
+    if steps >= _CALM_STEPS + _WILD_STEPS and _has_run_away(_trace(history[-_CALM_STEPS - _WILD_STEPS :])):
+        return "ran away"
+    if steps >= _FIRST_CHECK and steps % _CHECK_EVERY == 0 and _has_converged(_trace(history), options.tolerance):
+        return "converged"
     return "step limit" if steps >= options.max_steps else None
+
+
+def _trace(history: Sequence[tuple[float, ...]]) -> dict[str, np.ndarray]:
+    return dict(zip(StepRecord._fields, np.array(history).T, strict=False))
+
+
+def _has_run_away(trace: dict[str, np.ndarray]) -> bool:
+    """Step after step lies far above the calm ones before, by more than mixing low states could explain."""
+    calm, wild = slice(None, -_WILD_STEPS), slice(-_WILD_STEPS, None)
+    energy, variance, samples = (np.median(trace[name][calm]) for name in ("energy", "variance", "distinct"))
+    is_high = trace["energy"][wild].min() > energy + 5 * np.sqrt(variance / samples)
+    return bool(is_high and trace["variance"][wild].min() > max(20 * variance, 1.0))
 
 
 def _has_converged(trace: dict[str, np.ndarray], tolerance: float) -> bool:

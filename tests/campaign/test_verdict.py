@@ -30,6 +30,7 @@ def changed(record, changes):
         ({"energies": NOISE + np.linspace(0.02, 0, 800)}, "still falling"),
         ({"energies": NOISE[:5]}, "too few"),
         ({"stop_reason": "step limit"}, "limit of 800"),
+        ({"stop_reason": "ran away"}, "ran away at step 800"),
         ({"mean_field_energy": -1.01}, "above the unrestricted mean field"),
         ({"likely_excess": 0.01}, "variance"),
         ({"spin_excess": 0.3}, "not spin-pure"),
@@ -54,3 +55,21 @@ def test_each_fault_gives_one_finding_that_names_a_key(changes, words):
 def test_the_stopping_rule(energies, variance, reason):
     history = [StepRecord(energy, variance, *[1.0] * 6, 0.0, 1.0) for energy in energies]
     assert stop_reason(Optimizer(max_steps=800), history) == reason
+
+
+@pytest.mark.parametrize(
+    "usual_variance, last, reason",
+    [
+        (0.17, [(0.3, 15.0), (0.4, 23.0), (0.3, 16.0), (0.11, 7.0)], "ran away"),
+        (0.17, [(30.0, 600.0), (0.0, 0.2), (30.0, 600.0), (30.0, 600.0)], None),
+        (0.17, [(-0.3, 15.0)] * 4, None),
+        (1e-8, [(0.1, 0.01)] * 4, None),
+        (5.0, [(0.6, 15.0)] * 4, None),
+    ],
+    ids=["as on Cr2", "outliers", "a way down", "an excited state leaves the one below", "always noisy"],
+)
+def test_a_runaway_stops_a_run_unless_its_steps_are_fixed(usual_variance, last, reason):
+    trace = [(energy, usual_variance) for energy in NOISE[:207]] + last
+    history = [StepRecord(energy, variance, 0.2, 500, *[1.0] * 6) for energy, variance in trace]
+    assert stop_reason(Optimizer(), history) == reason
+    assert stop_reason(Optimizer(steps=800), history) is None
