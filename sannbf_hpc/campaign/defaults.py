@@ -75,7 +75,7 @@ def _resolved(settings: Settings, electrons: Sector, delocalized: bool, narrowes
         # A step's samples see little of a large space, and fitting them closely does harm in the rest.
         outputs = electrons.orbitals * min(electrons.particles, electrons.holes().particles)
         if is_huge:
-            auto |= {"optimizer.damping": 1e-2, "optimizer.max_norm": 0.15}
+            auto |= {"optimizer.damping": 0.1, "optimizer.max_norm": 0.15}
         if outputs > 200 and is_large and not delocalized:
             auto["optimizer.damping"] = float(f"{min(RULES['spring']['damping'] * (outputs / 200) ** 9, 0.15):.2g}")
             auto["optimizer.whiten"] = True
