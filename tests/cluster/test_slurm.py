@@ -56,7 +56,7 @@ def test_the_pipeline_resubmits_without_spending_retries_and_outlives_its_driver
         first = driver.stderr.readline()
         gate.touch()
         told = driver.stderr.read()
-    assert driver.returncode == 0, first + told
+    assert driver.returncode == 0 and "Traceback" not in first + told, first + told
     assert "its job is still running" in first and "resubmitted" in told and "integrals" not in told
     assert outcome(out) == expected
     assert next(out.glob("stages/optimize1-*/stage.log")).read_text().count("Stopped by the time budget") in (2, 3)
