@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from sannbf_hpc.campaign.defaults import coupling_path_of, resolved_stages
-from sannbf_hpc.campaign.prepare import flips_for, spin_function
-from sannbf_hpc.campaign.problem import Problem
-from sannbf_hpc.hamiltonian.mean_field import lowest_mean_field
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings.files import load_settings
+from sannbf_hpc.solver.defaults import resolved_stages
+from sannbf_hpc.solver.driver import Inputs, Solver
+from sannbf_hpc.solver.memory import Hardware
+from sannbf_hpc.solver.stages import stages_of
 
 ROOT = Path(__file__).resolve().parent.parent
 SANNBF = [sys.executable, "-m", "sannbf_hpc"]
@@ -33,12 +33,17 @@ def problem_of(path, assignments=(), world=None):
     """On one thread of each rank."""
     world, settings = world or World(), load_settings(path, assignments)
     world.threads, source = 1, open_source(settings.system)
-    settings = resolved_stages(settings, source.sector, source.delocalized)[-1]
-    device, space = world.claim_device("cpu"), world.on_root(source.build)
-    mean_field = world.on_root(lambda: lowest_mean_field(space.hamiltonian))
-    coupling = coupling_path_of(settings, source.sector), flips_for(settings, source.sector, mean_field)
-    spin = world.on_root(lambda: spin_function(settings, *coupling)[0])
-    return Problem(world, device, settings, space, mean_field, spin)
+    stages = stages_of(
+        settings.stages()[0], resolved_stages(settings, source.sector, source.is_delocalized), source.sector
+    )
+    stages = [stage for stage in stages if stage.kind != "dmrg"]
+    solver = Solver(world, stages, Inputs(source.build), Hardware.of(settings)._replace(device="cpu"))
+    solver.solve([stage for stage in stages if stage.kind in ("integrals", "spin")])
+    return solver.problem(stages[-1])
+
+
+def chain_atoms(count, spacing):
+    return "; ".join(f"H 0 0 {spacing * atom}" for atom in range(count))
 
 
 def in_turns(*sides, repeats=5):

@@ -7,6 +7,7 @@ import contextlib
 import os
 import subprocess
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,13 +17,15 @@ from peers import plain_torch
 from peers.meter import extra_bytes, seconds
 
 from sannbf_hpc.ansatz.backflow import split_blocks
+from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.bits import unpack
-from sannbf_hpc.kernels.interface import DeterminantSum
+from sannbf_hpc.kernels.interface import DeterminantSum, Selection
 from sannbf_hpc.optimize.minsr import minsr
 from sannbf_hpc.parallel import World
-from sannbf_hpc.sampling.metropolis import random_configurations
+from sannbf_hpc.sampling.starts import random_configurations
+from sannbf_hpc.solver.parts import energy_objective, first_state, optimization_of, sampler_of
 from sannbf_hpc.spin.function import quadrature
 from sannbf_hpc.streams import Stream
 
@@ -57,9 +60,11 @@ def determinant_flops(form):
 
 def local_energy_flops(problem, state, configurations):
     """Each distinct input of the batch needs its occupied rows, and each distinct determinant its sum."""
-    local_energy, form, kernels = problem.energy.local_energy, state.form, state.kernels
+    form, kernels = state.form, state.kernels
     offsets = torch.full((len(configurations),), 0.5).double()
-    rows = problem.excitations.connect(configurations, local_energy.selection, local_energy.draws, offsets)
+    rows = problem.excitations.connect(
+        configurations, Selection(problem.choices.local_energy.threshold), DRAWS, offsets
+    )
     distinct = kernels.distinct(rows.target).rows
     bits = unpack(kernels.distinct(form.network_input(distinct)).rows, form.sector.orbitals)
     outputs = int((bits[:, 0] if form.spin_adapted else bits).sum()) * form.sector.particles
@@ -69,24 +74,25 @@ def local_energy_flops(problem, state, configurations):
 def sampled(assignments, count):
     """A problem, its first state, and so many distinct samples of it."""
     problem = problem_of(fe2s2(), [*assignments, f"sampler.walkers={4 * count}"])
-    state = problem.first_state()
-    walkers = problem.sampler().start(state, problem.stream()).configurations
+    state = first_state(problem)
+    walkers = sampler_of(problem).start(state, problem.stream()).configurations
     return problem, state, state.kernels.distinct(walkers).rows[:count]
 
 
 def local_energies(problem, state, configurations, seed=0):
     uniform = Stream(seed).uniform(torch.arange(len(configurations)), 1)[0]
-    return problem.energy.local_energy(state, configurations, state.amplitudes(configurations), uniform).local
+    local_energy = replace(energy_objective(problem).local_energy, plan=DrawPlan(DRAWS))
+    return local_energy(state, configurations, state.amplitudes(configurations), uniform).local
 
 
 def hole_integrals(problem):
-    holes = problem.space.hamiltonian.for_holes()
+    holes = problem.prepared.space.hamiltonian.for_holes()
     return holes.one_body, holes.two_body[holes.pairs][..., holes.pairs], holes.core_energy
 
 
 def plain_model(problem, state):
     one_body, two_body, core = hole_integrals(problem)
-    arrays = one_body, two_body, problem.spin.coefficients, problem.spin.spinors
+    arrays = one_body, two_body, problem.coupling.function.coefficients, problem.coupling.function.spinors
     one_body, two_body, *spin = (torch.tensor(array, dtype=state.precision) for array in arrays)
     blocks = split_blocks(state.shape, state.parameters.to(state.precision))
     return plain_torch.Model(one_body, two_body, core, blocks, *spin)
@@ -112,13 +118,14 @@ def netket_worker(**arrays):
 
 def netket():
     keys = ["ansatz={kind='nnbf', hidden=64, precision='float64'}", "local_energy.threshold=0", "sampler.exponent=2"]
+    keys += ["ansatz={activation='silu', jastrow=false}"]
     problem, state, samples = sampled(keys, 1024)
     few, (one_body, two_body, core) = samples[:64], hole_integrals(problem)
     energies, weights = torch.arange(1024.0).double().sin(), torch.full((1024,), 1 / 1024).double()
     first, second = split_blocks(state.shape, state.parameters)
 
     def ours():
-        return minsr(World(), state.jacobian(samples), energies, weights, DAMPING, None)
+        return minsr(World(), state.jacobian(samples), energies, weights, DAMPING)
 
     with netket_worker(
         one_body=one_body, two_body=two_body, core=core, counts=[5, 5], first=first, second=second, exact=len(few),
@@ -201,21 +208,21 @@ def torch_step():
 def _torch_step(precision, tolerance):
     keys = ["ansatz.backend=torch", f"ansatz.precision={precision}", "sampler={walkers=512, burn_in=100}"]
     problem = problem_of(fe2s2(), [*PAPER, *keys])
-    optimization, state = problem.optimization("bench"), problem.first_state()
-    progress, plain = optimization.begin(state, None), plain_model(problem, state)
+    optimization, state = optimization_of(problem, "bench"), first_state(problem)
+    progress, plain = optimization.begin(state), plain_model(problem, state)
     walkers = progress.walkers.configurations
     occupied, energies, weights = (
         unpack(walkers, 20).flatten(1),
         torch.arange(64.0).double().sin(),
         torch.ones(64).double() / 64,
     )
-    ours = minsr(World(), state.jacobian(walkers[:64]), energies, weights, DAMPING, None)
+    ours = minsr(World(), state.jacobian(walkers[:64]), energies, weights, DAMPING)
     theirs = plain.minsr(occupied[:64], weights.to(state.precision), energies.to(state.precision), DAMPING)
     assert (ours - theirs).norm() < tolerance * ours.norm()
     np.testing.assert_allclose(state.amplitudes(walkers).log, plain.amplitudes(occupied)[1], atol=tolerance)
     compare(
         f"[2Fe-2S] step of the torch back end, 512 walkers, {precision}; plain torch",
-        lambda: optimization.step(progress),
+        lambda: optimization.step(progress, Stream(0)),
         lambda: seconds(lambda: plain.step(occupied, MOVES, THRESHOLD, DRAWS, DAMPING)), 1, "s",
     )  # fmt: skip
 

@@ -76,7 +76,7 @@ def first_within_target(copies):
 
 
 def accuracy():
-    start, ours, whole, theirs = nearest_csf(problem_of(fe2s2()).mean_field), [], [], []
+    start, ours, whole, theirs = nearest_csf(problem_of(fe2s2()).prepared.mean_field), [], [], []
     table("Run", "To 1.6 mHa", "To its end", "Final error (mHa)", "Steps")
     for seed in (1, 2, 3):
         with tempfile.TemporaryDirectory() as folder:

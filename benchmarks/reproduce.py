@@ -115,7 +115,7 @@ def ladder():
 
 
 def excited():
-    hamiltonian = problem_of(ROOT / "workflows/h8.toml").space.hamiltonian
+    hamiltonian = problem_of(ROOT / "workflows/h8.toml").prepared.space.hamiltonian
     values, vectors = fci.direct_spin1.kernel(hamiltonian.one_body, hamiltonian.two_body, 8, (4, 4), nroots=16)
     is_singlet = np.array([fci.spin_op.spin_square0(vector, 8, (4, 4))[0] < 0.1 for vector in vectors])
     table("H8 singlet", "Exact energy", "Error (mHa)", "Largest squared overlap", "Time")

@@ -21,7 +21,6 @@ from peers.meter import resident, seconds
 
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.campaign.control import Silent
-from sannbf_hpc.campaign.memory import plan_memory
 from sannbf_hpc.campaign.plan import stored_plan
 from sannbf_hpc.campaign.run import run_campaign
 from sannbf_hpc.hamiltonian import fcidump as reader
@@ -29,6 +28,8 @@ from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.optimize.cholesky import SpreadGram
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings.files import load_settings
+from sannbf_hpc.solver.memory import Hardware, plan_memory
+from sannbf_hpc.solver.parts import first_state, optimization_of
 from sannbf_hpc.store.folder import RunFolder
 
 #: Parts of a step, by the file and the function that does each.
@@ -60,21 +61,21 @@ def _counted(collective, received, *arguments):
 def _steps(world, path, keys, count):
     """Seconds a step, whole and by part; the bytes that a rank receives in one; and the peak of memory."""
     problem = problem_of(Path(path), keys, world)
-    optimization, profile = problem.optimization("bench"), cProfile.Profile()
-    progress, received = optimization.begin(problem.first_state(), None), []
+    optimization, profile = optimization_of(problem, "bench"), cProfile.Profile()
+    progress, received = optimization.begin(first_state(problem)), []
     # A step of a few walkers loads the kernels, and fits the guide, which few steps do.
-    few = optimization.step(replace(progress, walkers=progress.walkers.resized(16)))[0]
-    progress = replace(progress, step=1, guide=few.guide)
+    few = optimization.step(replace(progress, walkers=progress.walkers.resized(16)), problem.stream())[0]
+    progress = replace(progress, step=1, controls=few.controls)
     for name in ("sum", "concatenate", "broadcast"):
         setattr(world, name, partial(_counted, getattr(world, name), received))
     began = time.perf_counter()
     for _ in range(count):
-        progress, record = profile.runcall(optimization.step, replace(progress, effort=1.0))
+        progress, record = profile.runcall(optimization.step, progress, problem.stream(progress.step))
     times, totals = {"A step": (time.perf_counter() - began) / count}, pstats.Stats(profile).stats
     for part, (file, *names) in PARTS.items():
         times[part] = sum(t[3] for (at, _, name), t in totals.items() if at.endswith(file) and name in names) / count
-    predicted = plan_memory(problem.settings, problem.space.hamiltonian.sector, world.size).peak
-    sizes = {"parameters": problem.shape.parameters, "distinct": record.distinct, "bytes": sum(received) / count}
+    predicted = plan_memory(problem.choices, problem.prepared.space.hamiltonian.sector, Hardware(), world.size).peak
+    sizes = {"parameters": problem.ansatz.shape.parameters, "distinct": record.distinct, "bytes": sum(received) / count}
     return {"times": times, "peak": resident("VmHWM"), "predicted": predicted} | sizes
 
 

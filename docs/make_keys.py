@@ -2,7 +2,7 @@
 
 import sys
 
-from sannbf_hpc.campaign.pipeline.site import Site
+from sannbf_hpc.cluster.site import Site
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.keys import walk
 from sannbf_hpc.settings.template import toml_value

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -12,28 +13,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sannbf_hpc.campaign.control import Control, Silent
-from sannbf_hpc.campaign.job import Job
 from sannbf_hpc.campaign.plan import stored_plan
-from sannbf_hpc.campaign.run import estimate_again, latest_state, require_module, run_campaign
+from sannbf_hpc.campaign.run import estimate_again, latest_state, require_module, run_campaign, solver_for
 from sannbf_hpc.errors import InputError
+from sannbf_hpc.hamiltonian.active_space import ActiveSpace, Source
 from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
 from sannbf_hpc.hamiltonian.integrals import Sector
-from sannbf_hpc.hamiltonian.sources import Source, open_source, source_of
+from sannbf_hpc.hamiltonian.sources import GivenIntegrals, open_source
 from sannbf_hpc.parallel import World, borrowed_threads
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.files import load_settings, settings_without_system
 from sannbf_hpc.store.files import read_json, read_record
 from sannbf_hpc.store.folder import RunFolder
+from sannbf_hpc.store.records import prepared_from
 
 if TYPE_CHECKING:
     from sannbf_hpc.ansatz.state import State
-    from sannbf_hpc.campaign.user_network import Network
+    from sannbf_hpc.solver.user_network import Network
 
 __all__ = ["Run", "load", "run", "run_arrays"]
 
 
 class Run:
-    """A finished run. `result` is its result.json."""
+    """A finished run, as `run`, `run_arrays` and `load` return it.
+
+    Attributes:
+        folder: Its folder.
+        result: Its result.json.
+    """
 
     def __init__(self, folder: str | os.PathLike[str], network: Network | None = None) -> None:
         self.folder = Path(folder)
@@ -42,67 +49,128 @@ class Run:
         if not self._store.result_path.exists():
             raise InputError(f"{self.folder}: has no result yet. Run the same campaign again to finish it.")
         self.result: dict[str, Any] = read_json(self._store.result_path)
+        self._choices = self._plan.stages[-1].choices
         self._module = None
         if network is not None:
-            from sannbf_hpc.campaign.user_network import stored_network
+            from sannbf_hpc.solver.user_network import stored_network
 
-            self._module = stored_network(self._plan.stages[-1].settings, self._plan.electrons, network)
+            self._module = stored_network(self._choices, self._plan.electrons, network)
 
     @property
     def energy(self) -> float:
+        """The variational energy in hartree, core energy included."""
         return self.result["energy"]
 
     @property
     def energy_error(self) -> float:
+        """Its statistical error."""
         return self.result["energy_error"]
 
+    @cached_property
+    def rotation(self) -> np.ndarray:
+        """[K, K]: the sampled orbitals, as columns over those that the observables are given in."""
+        rotation = prepared_from(read_record(self._plan["integrals"].output(self._store))).space.rotation
+        return np.eye(self._plan.electrons.orbitals) if rotation is None else rotation
+
     def amplitudes(self, alpha: ArrayLike, beta: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """The sign and log|Ψ|, not normalized, for electron occupations [B, K] of 0 and 1.
+        """Evaluate the state on determinants of the sampled orbitals.
 
         A determinant is its α creators in ascending order and then its β ones, which gives PySCF's CI
         vector up to one factor. Outside the run's N and S_z = S the amplitude is zero.
+
+        Args:
+            alpha: Electron occupations [B, K] of 0 and 1.
+            beta: The same for the other spin.
+
+        Returns:
+            The sign and log|Ψ|, not normalized, both [B].
+
+        Raises:
+            InputError: The occupations have another shape or other values.
+
+        Warns:
+            UserWarning: The solver chose other orbitals than the input's, and `rotation` has not been looked at.
         """
         import torch
 
         from sannbf_hpc.kernels.bits import pack
 
-        sector, spins = self._plan.electrons, [np.atleast_2d(part) for part in (alpha, beta)]
+        sector = self._plan.electrons
+        spins = [np.atleast_2d(part) for part in (alpha, beta)]
         if any(part.shape != (len(spins[0]), sector.orbitals) or not np.isin(part, (0, 1)).all() for part in spins):
             raise InputError(f"`alpha` and `beta` must be arrays of 0 and 1, both of shape [B, {sector.orbitals}].")
+        self._warn_of_rotation()
         occupied = np.stack(spins, axis=1).astype(bool)
         inside = (occupied.sum(axis=2) == (sector.n_alpha, sector.n_beta)).all(axis=1)
-        occupied, phase = occupied[inside], 1
-        if self._plan.stages[0].settings.ansatz.representation == "hole":
+        occupied = occupied[inside]
+        phase = 1
+        if self._choices.ansatz.representation == "hole":
             occupied = ~occupied[:, ::-1]
             phase = 1 - 2 * (occupied.sum(axis=1) @ np.arange(sector.orbitals) % 2)
         with borrowed_threads():
             values = self._state.amplitudes(pack(torch.tensor(occupied, device=self._state.kernels.device)))
-        sign, log = np.zeros(len(inside)), np.full(len(inside), -np.inf)
-        sign[inside], log[inside] = phase * values.sign.cpu().numpy(), values.log.cpu().numpy()
+        sign = np.zeros(len(inside))
+        log = np.full(len(inside), -np.inf)
+        sign[inside] = phase * values.sign.cpu().numpy()
+        log[inside] = values.log.cpu().numpy()
         return sign, log
 
     def measure(
         self, observables: Sequence[str] = (), settings: Mapping[str, Any] | None = None
     ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """As `sannbf estimate`, so it renews `result`. Returns (value, error) of the energy, s2 and each observable."""
+        """Measure the state again, as `sannbf estimate` does. This renews `result`.
+
+        Args:
+            observables: Names such as "spin_correlation" and "rdm1".
+            settings: Campaign keys, dotted or nested, of those that leave the state as it is.
+
+        Returns:
+            The value and the error of "energy", "s2" and each observable.
+
+        Raises:
+            InputError: A name or key is unknown, or would make another state.
+        """
         overrides = [("estimate.observables", observables), *(settings or {}).items()]
-        with borrowed_threads():
-            estimate_again(World.launched(), self._store, overrides, Silent(), self._module)
+        world = World.launched()
+        with world.failing_together(), borrowed_threads():
+            estimate_again(world, self._store, overrides, Silent(), self._module)
         self.result = result = read_json(self._store.result_path)
         arrays = read_record(self.folder / "observables.h5").arrays if result["observables"] else {}
         measured = {name: (np.array(result[name]), np.array(result[f"{name}_error"])) for name in ("energy", "s2")}
         return measured | {name: (arrays[f"{name}.value"], arrays[f"{name}.error"]) for name in result["observables"]}
 
+    def _warn_of_rotation(self) -> None:
+        is_unaware = self._choices.orbitals.may_localize and "rotation" not in vars(self)
+        if is_unaware and not np.array_equal(self.rotation, np.eye(len(self.rotation))):
+            warnings.warn(
+                "These amplitudes are of the localized orbitals that the solver sampled in, `Run.rotation`. To sample "
+                'in the input\'s, run with system.orbitals = "canonical".',
+                stacklevel=3,
+            )
+
     @cached_property
     def _state(self) -> State:
+        from sannbf_hpc.solver.estimation import trained_state
+
         require_module(self._plan.settings, self._module)
-        job = Job(World(), self._store, self._plan, Silent(), Control(World()), None, self._module)
+        solver = solver_for(World(), self._store, self._plan, Silent(), Control(World()), module=self._module)
+        # The stored device belongs to the job that made the state.
+        solver.hardware = solver.hardware._replace(device="cpu" if solver.hardware.backend == "numba" else "auto")
         stage = latest_state(self._store, self._plan)[0]
-        return job.problem(stage.on_any_machine()).state(job.require(stage).arrays["average"])
+        return trained_state(solver.problem(stage), solver.listener.require(stage.name).value)
 
 
 def load(folder: str | os.PathLike[str], network: Network | None = None) -> Run:
-    """A run that had a `network` needs it again for `amplitudes` and `measure`. Its values come from the folder."""
+    """Open a finished run.
+
+    Args:
+        folder: The run's folder.
+        network: The module that the run had, if `amplitudes` or `measure` is to be used. Its values come from the
+            folder.
+
+    Raises:
+        InputError: The folder holds no result, or `network` is another one.
+    """
     return Run(folder, network)
 
 
@@ -112,13 +180,26 @@ def run(
     settings: Mapping[str, Any] | None = None,
     network: Network | None = None,
 ) -> Run:
-    """As `sannbf run PATH --out OUT`. `settings` has campaign keys, dotted or nested.
+    """Run a campaign, as `sannbf run PATH --out OUT` does. The same call again resumes it.
 
-    `network` is a torch module from spatial occupations [B, K] to orbitals [B, K, N], or a function of
-    (K, N) that makes one.
+    Args:
+        path: A campaign file or a bare FCIDUMP.
+        out: The run's folder.
+        settings: Campaign keys, dotted or nested, over those of the file.
+        network: A torch module from spatial occupations [B, K] to orbitals [B, K, N], or a function of (K, N) that
+            makes one.
+
+    Returns:
+        The finished run.
+
+    Raises:
+        InputError: The input, a key or the folder cannot be used.
+        SannbfError: The run could not go on, or was asked to stop. What was saved is whole.
     """
     world = World.launched()
-    return _run(world, world.on_root(lambda: load_settings(Path(path), list((settings or {}).items()))), out, network)
+    with world.failing_together():
+        loaded = world.on_root(lambda: load_settings(Path(path), list((settings or {}).items())))
+        return _run(world, loaded, out, network)
 
 
 def run_arrays(
@@ -131,12 +212,30 @@ def run_arrays(
     settings: Mapping[str, Any] | None = None,
     network: Network | None = None,
 ) -> Run:
-    """`two_body` is (pq|rs): whole, or packed 4-fold or 8-fold as in PySCF. `spin` is 2S."""
-    loaded = settings_without_system(settings or {})
-    source = source_of(
-        hamiltonian_from_arrays(one_body, two_body, electrons, spin, core_energy), loaded.system.orbitals == "localized"
-    )
-    return _run(World.launched(), loaded, out, network, source)
+    """As `run`, for a Hamiltonian that is given as arrays.
+
+    Args:
+        one_body: [K, K].
+        two_body: (pq|rs): whole, or packed 4-fold or 8-fold as in PySCF.
+        electrons: Their number.
+        out: The run's folder.
+        spin: 2S. By default the lowest that fits.
+        core_energy: Added to every energy.
+        settings: Campaign keys, dotted or nested.
+        network: As for `run`.
+
+    Returns:
+        The finished run.
+
+    Raises:
+        InputError: The arrays, a key or the folder cannot be used.
+        SannbfError: The run could not go on, or was asked to stop. What was saved is whole.
+    """
+    world = World.launched()
+    with world.failing_together():
+        loaded = settings_without_system(settings or {})
+        space = ActiveSpace(hamiltonian_from_arrays(one_body, two_body, electrons, spin, core_energy))
+        return _run(world, loaded, out, network, GivenIntegrals(space, loaded.system.orbitals == "localized"))
 
 
 def _run(
@@ -150,7 +249,7 @@ def _run(
     module = None
     with borrowed_threads():
         if network is not None:
-            from sannbf_hpc.campaign.user_network import with_network
+            from sannbf_hpc.solver.user_network import with_network
 
             settings, module = with_network(world, settings, world.on_root(sector), network)
         run_campaign(world, settings, RunFolder(Path(out)), Silent(), source, module)

@@ -7,6 +7,7 @@ import re
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -21,7 +22,10 @@ T = TypeVar("T")
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
+_PATIENCE = 5.0  # seconds for the other ranks to meet the same failure
 _LAUNCHER_PREFIXES = ("OMPI_", "PMI_", "PMIX_", "MV2_COMM", "HYDRA_", "HYDI_", "MPI_LOCAL", "SLURM_STEP")
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
+_OWN_CONTROL_GROUPS = Path("/proc/self/cgroup")
 
 
 def _first_number(names: tuple[str, ...]) -> int | None:
@@ -42,6 +46,23 @@ def available_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
+
+
+def host_memory() -> float:
+    """The machine's memory in bytes, or the lowest limit of this process's control groups, where a job's lies."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    groups = ["0::/"]
+    with suppress(OSError):
+        groups += _OWN_CONTROL_GROUPS.read_text().splitlines()
+    for _, controllers, name in (group.split(":", 2) for group in groups):
+        if controllers not in ("", "memory"):
+            continue
+        own = Path(name.lstrip("/"))
+        for folder in (own, *own.parents):
+            file = _CONTROL_GROUPS / controllers / folder / ("memory.limit_in_bytes" if controllers else "memory.max")
+            with suppress(OSError, ValueError):
+                limits.append(int(file.read_text()))
+    return min(limits)
 
 
 @contextmanager
@@ -227,6 +248,21 @@ class World:
                 return False
             time.sleep(0.01)
         return True
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """An exception that all ranks share is raised in each. One that only some have ends the job.
+
+        The others would wait in their next collective for ever, and MPI has no way to call them out of it.
+        """
+        try:
+            yield
+        except BaseException:
+            if not self.everyone_arrives(_PATIENCE):
+                traceback.print_exc()
+                print(f"Rank {self.rank} failed alone, so all ranks are ended.", file=sys.stderr)
+                self.abort(1)
+            raise
 
     def exit_together(self, status: int) -> NoReturn:
         """All at once: a launcher that sees one rank end badly kills the rest, and would report that instead."""

@@ -13,17 +13,25 @@ import torch
 from click.testing import CliRunner
 from pyscf import ao2mo, fci
 
-from sannbf_hpc.campaign.defaults import coupling_path_of, resolved_stages
-from sannbf_hpc.campaign.prepare import flips_for, spin_function
-from sannbf_hpc.campaign.problem import Problem
+from sannbf_hpc.ansatz.backflow import split_blocks
 from sannbf_hpc.cli import commands
+from sannbf_hpc.hamiltonian.active_space import ActiveSpace
 from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
-from sannbf_hpc.hamiltonian.mean_field import MeanField, lowest_mean_field
-from sannbf_hpc.hamiltonian.sources import ActiveSpace, open_source
+from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
+from sannbf_hpc.hamiltonian.sources import open_source
+from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.bits import pack, unpack
+from sannbf_hpc.optimize.safeguards import finite_step
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import System
 from sannbf_hpc.settings.files import settings_without_system
+from sannbf_hpc.solver.defaults import resolved
+from sannbf_hpc.solver.memory import Hardware
+from sannbf_hpc.solver.parts import first_state
+from sannbf_hpc.solver.preparation import couple, flips_of
+from sannbf_hpc.solver.problem import Machine, Problem
+from sannbf_hpc.solver.values import Prepared
 
 CPU = torch.device("cpu")
 ROOT = Path(__file__).parent.parent
@@ -66,18 +74,35 @@ def problem_of(hamiltonian, world=None, device=CPU, mps=None, rotation=None, **k
     """Keys are campaign keys with __ for the dot."""
     given = {"ansatz.hidden": 8, "ansatz.precision": "float64"} | {k.replace("__", "."): v for k, v in keys.items()}
     settings, sector = settings_without_system(given), hamiltonian.sector
-    settings = resolved_stages(settings, sector)[0]
+    choices, backend = resolved(settings, sector), settings.ansatz.backend or "numba"
     identity = np.eye(sector.orbitals)
     first = MeanField(0.0, identity[:, : sector.n_alpha], identity[:, : sector.n_beta])
     mean_field = lowest_mean_field(hamiltonian) if sector.orbitals <= 10 else first
-    spin = spin_function(settings, coupling_path_of(settings, sector), flips_for(settings, sector, mean_field))[0]
-    return Problem(world or World(), device, settings, ActiveSpace(hamiltonian, rotation), mean_field, spin, mps)
+    prepared = Prepared(ActiveSpace(hamiltonian, rotation), mean_field)
+    coupling = couple(choices.spin, flips_of(prepared) if choices.spin.may_flip else 0)
+    machine = Machine(world or World(), Hardware(), backend, make_kernels(backend, device, 1, 2**26))
+    return Problem(machine, choices, prepared, coupling, mps)
 
 
 def random_state(problem, scale=0.1, seed=0):
     """The mean field with enough noise that every configuration matters."""
-    start = problem.first_state().parameters.cpu().numpy()
-    return problem.state(start + scale * np.random.default_rng(seed).normal(size=len(start)))
+    start = first_state(problem).parameters
+    return problem.ansatz.state(start + scale * start.new_tensor(np.random.default_rng(seed).normal(size=len(start))))
+
+
+def without_backflow(problem, orbitals=None):
+    """The starting determinant alone, or the one of these orbitals."""
+    state = first_state(problem)
+    parameters = state.parameters.clone()
+    output_layer = split_blocks(state.shape, parameters)[-1]
+    output_layer[:-1] = 0
+    if orbitals is not None:
+        output_layer[-1] = torch.tensor(orbitals.ravel())
+    return state.with_parameters(parameters)
+
+
+def stepped(optimization, progress, world=None):
+    return finite_step(world or World(), optimization, progress)
 
 
 def electron_counts(sector):
@@ -128,24 +153,30 @@ def full_two_body(hamiltonian):
 
 
 def plain_amplitudes(state, parameters, configurations):
-    """The paper's equations as they stand: embedding, SiLU layers, and R determinants of size N."""
+    """The paper's equations as they stand: embedding, layers, and R determinants of size N; and our Jastrow factor."""
     shape, sector, spin = state.shape, state.shape.sector, state.form.spin
-    blocks = [
-        part.view(block)
-        for part, block in zip(parameters.split([a * b for a, b in shape.blocks]), shape.blocks, strict=True)
-    ]
+    *parts, jastrow = parameters.split([*(a * b for a, b in shape.blocks), shape.jastrow_size])
+    blocks = [part.view(block) for part, block in zip(parts, shape.blocks, strict=True)]
+    activation = torch.tanh if shape.activation == "tanh" else torch.nn.functional.silu
     embedding = blocks.pop(0).view(3, 3) if shape.spin_adapted else None
     values = []
     for occupied in unpack(configurations, sector.orbitals):
         x = 2.0 * occupied.flatten().double() - 1 if embedding is None else embedding[occupied.sum(dim=0)].flatten()
         for layer in blocks[:-1]:
-            x = torch.nn.functional.silu(x @ layer[:-1] + layer[-1])
+            x = activation(x @ layer[:-1] + layer[-1])
         total = 0
         for orbitals in (x @ blocks[-1][:-1] + blocks[-1][-1]).view(state.form.shape):
             spin_orbitals = orbitals.repeat(2, 1) if shape.spin_adapted else orbitals
             for coefficient, spinors in zip(spin.coefficients, torch.tensor(spin.spinors), strict=True):
                 matrix = spin_orbitals * spinors.T.repeat_interleave(sector.orbitals, dim=0)
                 total = total + coefficient * torch.linalg.det(matrix[occupied.flatten()])
+        if shape.jastrow:
+            levels, matrix = occupied.sum(dim=0).double(), jastrow.view(-1, sector.orbitals)
+            centre = torch.full_like(levels, sector.particles / sector.orbitals)
+            exponents = [
+                (own - centre) @ matrix[:-1] @ (own - centre) + matrix[-1] @ own for own in (levels, 0 * levels)
+            ]
+            total = total * torch.exp(exponents[0] - exponents[1].detach())
         values.append(total)
     return torch.stack(values)
 

@@ -10,15 +10,17 @@ from paper.runs import OUT, panels, run, save
 from peers.meter import seconds
 
 from sannbf_hpc.campaign.control import Control, Silent
-from sannbf_hpc.campaign.job import Job
-from sannbf_hpc.campaign.plan import finished_state
-from sannbf_hpc.kernels.interface import Selection
+from sannbf_hpc.campaign.lower import finished_plan
+from sannbf_hpc.campaign.run import solver_for
+from sannbf_hpc.estimators.local_energy import DrawPlan
+from sannbf_hpc.kernels.interface import Chains, Moves
 from sannbf_hpc.parallel import World
-from sannbf_hpc.sampling.metropolis import Chains, Metropolis, random_configurations
+from sannbf_hpc.sampling.starts import random_configurations
+from sannbf_hpc.solver.estimation import trained_state
+from sannbf_hpc.solver.parts import energy_objective
 from sannbf_hpc.spin.compression import compress, loss_of
 from sannbf_hpc.spin.function import exact_terms, quadrature
 from sannbf_hpc.spin.paths import simplest_path
-from sannbf_hpc.store.checkpoints import walkers_from
 from sannbf_hpc.store.folder import RunFolder
 from sannbf_hpc.streams import Stream
 
@@ -54,25 +56,30 @@ def compression():
 
 def _stored_fe2s2():
     result, folder, world = run("fe2s2", "fe2s2"), RunFolder(OUT / "fe2s2"), World()
-    plan, stage, _ = finished_state(folder)
-    world.threads, job = 1, Job(world, folder, plan, Silent(), Control(world))
-    problem, record = job.problem(stage), job.require(stage)
-    return problem, problem.state(record.arrays["average"]), walkers_from(record, problem.device), result
+    plan, world.threads = finished_plan(folder), 1
+    solver, stage = solver_for(world, folder, plan, Silent(), Control(world)), plan.of_kind("optimize")[-1]
+    problem, training = solver.problem(stage), solver.listener.require(stage.name).value
+    return problem, trained_state(problem, training), training.progress.walkers, result
+
+
+def _chains(state, configurations):
+    return Chains(torch.arange(len(configurations)), configurations, state.amplitudes(configurations))
 
 
 def _walk(problem, state, chains, moves, shares, label):
-    return Metropolis(problem.excitations, 2.0, shares).advance(chains, state, moves, Stream(0).child(label))[0]
+    return problem.excitations.advance(state, chains, Moves(moves, 2.0, shares, Stream(0).child(label)))[0]
 
 
 def local_energy():
     """Against the exact sum on the same 512 samples of |Ψ|², with 16,000 draws of each in all."""
     problem, state, walkers, _ = _stored_fe2s2()
-    chains = Chains.at(torch.arange(512), walkers.resized(512).configurations, state)
+    chains = _chains(state, walkers.resized(512).configurations)
     chains = _walk(problem, state, chains, 300, (0.55, 0.15, 0.3), "settle")
-    guide = problem.energy.guide(state, chains.configurations, Stream(1))
+    guide = energy_objective(problem).guide(state, chains.configurations, Stream(1))
 
     def measured(selection, draws, repeats):
-        estimator, values = replace(problem.energy.local_energy, selection=selection, draws=draws), []
+        threshold, plan, values = selection[0], DrawPlan(draws, selection[1]), []
+        estimator = replace(energy_objective(problem).local_energy, threshold=threshold, plan=plan)
 
         def once(offsets):
             values.append(estimator(state, chains.configurations, chains.amplitudes, offsets).local)
@@ -82,11 +89,11 @@ def local_energy():
         ]
         return torch.stack(values), np.median(times)
 
-    exact, whole_cost = measured(Selection(0.0), 1, 3)
+    exact, whole_cost = measured((0.0, None), 1, 3)
     figure, (axes,) = panels(("cost, next to the exact sum", "noise of one local energy (mHa)"))
     table("Threshold", "Draws", "Bias (mHa)", "Noise of a sample (mHa)", "Cost, of the exact sum's")
-    cases = {f"{threshold:g}": Selection(threshold) for threshold in (1e-1, 1e-2, 1e-3)}
-    for name, selection in (cases | {"none, guided (our default)": Selection(math.inf, guide)}).items():
+    cases = {f"{threshold:g}": (threshold, None) for threshold in (1e-1, 1e-2, 1e-3)}
+    for name, selection in (cases | {"none, guided (our default)": (math.inf, guide)}).items():
         points = []
         for draws in (100, 300, 1000):
             values, cost = measured(selection, draws, 16_000 // draws)
@@ -102,11 +109,12 @@ def burn_in():
     """8192 walkers on |Ψ|² from uniformly random configurations, against the run's own estimate."""
     problem, state, walkers, result = _stored_fe2s2()
     numbers, marks = torch.arange(8192), (30, 100, 300, 1000, 2500)
-    estimator = problem.energy.steered(problem.energy.guide(state, walkers.configurations, Stream(1)), 1)
+    energy = energy_objective(problem)
+    estimator = replace(energy.local_energy, plan=DrawPlan(222, energy.guide(state, walkers.configurations, Stream(1))))
     figure, (axes,) = panels(("moves", "energy above the run's (mHa)"))
     table("Energy above the run's (mHa), after so many moves", *map(str, marks))
     for name, shares in (("Single moves, as in the paper", (1.0, 0.0, 0.0)), ("Our moves", (0.55, 0.15, 0.3))):
-        chains, points = Chains.at(numbers, random_configurations(state.shape.sector, numbers, Stream(3)), state), []
+        chains, points = _chains(state, random_configurations(state.shape.sector, numbers, Stream(3))), []
         for moves in np.diff(marks, prepend=0).tolist():
             chains = _walk(problem, state, chains, moves, shares, moves)
             local = estimator(

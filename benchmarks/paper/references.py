@@ -8,7 +8,7 @@ from common import problem_of
 from paper.runs import OUT
 
 from sannbf_hpc.mps.dmrg import run_dmrg
-from sannbf_hpc.settings import Pretrain
+from sannbf_hpc.settings.choices import DmrgChoices
 
 
 def dmrg(name, path, keys, bond, sweeps):
@@ -16,7 +16,9 @@ def dmrg(name, path, keys, bond, sweeps):
     folder = OUT / f"block2-{name}-{bond}"
     if not (folder / "state.npz").exists():
         problem, began = problem_of(path, keys), time.perf_counter()
-        energy, blocks = run_dmrg(problem.space.hamiltonian, problem.mean_field, Pretrain(bond, sweeps), 2, folder)
+        energy, blocks = run_dmrg(
+            problem.prepared.space.hamiltonian, problem.prepared.mean_field, DmrgChoices(bond, sweeps), 2, folder
+        )
         named = {" ".join(map(str, label)): block for label, block in blocks.items()}
         np.savez(folder / "state.npz", figures=[energy, time.perf_counter() - began], **named)
     stored = dict(np.load(folder / "state.npz"))

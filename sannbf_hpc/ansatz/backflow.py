@@ -9,23 +9,50 @@ from torch import Tensor
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.kernels.batched import network_orbitals
 from sannbf_hpc.kernels.bits import unpack
-from sannbf_hpc.kernels.interface import Amplitudes, Perceptron
+from sannbf_hpc.kernels.interface import Amplitudes, FrozenOrbitals, Perceptron
 
 
 def split_blocks(shape: Shape, parameters: Tensor) -> list[Tensor]:
-    parts = parameters.split([inputs * outputs for inputs, outputs in shape.blocks])
+    """Views of the perceptron's matrices, without the Jastrow matrix."""
+    *parts, _ = parameters.split([*(inputs * outputs for inputs, outputs in shape.blocks), shape.jastrow_size])
     return [part.view(block) for part, block in zip(parts, shape.blocks, strict=True)]
+
+
+def _activated(total: Tensor, activation: str) -> tuple[Tensor, Tensor]:
+    """The activation and its derivative."""
+    if activation == "tanh":
+        value = total.tanh()
+        return value, 1 - value**2
+    gate = total.sigmoid()
+    value = total * gate
+    return value, gate + value * (1 - gate)
 
 
 @dataclass(frozen=True, eq=False)
 class Backflow(State):
     """SA-NNBF embeds each spatial occupation 0, 1 or 2 as a row of a 3 × 3 matrix. NNBF reads the 2K
     spin-orbital occupations as ±1.
+
+    The Jastrow factor is exp([x, 1] · J · x), where x are the spatial occupations less their mean N / K. It sees no
+    spins, so the state stays spin-pure.
     """
 
-    def amplitudes(self, configurations: Tensor) -> Amplitudes:
+    def unprojected(self, configurations: Tensor) -> Amplitudes:
         return self.kernels.amplitudes(self._network, self.form, configurations)
+
+    def frozen(self, configurations: Tensor) -> FrozenOrbitals:
+        """To first order the Jastrow factor only scales each orbital's row, so the frozen state has that too."""
+        network = self._network
+        size = self.shape.sector.orbitals
+        orbitals = network_orbitals(network, self.form.network_input(configurations))
+        if network.jastrow is not None:
+            occupations = unpack(configurations, size).sum(dim=1).to(orbitals.dtype)
+            field = occupations @ (network.jastrow[:-1] + network.jastrow[:-1].T) + network.jastrow[-1]
+            scales = (field - field.mean(dim=1, keepdim=True)).exp()
+            orbitals = orbitals.view(len(scales), -1, size, self.shape.sector.particles) * scales[:, None, :, None]
+        return FrozenOrbitals(orbitals.view(len(configurations), *self.form.shape), self.form)
 
     def jacobian(self, configurations: Tensor) -> FactoredJacobian:
         """One pass forward and one back, by hand, since autograd would sum over the samples."""
@@ -41,10 +68,8 @@ class Backflow(State):
         inputs, slopes = [], []
         for layer in layers[:-1]:
             inputs.append(torch.cat([state, ones], dim=1))
-            total = inputs[-1] @ layer
-            gate = total.sigmoid()
-            state = total * gate
-            slopes.append(gate + state * (1 - gate))
+            state, slope = _activated(inputs[-1] @ layer, self.shape.activation)
+            slopes.append(slope)
         inputs.append(torch.cat([state, ones], dim=1))
         orbitals = (inputs[-1] @ layers[-1]).view(len(ones), *self.form.shape)
 
@@ -56,6 +81,9 @@ class Backflow(State):
         if embedding is not None:
             by_input = (gradient @ layers[0][:-1].T).view(levels.shape)
             factors.insert(0, Factors(ones, (levels.mT @ by_input).flatten(1)))
+        if self.shape.jastrow:
+            centred = occupations.sum(dim=1).to(ones.dtype) - self._filling
+            factors.append(Factors(torch.cat([centred, ones], dim=1), centred))
         return FactoredJacobian(tuple(factors))
 
     def restrained_jacobian(
@@ -67,7 +95,7 @@ class Backflow(State):
         if self.shape.spin_adapted:
             # The embedding tends to shrink, and its derivatives would then swamp all others in the Gram matrix.
             blocks[0] *= split_blocks(self.shape, self.parameters)[0].norm().clamp_max(1.0)
-        for number in (0, -1):
+        for number in (0, len(blocks) - 1):
             gradients = layers[number].gradients
             layers[number] = layers[number]._replace(gradients=gradients * blocks[number][0].to(gradients))
         return FactoredJacobian(tuple(layers)), units
@@ -86,4 +114,16 @@ class Backflow(State):
             by_level = embedding @ first[:-1].view(-1, 3, self.shape.hidden)
             table, offset = by_level.diff(dim=1).transpose(0, 1).flatten(0, 1), first[-1] + by_level[:, 0].sum(dim=0)
         layers = tuple(layer.to(self.precision) for layer in rest)
-        return Perceptron(table.to(self.precision), offset.to(self.precision), layers)
+        jastrow = self._jastrow() if self.shape.jastrow else None
+        return Perceptron(table.to(self.precision), offset.to(self.precision), layers, self.shape.activation, jastrow)
+
+    @property
+    def _filling(self) -> float:
+        return self.shape.sector.particles / self.shape.sector.orbitals
+
+    def _jastrow(self) -> Tensor:
+        """For plain occupations in place of centred ones, which changes Ψ by a constant factor."""
+        matrix = self.parameters[-self.shape.jastrow_size :].view(-1, self.shape.sector.orbitals)
+        quadratic = matrix[:-1]
+        linear = matrix[-1] - self._filling * (quadratic.sum(dim=0) + quadratic.sum(dim=1))
+        return torch.vstack([quadratic, linear]).to(self.precision)

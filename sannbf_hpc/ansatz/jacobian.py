@@ -23,6 +23,9 @@ class Jacobian(Protocol):
     def parts(self, samples: int) -> Iterator["FactoredJacobian"]:
         """Consecutive ranges of the parameters, each of which fits in memory for so many samples."""
 
+    def times(self, vector: Tensor) -> Tensor:
+        """O v."""
+
     def transposed_times(self, vector: Tensor) -> Tensor:
         """Oᵀ y."""
 
@@ -56,7 +59,6 @@ class FactoredJacobian:
             total.addcmul_(mine.inputs @ theirs.inputs.T, mine.gradients @ theirs.gradients.T)
 
     def times(self, vector: Tensor) -> Tensor:
-        """O v."""
         total = vector.new_zeros(len(self))
         for (inputs, gradients), part in zip(self.layers, vector.split(self.sizes), strict=True):
             weights = part.to(inputs.dtype).view(inputs.shape[1], gradients.shape[1])

@@ -12,7 +12,7 @@ from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.ansatz.modules import FlatModule
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.kernels.bits import unpack
-from sannbf_hpc.kernels.interface import Amplitudes
+from sannbf_hpc.kernels.interface import Amplitudes, FrozenOrbitals
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class ModuleBackflow(State):
     def chunk(self) -> int:
         return max(1, self.kernels.workspace // 2 // self.module.bytes_per_input)
 
-    def amplitudes(self, configurations: Tensor) -> Amplitudes:
+    def unprojected(self, configurations: Tensor) -> Amplitudes:
         distinct, inverse = self.kernels.distinct(configurations)
         inputs, labels = self.kernels.distinct(self.form.network_input(distinct))
         labels, order = labels.sort(stable=True)
@@ -43,13 +43,16 @@ class ModuleBackflow(State):
             result[:, items] = torch.stack(values)
         return Amplitudes(*result[:, inverse])
 
-    def jacobian(self, configurations: Tensor) -> "ModuleJacobian":
+    def frozen(self, configurations: Tensor) -> FrozenOrbitals:
         occupations = self._occupations(configurations)
         orbitals = occupations.new_empty(len(occupations), *self.form.shape, dtype=self.precision)
         for first in range(0, len(orbitals), self.chunk):
             orbitals[first : first + self.chunk] = self._orbitals(occupations[first : first + self.chunk])
-        by_orbitals = self.kernels.orbital_gradient(orbitals, self.form, configurations).flatten(1)
-        return ModuleJacobian(self, occupations, by_orbitals)
+        return FrozenOrbitals(orbitals, self.form)
+
+    def jacobian(self, configurations: Tensor) -> "ModuleJacobian":
+        by_orbitals = self.kernels.orbital_gradient(*self.frozen(configurations), configurations).flatten(1)
+        return ModuleJacobian(self, self._occupations(configurations), by_orbitals)
 
     def _occupations(self, strings: Tensor) -> Tensor:
         """From configurations or from network inputs: the two strings of either add up to the occupations."""
@@ -78,6 +81,13 @@ class ModuleJacobian:
         for first in range(0, total, width):
             yield FactoredJacobian((Factors(ones, self._columns(first, min(first + width, total))),))
         yield FactoredJacobian((Factors(ones, self.by_orbitals),))
+
+    def times(self, vector: Tensor) -> Tensor:
+        """By one pass back and one through that, which costs far less than the columns."""
+        with torch.enable_grad():
+            multiples = vector.new_zeros(len(self), requires_grad=True)
+            product = self.transposed_times(multiples) @ vector
+            return torch.autograd.grad(product, multiples)[0] if len(self) else multiples.detach()
 
     def transposed_times(self, vector: Tensor) -> Tensor:
         weighted = self.by_orbitals * vector[:, None].to(self.by_orbitals)
@@ -119,7 +129,8 @@ class ModuleJacobian:
             pairing = self._pairing(leaves, occupations, by_orbitals)
             if not pairing.requires_grad:
                 return tuple(map(torch.zeros_like, weights.values()))
-            return torch.autograd.grad(pairing, list(leaves.values()), materialize_grads=True)
+            values = list(leaves.values())
+            return torch.autograd.grad(pairing, values, create_graph=by_orbitals.requires_grad, materialize_grads=True)
 
     def _pairing(self, weights: dict[str, Tensor], occupations: Tensor, by_orbitals: Tensor) -> Tensor:
         outputs = self.state.module(self.state.weights | weights, occupations)

@@ -13,6 +13,8 @@ class Shape:
     layers: int = 1
     sets: int = 1
     network: str = "perceptron"
+    activation: str = "silu"
+    jastrow: bool = False
 
     @property
     def outputs(self) -> int:
@@ -27,9 +29,14 @@ class Shape:
         return [(1, 9), *layers] if self.spin_adapted else layers
 
     @property
+    def jastrow_size(self) -> int:
+        """The entries of the Jastrow matrix [K + 1, K], which follow the perceptron's blocks."""
+        return (self.sector.orbitals + 1) * self.sector.orbitals if self.jastrow else 0
+
+    @property
     def parameters(self) -> int:
         if self.network == "perceptron":
-            return sum(inputs * outputs for inputs, outputs in self.blocks)
+            return sum(inputs * outputs for inputs, outputs in self.blocks) + self.jastrow_size
         if self.network == "transformer":
             each = 3 * self.sector.orbitals + self.layers * (8 * self.hidden + 2) + self.outputs
             return self.hidden * each + self.outputs

@@ -22,7 +22,8 @@ def _random_blocks(shape: Shape, random: np.random.Generator) -> list[np.ndarray
     if shape.spin_adapted:
         blocks[0] = np.eye(3).reshape(1, 9) * _EMBEDDING_SCALE
         blocks[1] *= _INPUT_SCALE
-    blocks[shape.spin_adapted] *= _smoothness(shape)
+    steepness = 2.0 if shape.activation == "tanh" else 1.0  # next to SiLU's
+    blocks[shape.spin_adapted] *= _smoothness(shape) / steepness
     return blocks
 
 
@@ -49,7 +50,7 @@ def starting_parameters(
     if mean_field is not None:
         blocks[-1] *= _backflow_size(shape) * scales
         blocks[-1][-1] = _starting_bias(shape, mean_field, random, scales)
-    return _flat(blocks)
+    return _flat([*blocks, np.zeros(shape.jastrow_size)])
 
 
 def module_parameters(
@@ -85,9 +86,10 @@ def widened(shape: Shape, parameters: np.ndarray, wider: Shape, random: np.rando
     """The same wavefunction. New units get random inputs, so that they can learn, and zero outputs."""
     blocks = _random_blocks(wider, random)
     ends = np.cumsum([inputs * outputs for inputs, outputs in shape.blocks])
-    for new, old, block in zip(blocks, np.split(parameters, ends[:-1]), shape.blocks, strict=True):
+    *parts, jastrow = np.split(parameters, ends)
+    for new, old, block in zip(blocks, parts, shape.blocks, strict=True):
         old = old.reshape(block)
         kept = new[:, : block[1]]
         kept[:] = 0
         kept[: block[0] - 1], kept[-1] = old[:-1], old[-1]
-    return _flat(blocks)
+    return _flat([*blocks, jastrow])

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -10,14 +10,9 @@ from torch import Tensor
 
 from sannbf_hpc.ansatz.jacobian import Jacobian
 from sannbf_hpc.ansatz.shape import Shape
-from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, Kernels
+from sannbf_hpc.kernels.bits import irreps_of
+from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, FrozenOrbitals, Kernels
 from sannbf_hpc.spin.function import SpinFunction
-
-
-class Wavefunction(Protocol):
-    """All that sampling needs."""
-
-    def amplitudes(self, configurations: Tensor) -> Amplitudes: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +31,20 @@ class State(ABC):
     def with_parameters(self, parameters: Tensor) -> Self:
         return replace(self, parameters=parameters)
 
+    def amplitudes(self, configurations: Tensor) -> Amplitudes:
+        """Projected on the sector's irrep, if it has one."""
+        amplitudes = self.unprojected(configurations)
+        sector = self.shape.sector
+        if not sector.labels:
+            return amplitudes
+        outside = irreps_of(configurations, sector.labels) != sector.irrep
+        return Amplitudes(amplitudes.sign.masked_fill(outside, 0.0), amplitudes.log.masked_fill(outside, -torch.inf))
+
     @abstractmethod
-    def amplitudes(self, configurations: Tensor) -> Amplitudes: ...
+    def unprojected(self, configurations: Tensor) -> Amplitudes: ...
+
+    @abstractmethod
+    def frozen(self, configurations: Tensor) -> FrozenOrbitals: ...
 
     @abstractmethod
     def jacobian(self, configurations: Tensor) -> Jacobian: ...

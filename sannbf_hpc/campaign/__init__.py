@@ -1,1 +1,1 @@
-"""Stages and their order, run in one job or as a pipeline."""
+"""A run folder's life: plan, resume, save, publish. It holds no physics."""

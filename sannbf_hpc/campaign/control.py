@@ -4,24 +4,16 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple, Protocol
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Protocol
 
 from sannbf_hpc.errors import Interrupted
 from sannbf_hpc.parallel import World
+from sannbf_hpc.solver.listener import Poll, Status
+from sannbf_hpc.store.folder import locked
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
-
-
-class Status(NamedTuple):
-    """`total` is an upper bound where `open_ended`. `figures` are named numbers such as the energy."""
-
-    stage: str
-    done: int
-    total: int
-    seconds_left: float | None
-    open_ended: bool
-    figures: dict[str, float]
 
 
 class Reporter(Protocol):
@@ -42,7 +34,8 @@ class Control:
     """A signal only sets a flag, which the ranks compare between steps, so all stop at the same one."""
 
     def __init__(self, world: World, walltime: float | None = None) -> None:
-        self._world, self._reason = world, ""
+        self._world = world
+        self._reason = ""
         self._last_save = self._last_poll = time.monotonic()
         self._deadline = self._last_save + (walltime or float("inf"))
 
@@ -59,16 +52,17 @@ class Control:
             for number, handler in zip(caught, earlier, strict=True):
                 signal.signal(number, handler)
 
-    def poll(self, seconds_between_saves: float) -> tuple[bool, Interrupted | None]:
-        """Collective. Whether to save now, and what to raise afterwards."""
+    def poll(self, seconds_between_saves: float) -> Poll:
+        """Collective."""
         now = time.monotonic()
-        next_poll, self._last_poll = now + min(now - self._last_poll, 0.2 * (self._deadline - self._last_save)), now
+        next_poll = now + min(now - self._last_poll, 0.2 * (self._deadline - self._last_save))
+        self._last_poll = now
         reason = self._reason or ("the time budget" if next_poll > self._deadline else "")
         votes = self._world.gather_objects((now - self._last_save >= seconds_between_saves, reason))
         reason = next((reason for _, reason in votes if reason), "")
         if save := bool(reason) or votes[0][0]:
             self._last_save = now
-        return save, _interruption(reason) if reason else None
+        return Poll(save, _interruption(reason) if reason else None)
 
     @property
     def is_signalled(self) -> bool:
@@ -78,6 +72,14 @@ class Control:
         """For work on one rank that has nothing to save."""
         if self._reason:
             raise _interruption(self._reason)
+
+
+@contextmanager
+def holding(world: World, folder: Path) -> Iterator[None]:
+    """Rank 0 locks a folder for all."""
+    with ExitStack() as stack:
+        world.on_root(lambda: stack.enter_context(locked(folder)))
+        yield
 
 
 def _interruption(reason: str) -> Interrupted:

@@ -3,17 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
-from sannbf_hpc.campaign.defaults import resolved_stages, shape_of
-from sannbf_hpc.campaign.memory import GIB, host_memory, plan_memory
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.hamiltonian.sources import open_source
+from sannbf_hpc.parallel import host_memory
 from sannbf_hpc.settings import Settings
+from sannbf_hpc.solver.defaults import resolved_stages
+from sannbf_hpc.solver.memory import GIB, Hardware, plan_memory, shape_of
 
 
 def inspection(settings: Settings) -> dict[str, Any]:
     def check(sector: Sector) -> None:
-        resolved_stages(settings, sector)
         if 6 * sector.orbitals**4 > host_memory():
             raise InputError(
                 f"The integrals of {sector.orbitals} orbitals do not fit in this machine's memory. Lower "
@@ -23,10 +23,13 @@ def inspection(settings: Settings) -> dict[str, Any]:
     system = settings.system
     # The first determinant of an FCIDUMP is meant in the file's own orbitals.
     source = open_source(replace(system, orbitals=None) if system.fcidump else system, check)
-    space, delocalized = source.build(), source.delocalized and system.orbitals != "localized"
-    hamiltonian, warnings = space.hamiltonian, list(space.warnings)
-    sector, stages = hamiltonian.sector, resolved_stages(settings, hamiltonian.sector, delocalized)
-    memory = max((plan_memory(stage, sector) for stage in stages), key=lambda plan: plan.peak)
+    sector = source.sector
+    check(sector)
+    stages = resolved_stages(settings, sector, source.is_delocalized and system.orbitals != "localized")
+    space = source.build()
+    hamiltonian = space.hamiltonian
+    warnings = list(space.warnings)
+    memory = max((plan_memory(stage, sector, Hardware.of(settings)) for stage in stages), key=lambda plan: plan.peak)
     try:
         memory.require_fit()
     except InputError as error:
@@ -39,9 +42,10 @@ def inspection(settings: Settings) -> dict[str, Any]:
         "first_determinant_energy": hamiltonian.first_determinant_energy(),
         "determinants": sector.dimension,
         "representation": stages[-1].ansatz.representation,
-        "sampler": stages[-1].sampler.method,
-        "parameters": shape_of(stages[-1], sector).parameters,
+        "sampler": "exact" if stages[-1].sampler.is_exact else "metropolis",
+        "parameters": shape_of(stages[-1].ansatz, sector).parameters,
         "memory": round(memory.peak / GIB, 3),
         "memory_bytes": int(memory.peak),
         "warnings": warnings,
+        "notes": list(space.notes),
     }

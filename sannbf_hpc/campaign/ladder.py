@@ -1,21 +1,22 @@
 """A spin ladder: one run for each total spin, their gaps, and a Heisenberg coupling fitted to them."""
 
-import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sannbf_hpc.campaign.control import Reporter
-from sannbf_hpc.campaign.run import checked_plan, run_campaign
+from sannbf_hpc.campaign.control import Control, Reporter, holding
+from sannbf_hpc.campaign.planning import checked_plan
+from sannbf_hpc.campaign.run import run_campaign
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.keys import with_values
+from sannbf_hpc.solver.result import Result
 from sannbf_hpc.store.files import write_json
-from sannbf_hpc.store.folder import RunFolder, locked
+from sannbf_hpc.store.folder import RunFolder
 
 WAVENUMBERS = 219474.6313632  # in a hartree (CODATA 2018)
 CONVENTION = "H = J S_A·S_B, so E(S) = E_0 + J S(S + 1) / 2, and J > 0 is antiferromagnetic"
@@ -26,13 +27,13 @@ def run_ladder(
     world: World, settings: Settings, spins: Sequence[int] | None, out: Path, reporter: Reporter
 ) -> dict[str, Any]:
     """`spins` are values of 2S. The folders are those of `submit --scan system.spin=…`, whose work is kept."""
+    control = Control(world, settings.checkpoint.walltime)  # one for all spins, since they share the job
     rungs = world.on_root(lambda: _checked_rungs(world, settings, spins, out))
     results = {}
-    with contextlib.ExitStack() as stack:
-        world.on_root(lambda: stack.enter_context(locked(out)))
+    with holding(world, out):
         world.on_root(lambda: write_json(out / "runs.json", {"runs": [_name(spin) for spin in rungs]}))
         for spin, own in rungs.items():
-            results[spin] = run_campaign(world, own, RunFolder(out / _name(spin)), reporter)
+            results[spin] = run_campaign(world, own, RunFolder(out / _name(spin)), reporter, control=control)
         ladder = ladder_of(results)
         world.on_root(lambda: write_json(out / "ladder.json", ladder))
     return ladder
@@ -60,18 +61,20 @@ def _checked_rungs(world: World, settings: Settings, spins: Sequence[int] | None
     return rungs
 
 
-def ladder_of(results: dict[int, dict[str, Any]]) -> dict[str, Any]:
+def ladder_of(results: dict[int, Result]) -> dict[str, Any]:
     """Gaps count from the lowest spin. The fit weighs all rungs alike: the model's misfit outweighs their noise."""
     spins = np.array(list(results))
-    energies, errors = (np.array([result[name] for result in results.values()]) for name in ("energy", "energy_error"))
-    gaps, gap_errors = energies - energies[0], np.hypot(errors, errors[0]) * (spins != spins[0])
+    energies = np.array([result.energy for result in results.values()])
+    errors = np.array([result.energy_error for result in results.values()])
+    gaps = energies - energies[0]
+    gap_errors = np.hypot(errors, errors[0]) * (spins != spins[0])
     centred = spins * (spins + 2) / 8 - np.mean(spins * (spins + 2) / 8)
     coupling = float(centred @ gaps / (centred @ centred))
     error = float(np.linalg.norm(centred * errors) / (centred @ centred))
     misfit = float(np.std(gaps - coupling * centred))
 
-    warnings = [f"2S = {spin}: {warning}" for spin, result in results.items() for warning in result["warnings"]]
-    excesses = [result["likely_excess"] for result in results.values()]
+    warnings = [f"2S = {spin}: {warning}" for spin, result in results.items() for warning in result.warnings]
+    excesses = [result.likely_excess for result in results.values()]
     if np.ptp(excesses) > 0.25 * np.ptp(gaps) + 1e-6:
         warnings.append(
             f"The rungs are not equally converged: their variances suggest errors that differ by "
@@ -85,7 +88,7 @@ def ladder_of(results: dict[int, dict[str, Any]]) -> dict[str, Any]:
         )
     rows = [
         {"spin": spin, "folder": _name(spin), "gap": gap, "gap_error": gap_error}
-        | {name: result[name] for name in ("energy", "energy_error", "s2", "likely_excess", "converged")}
+        | {name: getattr(result, name) for name in ("energy", "energy_error", "s2", "likely_excess", "converged")}
         for (spin, result), gap, gap_error in zip(results.items(), gaps.tolist(), gap_errors.tolist(), strict=True)
     ]
     return {

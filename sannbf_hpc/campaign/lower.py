@@ -1,65 +1,69 @@
-"""The stage that copies the states below an excited one into its folder, which then stands alone."""
+"""The finished runs below an excited state. They are copied into its folder, which then stands alone."""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from sannbf_hpc.campaign.job import Job, Pace
-from sannbf_hpc.campaign.plan import Stage, finished_state
+from sannbf_hpc.campaign.plan import Plan, PlannedStage, stored_plan
 from sannbf_hpc.errors import InputError
-from sannbf_hpc.settings import Settings
-from sannbf_hpc.settings.files import from_table
-from sannbf_hpc.settings.keys import Origin
-from sannbf_hpc.spin.function import SpinFunction
-from sannbf_hpc.store.files import Record, read_record
+from sannbf_hpc.settings.choices import Choices
+from sannbf_hpc.solver.values import LowerState, Prepared
+from sannbf_hpc.store.files import read_json, read_record
 from sannbf_hpc.store.folder import RunFolder
-from sannbf_hpc.store.records import spin_from
-
-_FACTS = ("energy", "energy_error", "converged")
-
-
-class StoredState(NamedTuple):
-    """`record` has the arrays `average` and `walkers`, and the state's result among its facts."""
-
-    settings: Settings
-    spin: SpinFunction | None
-    record: Record
+from sannbf_hpc.store.records import coupling_from, prepared_from
+from sannbf_hpc.store.results import result_from
 
 
-def lower_stage(job: Job, stage: Stage) -> None:
-    pace, own = Pace(0), job.integrals[0].hamiltonian
-
-    def work() -> Record:
-        states, arrays = list[dict[str, Any]](), dict[str, np.ndarray]()
-        for number, path in enumerate(stage.settings.excited.below):
-            folder = RunFolder(Path(path))
-            plan, last, result = finished_state(folder)
-            theirs = read_record(plan["integrals"].output(folder)).arrays
-            if not all(np.allclose(theirs[name], getattr(own, name), atol=1e-8) for name in ("one_body", "two_body")):
-                raise InputError(
-                    f"`excited.below`: {path} has other orbitals, as can happen on another machine. Run it again here."
-                )
-            meta, trained = read_record(last.output(folder))
-            kept = {name: trained[name] for name in ("average", "walkers")}
-            for spin in plan.of_kind("spin"):
-                kept |= read_record(spin.output(folder)).arrays
-            arrays |= {f"{number}.{name}": array for name, array in kept.items()}
-            facts = {name: result[name] for name in _FACTS} | {name: meta[name] for name in ("exponent", "thinning")}
-            states.append(facts | {"folder": path, "settings": last.settings.as_table()})
-        return Record({"states": states}, arrays)
-
-    job.save(stage, job.world.on_root(work), True, seconds=pace.seconds)
+def finished_plan(folder: RunFolder) -> Plan:
+    plan = stored_plan(folder)
+    if not plan["result"].is_finished(folder) or not folder.result_path.exists():
+        raise InputError(f"{folder.path}: has no result yet. Run the same campaign again to finish it.")
+    return plan
 
 
-def stored_states(record: Record, own: Settings) -> tuple[StoredState, ...]:
-    """Each is evaluated in the precision of the run that it lies below."""
-    states = []
-    for number, meta in enumerate(record.meta["states"]):
-        prefix, settings = f"{number}.", from_table(meta["settings"], Origin(meta["folder"]))
-        arrays = {name.removeprefix(prefix): array for name, array in record.arrays.items() if name.startswith(prefix)}
-        settings = replace(settings, ansatz=replace(settings.ansatz, precision=own.ansatz.precision))
-        part = Record(meta, arrays)
-        states.append(StoredState(settings, spin_from(part) if "spinors" in arrays else None, part))
-    return tuple(states)
+def lower_stage(path: str, identity: str, own: Choices) -> PlannedStage:
+    """The stage that holds the state of the run at `path`.
+
+    Raises:
+        InputError: That run cannot lie below this one.
+    """
+    try:
+        plan = finished_plan(RunFolder(Path(path)))
+    except InputError as error:
+        raise InputError(f"`excited.below`: {error}") from None
+    stage = plan.of_kind("optimize")[-1]
+    ansatz = stage.choices.ansatz
+    faults = {
+        f"is a run of other integrals, electrons or spin ({plan.description})": plan.identity != identity,
+        f'needs ansatz.representation = "{ansatz.representation}"': ansatz.representation != own.ansatz.representation,
+        "has a module for its network, which a run folder does not hold": ansatz.network.startswith("custom"),
+    }
+    for fault in (fault for fault, applies in faults.items() if applies):
+        raise InputError(f"`excited.below`: {path} {fault}.")
+    return stage
+
+
+def prepared_in(path: str) -> Prepared:
+    folder = RunFolder(Path(path))
+    return prepared_from(read_record(finished_plan(folder)["integrals"].output(folder)))
+
+
+def lower_state(path: str, own: Prepared) -> LowerState:
+    from sannbf_hpc.store.checkpoints import training_from
+
+    theirs = prepared_in(path).space.hamiltonian
+    for name in ("one_body", "two_body"):
+        if not np.allclose(getattr(theirs, name), getattr(own.space.hamiltonian, name), atol=1e-8):
+            raise InputError(
+                f"`excited.below`: {path} has other orbitals, as can happen on another machine. Run it again here."
+            )
+    folder = RunFolder(Path(path))
+    plan = finished_plan(folder)
+    result = result_from(read_json(folder.result_path))
+    stage = plan.of_kind("optimize")[-1]
+    progress = training_from(read_record(stage.output(folder))).progress
+    spin = next((coupling_from(read_record(own.output(folder))).function for own in plan.of_kind("spin")), None)
+    ansatz = replace(stage.choices.ansatz, hidden=progress.hidden)
+    facts = path, result.energy, result.energy_error, result.converged
+    return LowerState(*facts, ansatz, spin, progress.average, progress.walkers)

@@ -1,14 +1,20 @@
-"""The files at the top of a run folder, which are copies of what the stages hold."""
-
-from typing import Any
+"""The files at the top of a run folder: its plan, and copies of what the stages hold."""
 
 from sannbf_hpc.campaign.plan import Plan
+from sannbf_hpc.solver.result import Result
 from sannbf_hpc.store.files import Record, read_record, write_bytes, write_json, write_record
 from sannbf_hpc.store.folder import RunFolder
 from sannbf_hpc.store.history import history_csv
+from sannbf_hpc.store.results import result_from
 
 
-def publish(folder: RunFolder, plan: Plan) -> dict[str, Any]:
+def adopt(folder: RunFolder, plan: Plan) -> None:
+    """Make this the folder's plan. The caller holds the lock."""
+    folder.check_holds(plan.identity)
+    write_json(folder.manifest_path, plan.as_manifest())
+
+
+def publish(folder: RunFolder, plan: Plan) -> Result:
     """Write history.csv, observables.h5 and, last, result.json. Returns the result."""
     stage = plan["result"]
     meta, arrays = read_record(stage.output(folder))
@@ -21,4 +27,4 @@ def publish(folder: RunFolder, plan: Plan) -> dict[str, Any]:
         (folder.path / "observables.h5").unlink(missing_ok=True)
     write_json(folder.stage_path(stage.label) / "result.json", result)
     write_json(folder.result_path, result)
-    return result
+    return result_from(result)

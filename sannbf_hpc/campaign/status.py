@@ -4,12 +4,13 @@ import math
 from pathlib import Path
 from typing import Any
 
-from sannbf_hpc.campaign.plan import Stage, stored_plan
+from sannbf_hpc.campaign.plan import PlannedStage, stored_plan
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.estimators.error_bars import recent_energy
+from sannbf_hpc.estimators.history import trace
 from sannbf_hpc.store.files import read_json, read_newest
 from sannbf_hpc.store.folder import RunFolder, is_locked
-from sannbf_hpc.store.history import step_energies
+from sannbf_hpc.store.history import history_from
 
 
 def read_status(stage_path: Path) -> dict[str, Any]:
@@ -28,7 +29,7 @@ def run_status(folder: RunFolder) -> dict[str, Any]:
     return {"folder": str(folder.path), "system": plan.description, "state": state, "stages": stages}
 
 
-def _stage_status(folder: RunFolder, stage: Stage) -> dict[str, Any]:
+def _stage_status(folder: RunFolder, stage: PlannedStage) -> dict[str, Any]:
     path = folder.stage_path(stage.label)
     live, record = read_status(path), read_newest(stage.output(folder))
     meta = record.meta if record else {}
@@ -45,7 +46,7 @@ def _stage_status(folder: RunFolder, stage: Stage) -> dict[str, Any]:
     saved_step = meta.get("step", meta.get("rounds"))
     energy = meta.get("result", meta).get("energy", meta.get("mean_field_energy"))
     if stage.kind == "optimize" and record and saved_step:
-        energy = recent_energy(step_energies(record), math.nan)
+        energy = recent_energy(trace(history_from(record), "energy"), math.nan)
     return {
         "name": stage.name,
         "state": state,

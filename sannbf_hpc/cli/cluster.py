@@ -42,10 +42,10 @@ def submit(
 ) -> None:
     """Run the stages as a Parsl pipeline of MPI jobs; the same command again resumes."""
     with alone(), contextlib.ExitStack() as stack:
-        from sannbf_hpc.campaign.pipeline.driver import Pipeline
-        from sannbf_hpc.campaign.pipeline.runs import COLUMNS, planned_runs, table_csv
-        from sannbf_hpc.campaign.pipeline.site import load_site
         from sannbf_hpc.cli.progress import Lines
+        from sannbf_hpc.cluster.driver import Pipeline
+        from sannbf_hpc.cluster.runs import COLUMNS, planned_runs, table_csv
+        from sannbf_hpc.cluster.site import load_site
         from sannbf_hpc.store.files import write_bytes, write_json
         from sannbf_hpc.store.folder import locked
 

@@ -1,8 +1,9 @@
 """The commands that run on ranks."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,22 +11,33 @@ from sannbf_hpc.cli.shared import PATH, default_folder, json_option, on_ranks, o
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.settings.keys import listed, whole
 
-
-def print_result(result: dict[str, Any], folder: Path) -> None:
-    click.echo(f"Energy     {result['energy']:.6f} ± {result['energy_error']:.6f} hartree")
-    if (reference := result["settings"]["reference"]) is not None:
-        click.echo(f"Reference  {reference:.6f} ({1e3 * (result['energy'] - reference):+.2f} mHa)")
-    click.echo(f"⟨S²⟩       {round(result['s2'], 6) + 0.0:.6f} ± {result['s2_error']:.6f}")
-    for lower in result.get("excited", ()):
-        overlap = "" if lower["overlap"] is None else "; squared overlap {overlap:.1e} ± {overlap_error:.0e}"
-        click.echo(("Gap        {gap:.6f} ± {gap_error:.6f} above {folder}" + overlap).format(**lower))
-    click.echo(f"Steps      {result['steps']} ({result['stop_reason']}), {result['seconds']:.0f} s")
-    _print_verdict(result, folder / "result.json")
+if TYPE_CHECKING:
+    from sannbf_hpc.solver.result import Result
 
 
-def _print_verdict(result: dict[str, Any], path: Path) -> None:
-    click.echo(f"Converged  {'yes' if result['converged'] else 'NO'}")
-    for warning in result["warnings"]:
+def print_result(result: "Result", folder: Path) -> None:
+    from sannbf_hpc.store.files import read_json
+
+    click.echo(f"Energy     {result.energy:.6f} ± {result.energy_error:.6f} hartree")
+    if result.extrapolated is not None:
+        click.echo(f"Exact      {result.extrapolated.energy:.6f} ± {result.extrapolated.error:.6f}, extrapolated")
+    if (reference := read_json(folder / "result.json")["settings"]["reference"]) is not None:
+        click.echo(f"Reference  {reference:.6f} ({1e3 * (result.energy - reference):+.2f} mHa)")
+    click.echo(f"⟨S²⟩       {round(result.s2, 6) + 0.0:.6f} ± {result.s2_error:.6f}")
+    if result.irrep is not None:
+        click.echo(f"Irrep      {result.irrep}")
+    for lower in result.excited:
+        overlap = "" if lower.overlap is None else f"; squared overlap {lower.overlap:.1e} ± {lower.overlap_error:.0e}"
+        click.echo(f"Gap        {lower.gap:.6f} ± {lower.gap_error:.6f} above {lower.folder}{overlap}")
+    click.echo(f"Steps      {result.steps} ({result.stop_reason}), {result.seconds:.0f} s")
+    for note in result.notes:
+        click.echo(f"Note: {note}")
+    _print_verdict(result.warnings, folder / "result.json")
+
+
+def _print_verdict(warnings: Sequence[str], path: Path) -> None:
+    click.echo(f"Converged  {'NO' if warnings else 'yes'}")
+    for warning in warnings:
         click.echo(f"Warning: {warning}")
     click.echo(f"Result     {path}")
 
@@ -113,4 +125,4 @@ def _print_ladder(found: dict[str, Any], wavenumbers: float, folder: Path) -> No
     coupling, error, misfit = (wavenumbers * found[name] for name in ("j", "j_error", "misfit"))
     click.echo(f"J          {coupling:.1f} ± {error:.1f} cm⁻¹, with an rms misfit of {misfit:.0f} cm⁻¹")
     click.echo(f"Convention {found['convention']}")
-    _print_verdict(found, folder / "ladder.json")
+    _print_verdict(found["warnings"], folder / "ladder.json")

@@ -35,11 +35,13 @@ def inspect(input_path: Path, assignments: tuple[str, ...], as_json: bool) -> No
         facts = inspection(settings)
         for warning in facts["warnings"]:
             click.echo(f"Warning: {warning}", err=True)
+        for note in facts["notes"]:
+            click.echo(f"Note: {note}", err=True)
         if as_json:
             click.echo(json.dumps(facts, indent=1))
             return
         for name, value in facts.items():
-            if name not in ("warnings", "memory_bytes"):
+            if name not in ("warnings", "notes", "memory_bytes"):
                 shown = f"{value:.12g}" if isinstance(value, float) else value
                 click.echo(f"{name:26}{shown}{' GiB' * (name == 'memory')}")
 

@@ -4,12 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import Wavefunction
-from sannbf_hpc.estimators.local_energy import sum_by
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels.bits import unpack
+from sannbf_hpc.kernels.composed import sum_by
 from sannbf_hpc.kernels.hops import Hops, double_hops, single_hops
-from sannbf_hpc.kernels.interface import Amplitudes
+from sannbf_hpc.kernels.interface import Amplitudes, Wavefunction
 
 
 def add_densities(

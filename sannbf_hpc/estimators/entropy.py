@@ -10,10 +10,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import Wavefunction
-from sannbf_hpc.estimators.local_energy import sum_by
 from sannbf_hpc.kernels.bits import orbital_masks, unpack
-from sannbf_hpc.kernels.interface import Amplitudes, Kernels
+from sannbf_hpc.kernels.composed import sum_by
+from sannbf_hpc.kernels.interface import Amplitudes, Kernels, Wavefunction
 
 
 def swap_ratios(state: Wavefunction, orbitals: int, pairs: Tensor, amplitudes: Amplitudes) -> Tensor:

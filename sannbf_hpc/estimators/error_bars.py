@@ -43,10 +43,12 @@ def recent_energy(energies: np.ndarray, without_steps: float) -> float:
 def energy_fall(energies: np.ndarray) -> tuple[float, float]:
     """How far the mean of a trace's last half lies below that of the quarter before, with its error."""
     count = len(energies)
-    windows = energies[count // 4 : count // 2], energies[count // 2 :]
-    variance = 0.0
-    for window in windows:
-        # Differences of neighbouring blocks see the noise, with its autocorrelation, but not the trend.
-        blocks = np.array([block.mean() for block in np.array_split(window, min(10, len(window)))])
-        variance += np.diff(blocks).var() / 2 / len(blocks)
-    return float(windows[0].mean() - windows[1].mean()), float(np.sqrt(variance))
+    earlier = energies[count // 4 : count // 2]
+    later = energies[count // 2 :]
+    return float(earlier.mean() - later.mean()), float(np.hypot(error_of_mean(earlier), error_of_mean(later)))
+
+
+def error_of_mean(window: np.ndarray) -> float:
+    """Of part of a trace. Differences of neighbouring blocks see the noise and its autocorrelation, but no trend."""
+    blocks = np.array([block.mean() for block in np.array_split(window, min(10, len(window)))])
+    return float(np.sqrt(np.diff(blocks).var() / 2 / len(blocks)))

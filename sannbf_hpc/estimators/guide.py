@@ -7,10 +7,9 @@ A quadratic form in the occupations predicts which. The estimate is unbiased wit
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import Wavefunction
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels.bits import unpack
-from sannbf_hpc.kernels.interface import GUIDE_RANGE, Excitations, Guide, Selection
+from sannbf_hpc.kernels.interface import GUIDE_RANGE, Excitations, Guide, Selection, Wavefunction
 from sannbf_hpc.streams import Stream
 
 _SOURCES = 256

@@ -4,7 +4,7 @@ A walker on any of them counts as their exact average. That keeps the estimate u
 noise of which one it was on. It also shows when the chains never reach configurations that matter.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ class HeavySet:
 
 def heavy_set(world: World, state: State, local_energy: LocalEnergy, walkers: Walkers, reference: float) -> HeavySet:
     """Chosen among stored walkers and the neighbours of the heaviest, so apart from any fresh sample."""
-    exact = replace(local_energy, selection=Selection(0.0))
+    exact = local_energy.exact
     rows, inverse = state.kernels.distinct(walkers.configurations)
     counts, stored = inverse.bincount(), state.amplitudes(rows)
     logs = stored.log
@@ -48,7 +48,7 @@ def heavy_set(world: World, state: State, local_energy: LocalEnergy, walkers: Wa
         return HeavySet(rows[:0], logs[:0], logs.new_zeros(len(MOMENTS)))
 
     heaviest, one = rows[stored.largest_first()[:1]], logs.new_ones(1)
-    neighbours = exact.excitations.connect(heaviest, exact.selection, 1, one / 2).target
+    neighbours = exact.excitations.connect(heaviest, Selection(0.0), 1, one / 2).target
     rows = state.kernels.distinct(torch.cat([rows, neighbours])).rows
     amplitudes = state.amplitudes(rows)
     most = max(1, min(_MOST, int(_MOST_ELEMENTS / max(state.shape.sector.connections, 1))))

@@ -1,30 +1,20 @@
 """E_loc(n) = Σ_m H_nm Ψ(m) / Ψ(n): the exact sum, or the paper's unbiased semi-stochastic one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import Wavefunction
-from sannbf_hpc.kernels.interface import Amplitudes, Excitations, Selection
-
-BYTES_PER_CONNECTION = 256
-
-
-def sum_by(index: Tensor, values: Tensor, size: int) -> Tensor:
-    """[size, ...]: the sum of the values at each index, in an order that repeats on a GPU too."""
-    total = values.new_zeros(size, *values.shape[1:])
-    if values.is_cuda:
-        return total.index_put_((index,), values, accumulate=True)
-    return total.index_add_(0, index, values)
+from sannbf_hpc.kernels.interface import Amplitudes, Draws, Excitations, Freezable, Guide, Selection
 
 
 class Energies(NamedTuple):
-    """E_loc and ⟨n|H|n⟩ of each sample, core energy included."""
+    """E_loc and ⟨n|H|n⟩ of each sample, core energy included, and the control variate, whose mean is zero."""
 
     local: Tensor
     diagonal: Tensor
+    control: Tensor
 
     def moments(self, weights: Tensor) -> Tensor:
         """[5, B]: the weights times 1, E, E², the diagonal energy, and E² times that."""
@@ -35,34 +25,37 @@ class Energies(NamedTuple):
 
 
 @dataclass(frozen=True)
+class DrawPlan:
+    """How the small elements are estimated, which changes the noise and never the mean.
+
+    Attributes:
+        count: About how many are drawn.
+        guide: Where the draws are best spent.
+        control: The multiple of the control variate that is added. With None it is not worked out.
+    """
+
+    count: float
+    guide: Guide | None = None
+    control: float | None = None
+
+
+@dataclass(frozen=True)
 class LocalEnergy:
-    """The small elements are estimated from about `draws` of them. A threshold of 0 gives the exact sum."""
+    """Elements of at least `threshold` are summed, so a threshold of 0 gives the exact sum."""
 
     excitations: Excitations
     core_energy: float
-    selection: Selection
-    draws: int
-    workspace: int
+    threshold: float
+    plan: DrawPlan = DrawPlan(1)
 
-    def __call__(
-        self,
-        state: Wavefunction,
-        configurations: Tensor,
-        amplitudes: Amplitudes,
-        uniform: Tensor,
-    ) -> Energies:
+    @property
+    def exact(self) -> "LocalEnergy":
+        return replace(self, threshold=0.0, plan=DrawPlan(1))
+
+    def __call__(self, state: Freezable, configurations: Tensor, amplitudes: Amplitudes, uniform: Tensor) -> Energies:
         """`uniform` [B] places each sample's draws."""
-        energies = Energies(torch.empty_like(uniform), torch.empty_like(uniform))
-        if not len(uniform):
-            return energies
-        each = self.excitations.expected_connections(self.selection, self.draws)
-        chunk = max(1, int(self.workspace / (BYTES_PER_CONNECTION * each)))
-        for first in range(0, len(uniform), chunk):
-            part = slice(first, first + chunk)
-            row = self.excitations.connect(configurations[part], self.selection, self.draws, uniform[part])
-            own, connected = amplitudes.take(part), state.amplitudes(row.target)
-            terms = (connected.log - own.log.index_select(0, row.source)).exp_().mul_(connected.sign).mul_(row.element)
-            off_diagonal = (sum_by(row.source, terms, len(own.sign)) * own.sign).masked_fill_(own.sign == 0, 0.0)
-            energies.diagonal[part] = self.core_energy + row.diagonal
-            energies.local[part] = energies.diagonal[part] + off_diagonal
-        return energies
+        plan = self.plan
+        draws = Draws(Selection(self.threshold, plan.guide), round(plan.count), plan.control is not None)
+        terms = self.excitations.local_terms(state, configurations, amplitudes, draws, uniform)
+        diagonal = self.core_energy + terms.diagonal
+        return Energies(diagonal + terms.off_diagonal + (plan.control or 0.0) * terms.control, diagonal, terms.control)

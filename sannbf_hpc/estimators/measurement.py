@@ -1,7 +1,7 @@
 """The final estimate: sums over fresh samples, in bounded memory, that can be stopped, stored and added."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from sannbf_hpc.estimators.local_energy import LocalEnergy
 from sannbf_hpc.estimators.observables import Observables
 from sannbf_hpc.estimators.spin import flips_chunk, local_spin_squared
 from sannbf_hpc.estimators.summary import CHAIN_SUMS, MOMENTS, Sums
-from sannbf_hpc.kernels.interface import Amplitudes, Selection
+from sannbf_hpc.kernels.interface import Amplitudes
 from sannbf_hpc.parallel import World, even_share
 from sannbf_hpc.sampling.sampler import ChainSampler, Walkers
 from sannbf_hpc.sampling.shard import reweighting
@@ -55,13 +55,13 @@ class Measurement:
         amplitudes, mine = all_amplitudes(self.world, self.state, space), self.world.share(len(space))
         probabilities = (2 * amplitudes.log).softmax(dim=0)
         batch, weights = (space[mine], amplitudes.take(mine)), probabilities[mine]
-        exact = replace(self.local_energy, selection=Selection(0.0))
-        energies = exact(self.state, *batch, torch.zeros_like(weights))
+        energies = self.local_energy.exact(self.state, *batch, torch.zeros_like(weights))
         sums = _tensors(1, 0, self.observables, 1, space.device)
         terms = dict(zip(MOMENTS, energies.moments(weights), strict=True))
         for name, values in (terms | {"spin_w": weights, "spin_w_s2": weights * self.spin_squared(*batch)}).items():
             sums[name] += values.sum()
-        self.observables.add({name: sums[name][0] for name in self.observables.shapes}, self.state, *batch, weights)
+        observed = {name: sums[name][0] for name in self.observables.shapes}
+        self.observables.add(observed, self.state, *batch, weights, Stream(0))
         totals = _over_ranks(self.world, sums)
         if "purity" in totals:
             values = amplitudes.sign * probabilities.sqrt()
@@ -79,9 +79,9 @@ class ChainMeasurement:
         logs = state.amplitudes(stored.configurations).log
         self._reference = float(logs.max())
         self._heavy = heavy_set(world, state, measurement.local_energy, stored, self._reference)
-        groups = min(GROUPS, sampler.count // 2)
-        self._groups = [even_share(sampler.count, group, groups) for group in range(groups)]
-        self._sums = _tensors(sampler.count, len(self._heavy.shares), measurement.observables, groups, logs.device)
+        groups = min(GROUPS, len(logs) // 2)
+        self._groups = [even_share(len(logs), group, groups) for group in range(groups)]
+        self._sums = _tensors(len(logs), len(self._heavy.shares), measurement.observables, groups, logs.device)
 
     def sums(self) -> Sums:
         return _over_ranks(self._world, self._sums)
@@ -121,7 +121,7 @@ class ChainMeasurement:
         for name, values in terms.items():
             self._sums[name][mine] += values
         if self._measurement.observables.names:
-            self._add_observables(walkers.configurations, amplitudes, weights)
+            self._add_observables(walkers.configurations, amplitudes, weights, stream)
         return walkers
 
     def _energy_terms(
@@ -140,17 +140,18 @@ class ChainMeasurement:
         moments = self._heavy.moments[:, None].repeat(1, len(heavy))
         moments[:, light] = energies.moments(weights)
         terms = dict(zip(MOMENTS, moments, strict=True))
-        if twice and local_energy.selection.threshold > 0:
+        if twice and local_energy.threshold > 0:
             noise = weights * (local_energy(*batch, uniform[1, light]).local - energies.local) ** 2 / 2
             terms |= {"noise_w": moments[0], "noise_w_e2": torch.zeros_like(moments[0]).index_copy_(0, light, noise)}
         return terms
 
-    def _add_observables(self, configurations: Tensor, amplitudes: Amplitudes, weights: Tensor) -> None:
+    def _add_observables(self, configurations: Tensor, amplitudes: Amplitudes, weights: Tensor, stream: Stream) -> None:
         observables, sector = self._measurement.observables, self._state.shape.sector
         numbers = torch.arange(len(weights), device=weights.device)
         for group, members in itertools.islice(enumerate(self._groups), self._world.rank, None, self._world.size):
             sums = {name: self._sums[name][group] for name in observables.shapes}
-            observables.add(sums, self._state, configurations[members], amplitudes.take(members), weights[members])
+            batch = configurations[members], amplitudes.take(members), weights[members]
+            observables.add(sums, self._state, *batch, stream.child("observables", group))
             if "purity" in sums:
                 pairs = torch.stack([numbers[members], numbers[members].roll(1)], dim=1)
                 for part in pairs.split(max(1, flips_chunk(sector, self._state.kernels.workspace) // 4)):

@@ -9,23 +9,29 @@ from torch import Tensor
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators import density
 from sannbf_hpc.estimators.error_bars import Measured, jackknife
-from sannbf_hpc.estimators.local_energy import BYTES_PER_CONNECTION
+from sannbf_hpc.estimators.rotated_spin import add_rotated_spin_correlation
 from sannbf_hpc.estimators.spin import add_spin_correlation, flips_chunk
 from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.kernels.composed import BYTES_PER_CONNECTION
 from sannbf_hpc.kernels.interface import Amplitudes
 from sannbf_hpc.settings import Estimate
+from sannbf_hpc.streams import Stream
 
 SPIN_DENSITY_MATRIX = "spin_density_matrix"  # for the PySCF solver; not a campaign's observable
 
 
 @dataclass(frozen=True, eq=False)
 class Observables:
-    """Results are for electrons in the user's orbitals; `rotation` has the sampled ones as its columns."""
+    """Results are for electrons in the user's orbitals; `rotation` has the sampled ones as its columns.
+
+    With `samples_spins`, spin correlations in those orbitals are drawn, and need no two-body density matrix.
+    """
 
     sector: Sector
     options: Estimate
     of_holes: bool = False
     rotation: np.ndarray | None = None
+    samples_spins: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -36,7 +42,7 @@ class Observables:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The sums to collect."""
         size, names = self.sector.orbitals, set(self.names)
-        two_body = self.options.needs_two_body(self.rotation is not None)
+        two_body = self.options.needs_two_body(self.rotation is not None and not self.samples_spins)
         wanted = {
             "weight": (True, ()),
             "spins": (self.options.correlates_spins and not two_body, (size, size)),
@@ -53,7 +59,13 @@ class Observables:
         }
 
     def add(
-        self, sums: dict[str, Tensor], state: State, configurations: Tensor, amplitudes: Amplitudes, weights: Tensor
+        self,
+        sums: dict[str, Tensor],
+        state: State,
+        configurations: Tensor,
+        amplitudes: Amplitudes,
+        weights: Tensor,
+        stream: Stream,
     ) -> None:
         """Add one group's samples to its sums. The purity needs pairs, and is left to the caller."""
         sector, workspace = self.sector, state.kernels.workspace
@@ -63,8 +75,12 @@ class Observables:
         for first in range(0, len(weights), chunk):
             part = slice(first, first + chunk)
             batch = state, sector, configurations[part], amplitudes.take(part), weights[part]
-            if "spins" in sums:
+            if "spins" in sums and self.rotation is None:
                 add_spin_correlation(sums["spins"], *batch)
+            elif "spins" in sums:
+                owners = torch.arange(len(weights), device=weights.device)[part]
+                uniform = stream.uniform(owners, sector.particles**2).T
+                add_rotated_spin_correlation(sums["spins"], weights.new_tensor(self.rotation), uniform, *batch)
             if "one_body" in sums:
                 density.add_densities(sums["one_body"], sums.get("two_body"), *batch)
 

@@ -1,14 +1,13 @@
 """The squared overlap of two states, F = ⟨Φ/Ψ⟩_Ψ ⟨Ψ/Φ⟩_Φ. Samples of both see weight that either has alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import Wavefunction
-from sannbf_hpc.kernels.interface import Amplitudes
+from sannbf_hpc.kernels.interface import Amplitudes, Wavefunction
 from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.sampler import Sampler, Walkers, WholeSpaceSampler
 from sannbf_hpc.sampling.shard import Shard
@@ -53,7 +52,7 @@ def product_of_means(forth: list[float], back: list[float]) -> tuple[float, floa
 
 
 def squared_overlap(
-    world: World, sampler: Sampler, pair: list[tuple[Wavefunction, Walkers]], stream: Stream
+    world: World, sampler: Sampler, pair: Sequence[tuple[Wavefunction, Walkers]], stream: Stream
 ) -> tuple[float, float]:
     """F and its error; exact where the space is listed."""
     if isinstance(sampler, WholeSpaceSampler):

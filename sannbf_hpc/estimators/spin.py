@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import Wavefunction
-from sannbf_hpc.estimators.local_energy import BYTES_PER_CONNECTION, sum_by
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels.bits import orbital_masks, unpack
-from sannbf_hpc.kernels.interface import Amplitudes
+from sannbf_hpc.kernels.composed import BYTES_PER_CONNECTION, sum_by
+from sannbf_hpc.kernels.interface import Amplitudes, Wavefunction
 
 
 class SpinFlips(NamedTuple):

@@ -1,5 +1,6 @@
 """From the sums of a measurement to its energy, its spin, and figures on how well it was sampled."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,8 @@ class Sampling:
     """`autocorrelation` is that of log|Ψ| in rounds, and equals `rounds` for frozen chains.
 
     `largest_share` is one chain's part of the squared error bar. `unreached` is the part of the heavy
-    configurations' probability that was due many visits and got almost none.
+    configurations' probability that was due many visits and got almost none. `fresh_shift` is the energy of the
+    chains that started afresh less that of those that came from training.
     """
 
     samples: int
@@ -29,19 +31,29 @@ class Sampling:
     autocorrelation: float
     largest_share: float
     unreached: float
+    fresh_shift: float = 0.0
+    fresh_shift_error: float = 0.0
 
 
 @dataclass(frozen=True)
 class Summary:
-    """`variance` is that of the exact local energy: the noise of the draws is measured and taken off."""
+    """`variance` is that of the exact local energy: the noise of the draws is measured and taken off.
+
+    `gap` is the `excitation_energy`, and `spin_excess` is ⟨S²⟩ − S(S + 1).
+    """
 
     energy: float
     energy_error: float
     variance: float
-    likely_excess: float
+    gap: float
     spin_excess: float
     spin_error: float
     sampling: Sampling | None
+
+
+def rounding_of(precision: str) -> float:
+    """The least error that is ever reported."""
+    return 1e-6 if precision == "float32" else 1e-11
 
 
 def excitation_energy(of_variance: float, of_all: float, particles: int) -> float:
@@ -52,11 +64,6 @@ def excitation_energy(of_variance: float, of_all: float, particles: int) -> floa
     return of_variance - of_all * (1 - 2 / max(particles, 2))
 
 
-def likely_excess(variance: float, excitation: float) -> float:
-    """A guess, from second-order perturbation theory, of how far the energy lies above the nearest eigenvalue."""
-    return 1.15 * variance / max(excitation, variance**0.5, 1e-9)
-
-
 def summarize(sums: Sums, origin: float, rounding: float, particles: int) -> Summary:
     energy, error = weighted_mean(sums["w_e"], sums["w"])
     noise = sums["noise_w_e2"].sum() / max(sums["noise_w"].sum(), 1e-300)
@@ -65,8 +72,9 @@ def summarize(sums: Sums, origin: float, rounding: float, particles: int) -> Sum
     sampling = _sampling(sums, energy) if sums["samples"].any() else None
     of_variance = float(sums["w_e2_d"].sum() / max(sums["w_e2"].sum(), 1e-300)) - energy
     gap = excitation_energy(of_variance, float(np.sum(sums.get("w_d", 0)) / sums["w"].sum()) - energy, particles)
-    errors = (float(np.hypot(value, rounding)) for value in (error, spin_error))
-    return Summary(origin + energy, next(errors), variance, likely_excess(variance, gap), spin, next(errors), sampling)
+    return Summary(
+        origin + energy, math.hypot(error, rounding), variance, gap, spin, math.hypot(spin_error, rounding), sampling
+    )
 
 
 def _sampling(sums: Sums, energy: float) -> Sampling:
@@ -75,6 +83,9 @@ def _sampling(sums: Sums, energy: float) -> Sampling:
     squares = (sums["w_e"] - energy * sums["w"]) ** 2
     expected, visits = sums["heavy_expected"], sums["heavy_visits"]
     missed = expected[(expected > 30) & (visits < expected / 30)].sum()
+    half = len(squares) // 2
+    trained, trained_error = weighted_mean(sums["w_e"][:half], sums["w"][:half] + 1e-300)
+    fresh, fresh_error = weighted_mean(sums["w_e"][half:], sums["w"][half:] + 1e-300)
     return Sampling(
         samples=int(samples),
         chains=len(squares),
@@ -84,4 +95,6 @@ def _sampling(sums: Sums, energy: float) -> Sampling:
         autocorrelation=float(rounds * (sums["log"] / rounds).var() / spread) if spread > 1e-9 else 0.0,
         largest_share=float(squares.max() / max(squares.sum(), 1e-300)),
         unreached=float(missed / max(expected.sum(), 1.0)),
+        fresh_shift=fresh - trained,
+        fresh_shift_error=math.hypot(fresh_error, trained_error),
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sannbf_hpc.estimators.error_bars import energy_fall
+from sannbf_hpc.estimators.error_bars import energy_fall, error_of_mean
 from sannbf_hpc.estimators.summary import Summary
 
 CHEMICAL_ACCURACY = 1.6e-3
@@ -27,13 +27,21 @@ class Below(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
-    """`energies` is the trace of the last stage; `spin_tolerance` allows for rounding and a fitted spin function."""
+    """What the verdict is made from.
+
+    Attributes:
+        excess: How far the energy probably lies above the exact one.
+        energies: The trace of the last stage.
+        upper_bound: The energy of a simpler state of the same spin.
+        spin_tolerance: Allows for rounding and for a fitted spin function.
+    """
 
     summary: Summary
+    excess: float
     energies: np.ndarray
     stop_reason: str
     tolerance: float
-    mean_field_energy: float
+    upper_bound: float
     spin_tolerance: float
     below: tuple[Below, ...] = ()
 
@@ -68,55 +76,74 @@ def _of_sampling(summary: Summary) -> Iterator[str]:
             f"The local energy has a heavy tail: one chain makes {sampling.largest_share:.0%} of the squared error "
             "bar, which may be too small. Lower `sampler.exponent`, or raise `local_energy.samples`."
         )
+    if abs(sampling.fresh_shift) > 4.5 * sampling.fresh_shift_error + CHEMICAL_ACCURACY / 4:
+        yield (
+            f"Walkers that started afresh give an energy {1e3 * sampling.fresh_shift:+.1f} ± "
+            f"{1e3 * sampling.fresh_shift_error:.1f} mHa away from those of the training, so the state has weight "
+            "where it was never trained, or the chains do not mix. Raise `sampler.burn_in` and measure again; if that "
+            "does not help, start again with a higher `optimizer.damping`."
+        )
     if summary.energy_error > CHEMICAL_ACCURACY:
         yield (
             f"The error bar, {1e3 * summary.energy_error:.1f} mHa, exceeds chemical accuracy. Raise `estimate.samples`."
         )
 
 
+def _limit_of(evidence: Evidence) -> str:
+    """The key that ended the optimization."""
+    keys = {"step limit": "max_steps", "time limit": "minutes"}
+    return f"`optimizer.{keys.get(evidence.stop_reason, 'steps')}`"
+
+
 def _of_optimization(evidence: Evidence) -> Iterator[str]:
-    energies, summary = evidence.energies, evidence.summary
+    energies = evidence.energies
+    summary = evidence.summary
+    limit = _limit_of(evidence)
     if evidence.stop_reason == "unfinished":
         yield "The optimization has not finished. Give the same `run` or `submit` command again to resume it."
-    elif evidence.stop_reason == "step limit":
-        yield (
-            f"The optimization stopped at its limit of {len(energies)} steps before it converged. Raise "
-            "`optimizer.max_steps`."
-        )
     elif evidence.stop_reason == "ran away":
         yield (
-            f"The energy ran away at step {len(energies)}, so the optimization stopped: the network is probably far "
-            "too large on highly excited configurations, which the walkers reached only then. Do not use this state. "
-            "Start again with another --out and a higher `optimizer.damping`, or drop core orbitals by `system.frozen`."
+            f"The energy ran away after step {len(energies)}, so the optimization stopped: the network is probably "
+            "far too large on highly excited configurations, which the walkers reached only then. Start again with "
+            "another --out and a higher `optimizer.damping`, or drop core orbitals by `system.frozen`."
         )
     elif evidence.stop_reason == "converged" or summary.variance < 1e-8:
         return
     elif len(energies) < FEWEST_STEPS:
-        yield f"{len(energies)} steps are too few to tell whether the energy has settled. Raise `optimizer.steps`."
+        yield f"{len(energies)} steps are too few to tell whether the energy has settled. Raise {limit}."
     else:
         fall, error = energy_fall(energies)
-        if fall - error > evidence.tolerance:
+        allowed = CHEMICAL_ACCURACY / 2 if evidence.stop_reason == "time limit" else evidence.tolerance
+        if fall - error > allowed:
             yield (
                 f"The energy is still falling: by {1e3 * fall:.1f} ± {1e3 * error:.1f} mHa since half as many steps. "
-                "Raise `optimizer.steps`; the same command then continues."
+                f"Raise {limit}; the same command then continues."
             )
+        elif not evidence.below and (rise := _rise(energies, summary)) > CHEMICAL_ACCURACY / 2:
+            yield (
+                f"The energy has risen: it ends at least {1e3 * rise:.1f} mHa above the best part of the run. Lower "
+                "`optimizer.rate`, or raise `optimizer.damping`."
+            )
+
+
+def _rise(energies: np.ndarray, summary: Summary) -> float:
+    """Of the final energy above the lowest quarter of the trace, less four standard errors."""
+    quarters = [(quarter.mean(), error_of_mean(quarter)) for quarter in np.array_split(energies, 4)]
+    return max(summary.energy - mean - 4 * np.hypot(error, summary.energy_error) for mean, error in quarters)
 
 
 def _of_state(evidence: Evidence) -> Iterator[str]:
     summary = evidence.summary
-    above = summary.energy - evidence.mean_field_energy
-    if not evidence.below and above > 3 * summary.energy_error + 1e-4:
+    above = summary.energy - evidence.upper_bound
+    if above > 2 * summary.energy_error + CHEMICAL_ACCURACY:
         yield (
-            f"The energy lies {1e3 * above:.1f} mHa above the unrestricted mean field. Either a higher "
-            "`system.spin` lies "
-            'lower and the mean field borrows from it, or the optimization is stuck: use ansatz.start = "mean-field" '
-            "and more steps."
+            f"The energy lies {1e3 * above:.1f} mHa above that of a small CI or of the spin-projected mean field, so "
+            'this is not the lowest state. Use ansatz.start = "mean-field" and more steps, or set `system.irrep`.'
         )
-    if summary.likely_excess > 1.25 * CHEMICAL_ACCURACY:
+    elif evidence.excess > CHEMICAL_ACCURACY:
         yield (
-            f"The variance, {summary.variance:.2g}, suggests an energy about "
-            f"{1e3 * summary.likely_excess:.0f} mHa above "
-            "the exact one. Raise `optimizer.steps`, `ansatz.hidden` or `sampler.walkers`."
+            f"The variance, {summary.variance:.2g}, suggests an energy about {1e3 * evidence.excess:.1f} mHa above "
+            f"the exact one. Raise {_limit_of(evidence)}, `ansatz.hidden` or `sampler.walkers`."
         )
     if abs(summary.spin_excess) > 3 * summary.spin_error + evidence.spin_tolerance:
         yield (

@@ -29,10 +29,14 @@ REMEDY = "Write the file again from real, restricted (RHF, ROHF or CASSCF) orbit
 
 @dataclass(frozen=True)
 class Header:
+    """`orbital_irreps` and `irrep` are ORBSYM and ISYM in the file's own numbering, or None if they are no numbers."""
+
     orbitals: int
     electrons: int | None
     spin: int | None
     body_start: int
+    orbital_irreps: tuple[int, ...] | None = None
+    irrep: int | None = None
 
 
 def parse_header(path: Path, text: str) -> Header:
@@ -64,7 +68,21 @@ def parse_header(path: Path, text: str) -> Header:
         raise refuse("NORB", "the header has no NORB.")
     if not 1 <= orbitals <= MOST_ORBITALS:
         raise refuse("NORB", f"NORB={orbitals} is outside the limits, 1 to {MOST_ORBITALS} orbitals.")
-    return Header(orbitals, integer("NELEC"), None if spin is None else abs(spin), body_start)
+    orbital_irreps = _whole_numbers(entries["ORBSYM"][1]) if "ORBSYM" in entries else None
+    irreps = _whole_numbers(entries["ISYM"][1]) if "ISYM" in entries else None
+    spin = None if spin is None else abs(spin)
+    return Header(orbitals, integer("NELEC"), spin, body_start, orbital_irreps, irreps[0] if irreps else None)
+
+
+def _whole_numbers(words: list[str]) -> tuple[int, ...] | None:
+    """With Fortran's repeat counts, such as 3*1."""
+    numbers: list[int] = []
+    for word in words:
+        found = re.fullmatch(r"(?:(\d{1,3})\*)?([+-]?\d{1,9})(?:\.0*)?", word, re.ASCII)
+        if found is None:
+            return None
+        numbers += [int(found[2])] * int(found[1] or 1)
+    return tuple(numbers)
 
 
 def _entries(path: Path, text: str, start: int) -> tuple[dict[str, tuple[int, list[str]]], int]:

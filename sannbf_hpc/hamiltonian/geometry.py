@@ -10,6 +10,14 @@ from sannbf_hpc.text import parse_number, read_text
 
 Atoms = list[tuple[str, tuple[float, ...]]]
 MOST_ATOMS = 2000
+GHOST = "GHOST-"  # PySCF's prefix for a centre with an element's basis functions, but no nucleus and no electrons
+# As PySCF, Psi4, Q-Chem, ORCA and Gaussian write them. The bare prefix X must not take xenon for a ghost.
+_GHOST_SPELLINGS = (
+    r"(?:ghost[-_:.]?|x[-_:]|@)(\w+)",
+    r"gh\((\w+)\)",
+    r"(\w+?)(?::|-bq)",
+    r"x(?!e[@:_-]?\d*$)([a-z]\w*)",
+)
 
 
 def read_geometry(atoms: str) -> Atoms:
@@ -45,7 +53,8 @@ def read_geometry(atoms: str) -> Atoms:
 
 
 def _split(lines: list[str], first: int) -> list[tuple[int, list[str]]]:
-    words = (line.partition("#")[0].replace(",", " ").split() for line in lines)
+    # ORCA allows a blank before the colon that marks a ghost.
+    words = (re.sub(r"\s+:", ":", line.partition("#")[0]).replace(",", " ").split() for line in lines)
     return [(number, line) for number, line in enumerate(words, first) if line]
 
 
@@ -56,24 +65,55 @@ def _xyz_lines(path: Path) -> list[tuple[int, list[str]]]:
         raise InputError(f"{path}, line {found[0][0] if found else 1}: an .xyz file starts with the number of atoms.")
     start, count = found[0][0], int(found[0][1][0])
     atoms = _split(lines[start + 1 :], start + 2)
-    if len(atoms) == count + 1 and not lines[start].strip():
+    if len(atoms) > count and not lines[start].strip() and not _is_atom(atoms[0][1]):
         atoms = atoms[1:]  # a blank line came before the comment
-    if len(atoms) != count:
+    if len(atoms) < count:
         raise InputError(
             f"{path}, line {start}: promises {count} atoms after one comment line, but {len(atoms)} lines follow. "
-            "The file is cut short, or holds several frames."
+            "The file is cut short."
         )
-    return atoms
+    # Text may follow, but more atoms leave it open which geometry is meant.
+    for index in range(count, len(atoms)):
+        number, words = atoms[index]
+        starts_frame = words == [str(count)] and any(_is_atom(later) for _, later in atoms[index + 1 : index + 3])
+        if starts_frame or (index == count and _is_atom(words)):
+            raise InputError(
+                f"{path}, line {number}: more atoms follow the {count} that line {start} promises. The count is "
+                "wrong, or the file holds several frames: keep one."
+            )
+    return atoms[:count]
+
+
+def _is_atom(words: list[str]) -> bool:
+    has_position = len(words) >= 4 and all(parse_number(word) is not None for word in words[1:4])
+    return has_position and centre_symbol(words[0]) is not None
 
 
 def _element(word: str, place: str) -> str:
+    symbol = centre_symbol(word)
+    if symbol is None:
+        raise InputError(f"{place}: {word[:30]!r} is not an element, or a ghost atom such as ghost-He.")
+    return symbol
+
+
+def centre_symbol(word: str) -> str | None:
+    """PySCF's name for an element or a ghost atom, or None if the word is neither."""
+    for spelling in _GHOST_SPELLINGS:
+        if ghost := re.fullmatch(spelling, word, re.IGNORECASE | re.ASCII):
+            element = _element_symbol(ghost[1])
+            if element is not None:
+                return GHOST + element
+    return _element_symbol(word)
+
+
+def _element_symbol(word: str) -> str | None:
     from pyscf.data.elements import ELEMENTS
 
     if re.fullmatch(r"[0-9]{1,3}", word) and 0 < int(word) < len(ELEMENTS):
         return ELEMENTS[int(word)]
     label = re.fullmatch(r"([A-Za-z]{1,2})[@:_-]?\d*", word)
     if label is None or label[1].capitalize() not in ELEMENTS[1:]:
-        raise InputError(f"{place}: {word[:30]!r} is not an element.")
+        return None
     return label[1].capitalize()
 
 

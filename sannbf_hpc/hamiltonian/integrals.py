@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,17 @@ MOST_ORBITALS = 256
 
 @dataclass(frozen=True)
 class Sector:
-    """The determinants of n_alpha ≥ n_beta particles in K orbitals: S_z = S."""
+    """The determinants of n_alpha ≥ n_beta particles in K orbitals: S_z = S.
+
+    With `labels`, the orbitals' irreps as in `symmetry.py`, it holds only the determinants of one `irrep`.
+    """
 
     orbitals: int
     n_alpha: int
     n_beta: int
+    # A molecule's identity is a hash that includes this class's repr, which therefore stays as format 1 had it.
+    labels: tuple[int, ...] = field(default=(), repr=False)
+    irrep: int = field(default=0, repr=False)
 
     @property
     def particles(self) -> int:
@@ -38,7 +44,26 @@ class Sector:
 
     @property
     def dimension(self) -> int:
-        return math.comb(self.orbitals, self.n_alpha) * math.comb(self.orbitals, self.n_beta)
+        alpha = self._strings_by_irrep(self.n_alpha)
+        beta = self._strings_by_irrep(self.n_beta)
+        return sum(alpha[irrep] * beta[irrep ^ self.irrep] for irrep in range(8))
+
+    @property
+    def spin_states(self) -> int:
+        """The states of total spin S: the determinants, less those of the next higher S_z."""
+        if self.n_beta == 0:
+            return self.dimension
+        return self.dimension - replace(self, n_alpha=self.n_alpha + 1, n_beta=self.n_beta - 1).dimension
+
+    def _strings_by_irrep(self, particles: int) -> list[int]:
+        """How many strings of one spin have each irrep."""
+        if not self.labels:
+            return [math.comb(self.orbitals, particles)] + [0] * 7
+        counts = [[int(count == 0 and irrep == 0) for irrep in range(8)] for count in range(particles + 1)]
+        for label in self.labels:
+            for count in range(particles, 0, -1):
+                counts[count] = [counts[count][irrep] + counts[count - 1][irrep ^ label] for irrep in range(8)]
+        return counts[particles]
 
     @property
     def connections(self) -> int:
@@ -50,7 +75,7 @@ class Sector:
 
     def holes(self) -> "Sector":
         """An α hole is a missing β electron, so that S_z keeps its sign."""
-        return Sector(self.orbitals, self.orbitals - self.n_beta, self.orbitals - self.n_alpha)
+        return replace(self, n_alpha=self.orbitals - self.n_beta, n_beta=self.orbitals - self.n_alpha)
 
 
 def sector_of(orbitals: int, electrons: int, spin: int | None) -> Sector:
@@ -106,10 +131,17 @@ class Hamiltonian:
         """[K, K]: (pq|pq)."""
         return self.two_body[self.pairs, self.pairs]
 
+    @property
+    def is_delocalized(self) -> bool:
+        """Local orbitals exchange little with the others, next to their own repulsion."""
+        return bool(self.exchange.sum() > 1.5 * self.exchange.trace())
+
     @cached_property
     def fingerprint(self) -> str:
         sector = self.sector
         digest = hashlib.sha256(f"{sector.orbitals} {sector.n_alpha} {sector.n_beta}".encode())
+        if sector.labels:
+            digest.update(f"{sector.labels} {sector.irrep}".encode())
         for row in (np.array([self.core_energy]), *self.one_body, *self.two_body):
             digest.update((row + 0.0).astype("<f8").tobytes())  # adding zero turns -0.0 into 0.0
         return digest.hexdigest()

@@ -1,115 +1,201 @@
 """Active-space integrals of a molecule, through PySCF."""
 
-import contextlib
 import hashlib
-import os
-import re
-import warnings
-from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from sannbf_hpc.errors import InputError
-from sannbf_hpc.hamiltonian.geometry import read_geometry
-from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.avas import require_labels, selected_orbitals
+from sannbf_hpc.hamiltonian.basis import element_bases, plain_name, safe_parsers
+from sannbf_hpc.hamiltonian.geometry import Atoms, read_geometry
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.hamiltonian.orbitals import active_sector, localizing_rotation, rotated
+from sannbf_hpc.hamiltonian.point_group import adapted_orbitals, with_point_group
+from sannbf_hpc.hamiltonian.scf import LEAST_OVERLAP, Orbitals, canonical_orbitals, configured
+from sannbf_hpc.hamiltonian.symmetry import fits, in_irrep
 from sannbf_hpc.settings import System
 
 
 class Molecule:
-    """Checked and sized on construction; `integrals` does the work."""
+    """A `Source`. It is checked on construction, and the SCF waits until something needs it."""
 
     def __init__(self, system: System) -> None:
-        self._system, atoms = system, read_geometry(str(system.atoms))
-        self._mole = mole = _build(system, atoms)
-        self.sector = active_sector(system, mole.nao, mole.nelectron, None, "the molecule")
-        mole.spin = self.sector.spin if (mole.nelectron - self.sector.spin) % 2 == 0 else mole.nelectron % 2
-        mole.spin = min(mole.spin, mole.nelectron, 2 * mole.nao - mole.nelectron)
+        self._system = system
+        atoms = read_geometry(str(system.atoms))
+        self._bases = element_bases([symbol for symbol, _ in atoms], system.basis, system.ecp)
+        self._mole = mole = self._built(atoms)
+        self._overlap = mole.intor("int1e_ovlp")
+        self._independent = int((np.linalg.eigvalsh(self._overlap) > LEAST_OVERLAP).sum())
+        if system.select:
+            require_labels(mole, system.select)
+            self._kind = system.orbitals or "canonical"
+            return
+        spin = self._window.spin
+        mole.spin = spin if (mole.nelectron - spin) % 2 == 0 else mole.nelectron % 2
+        mole.spin = min(mole.spin, mole.nelectron, 2 * self._independent - mole.nelectron)
         is_minimal_hydrogen = mole.nao == mole.natm and set(mole.elements) == {"H"}
-        self._is_whole = self.sector.orbitals == mole.nao
-        self.orbitals = system.orbitals or ("lowdin" if is_minimal_hydrogen and self._is_whole else "canonical")
-        # A second SCF may choose other signs or mix degenerate orbitals, so the recipe names the system.
-        basis = re.sub(r"[-_\s]", "", system.basis.lower())
-        places = np.round(mole.atom_coords(), 9) + 0.0
-        recipe = (mole.elements, places.tolist(), basis, system.charge, self.orbitals, system.frozen, self.sector)
-        self.identity = hashlib.sha256(repr(recipe).encode()).hexdigest()
+        is_atomic = is_minimal_hydrogen and self._window.orbitals == mole.nao and system.irrep is None
+        self._kind = system.orbitals or ("lowdin" if is_atomic else "canonical")
 
-    def integrals(self) -> tuple[Hamiltonian, np.ndarray, tuple[str, ...]]:
-        """The Hamiltonian, its orbitals over the atomic ones, and any warning."""
-        from pyscf import ao2mo, lib, scf
+    @property
+    def sector(self) -> Sector:
+        return self._window if self._system.irrep is None else self.build().hamiltonian.sector
 
-        mole, frozen, size = self._mole, self._system.frozen, self.sector.orbitals
-        overlap, notes = mole.intor("int1e_ovlp"), []
-        values, vectors = np.linalg.eigh(overlap)
-        if values[0] < 1e-9:
-            raise InputError("`system.basis` is linearly dependent at this geometry: use a smaller one.")
-        lowdin = (vectors / np.sqrt(values)) @ vectors.T
-        core, active = lowdin[:, :0], lowdin
+    @property
+    def identity(self) -> str:
+        """A second SCF may choose other signs or mix degenerate orbitals, so the recipe names the system."""
+        system = self._system
+        places = np.round(self._mole.atom_coords(), 9) + 0.0
+        basis = plain_name(system.basis) if isinstance(system.basis, str) else sorted(self._basis_names.items())
+        space = (system.select, system.spin, system.electrons) if system.select else self._window
+        recipe = [self._mole.elements, places.tolist(), basis, system.charge, self._kind, system.frozen, space]
+        # Format 1 applied the potentials of def2 without naming them, and knew none of the other keys.
+        is_def2 = "def2" in basis and system.ecp is None
+        extras = {
+            "potentials": None if is_def2 else self._potentials or system.ecp and "def2" in basis,
+            "relativity": system.relativity == "x2c",
+            "irrep": None if system.irrep is None else str(system.irrep).lower(),
+        }
+        recipe += [(name, value) for name, value in extras.items() if value]
+        return hashlib.sha256(repr(tuple(recipe)).encode()).hexdigest()
+
+    @property
+    def is_delocalized(self) -> bool:
+        return self._kind == "canonical"
+
+    def build(self) -> ActiveSpace:
+        return self._space
+
+    @cached_property
+    def _space(self) -> ActiveSpace:
+        from pyscf import lib
+
         with lib.with_omp_threads(1):  # threads add in no fixed order, and a run must repeat bit for bit
-            if self.orbitals == "canonical" or not self._is_whole:
-                field = _mean_field(mole)
-                if not field.converged:
-                    notes.append("The SCF for the orbitals did not converge: check the geometry and the spin.")
-                core, active = field.mo_coeff[:, :frozen], field.mo_coeff[:, frozen : frozen + size]
-                if self.orbitals != "canonical":
-                    active = active @ _nearest_to_atomic(active.T @ overlap @ lowdin)
-            bare, density = scf.hf.get_hcore(mole), 2 * core @ core.T
-            potential = scf.hf.get_veff(mole, density) if frozen else 0 * bare
-            two_body = ao2mo.kernel(mole, active).reshape(size * (size + 1) // 2, -1)
-        one_body = active.T @ (bare + potential) @ active
-        core_energy = float(mole.energy_nuc() + np.vdot(density, bare + potential / 2))
-        hamiltonian = Hamiltonian(self.sector, core_energy, (one_body + one_body.T) / 2, (two_body + two_body.T) / 2)
-        if self.orbitals == "localized":
+            orbitals = self._orbitals
+            active = orbitals.active
+            symmetry = None
+            if self._kind == "canonical":
+                active, symmetry = adapted_orbitals(self._mole, active, orbitals.levels)
+            hamiltonian = self._integrals(orbitals, active)
+        if symmetry is not None and not fits(hamiltonian, symmetry.labels):
+            symmetry = None
+        if self._system.irrep is not None:
+            if symmetry is None:
+                raise InputError(
+                    "`system.irrep`: the active orbitals do not have the molecule's symmetry. Choose `system.frozen` "
+                    "and `system.active` so that they split no degenerate shell."
+                )
+            hamiltonian = in_irrep(hamiltonian, symmetry, self._system.irrep)
+        if self._kind == "localized":
             rotation = localizing_rotation(hamiltonian)
-            hamiltonian, active = rotated(hamiltonian, rotation), active @ rotation
-        return hamiltonian, active, tuple(notes)
+            hamiltonian = rotated(hamiltonian, rotation)
+            active = active @ rotation
+        notes = (*self._notes(), *orbitals.notes)
+        return ActiveSpace(
+            hamiltonian,
+            coefficients=active,
+            warnings=orbitals.warnings,
+            notes=notes,
+            symmetry=symmetry,
+            spin_is_assumed=self._system.spin is None,
+        )
 
+    @cached_property
+    def _window(self) -> Sector:
+        """The active space, in all irreps."""
+        if not self._system.select:
+            return active_sector(self._system, self._independent, self._mole.nelectron, None, "the molecule")
+        electrons = self._mole.nelectron - 2 * self._orbitals.core.shape[1]
+        return active_sector(self._system, self._orbitals.active.shape[1], electrons, None, "`system.select`")
 
-def _build(system: System, atoms: Any) -> Any:
-    from pyscf import gto
+    @cached_property
+    def _orbitals(self) -> Orbitals:
+        system = self._system
+        values, vectors = np.linalg.eigh(self._overlap)
+        kept = values > LEAST_OVERLAP
+        lowdin = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
+        if system.select:
+            orbitals = selected_orbitals(self._mole, system)
+        elif self._kind != "canonical" and self._window.orbitals == self._mole.nao:
+            from pyscf import scf
 
-    # Anything but a name would be read as a file or as text, in which PySCF evaluates expressions.
-    name = system.basis.split("@")[0]
-    is_file = os.path.isfile(name) or (name.lower().startswith("unc") and os.path.isfile(name[3:]))
-    if is_file or not re.fullmatch(r"[\w+*(),@ -]{1,60}", system.basis, re.ASCII):
-        raise InputError(f"`system.basis` must be the name of a basis, such as cc-pvdz, not {system.basis[:60]!r}.")
-    electrons = sum(gto.charge(element) for element, _ in atoms) - system.charge
-    if electrons < 0:
-        raise InputError(f"`system.charge` = {system.charge} leaves {electrons} electrons.")
-    try:
-        with warnings.catch_warnings(), _without_eval():
-            warnings.simplefilter("ignore")
-            cores = [element for element, _ in atoms if gto.charge(element) > 36 and "def2" in system.basis.lower()]
-            return gto.M(
-                atom=atoms, basis=system.basis, ecp=dict.fromkeys(cores, system.basis), unit=system.unit,
-                charge=system.charge, spin=electrons % 2, verbose=0, dump_input=False, parse_arg=False,
-            )  # fmt: skip
-    except (RuntimeError, KeyError, OSError, ValueError, AssertionError) as error:
-        cause = " ".join(str(error).split())
-        raise InputError(f"`system.basis`: PySCF has no {system.basis!r} for these atoms ({cause}).") from None
+            return Orbitals(configured(scf.RHF(self._mole), system), lowdin[:, :0], lowdin, np.zeros(len(lowdin)))
+        else:
+            mole = self._mole if system.irrep is None else with_point_group(self._mole)
+            orbitals = canonical_orbitals(mole, system, self._window.orbitals)
+        if self._kind == "canonical":
+            return orbitals
+        rotation = _nearest_to_atomic(orbitals.active.T @ self._overlap @ lowdin)
+        return orbitals._replace(active=orbitals.active @ rotation)
 
+    def _integrals(self, orbitals: Orbitals, active: np.ndarray) -> Hamiltonian:
+        from pyscf import ao2mo
 
-@contextlib.contextmanager
-def _without_eval() -> Iterator[None]:
-    """Should PySCF still find a file by a basis's name. Each of its parsers has a switch of its own."""
-    from pyscf import gto, lib
+        field = orbitals.field
+        bare = field.get_hcore()
+        density = 2 * orbitals.core @ orbitals.core.T
+        potential = np.zeros_like(bare)
+        if orbitals.core.size:
+            coulomb, exchange = field.get_jk(field.mol, density)
+            potential = coulomb - exchange / 2
+        fitting = getattr(field, "with_df", None)
+        two_body = ao2mo.kernel(self._mole, active) if fitting is None else fitting.ao2mo(active)
+        two_body = two_body.reshape(active.shape[1] * (active.shape[1] + 1) // 2, -1)
+        one_body = active.T @ (bare + potential) @ active
+        core_energy = float(self._mole.energy_nuc() + np.vdot(density, bare + potential / 2))
+        return Hamiltonian(self._window, core_energy, (one_body + one_body.T) / 2, (two_body + two_body.T) / 2)
 
-    parsers = (gto.mole, gto.basis.parse_nwchem, gto.basis.parse_nwchem_ecp, gto.basis.parse_cp2k)
-    with contextlib.ExitStack() as stack:
-        for parser in parsers:
-            stack.enter_context(lib.temporary_env(parser, DISABLE_EVAL=True))
-        yield
+    @property
+    def _basis_names(self) -> dict[str, str]:
+        return {symbol: plain_name(entry.basis) for symbol, entry in self._bases.items()}
 
+    @property
+    def _potentials(self) -> dict[str, str]:
+        return {symbol: plain_name(entry.potential) for symbol, entry in self._bases.items() if entry.potential}
 
-def _mean_field(mole: Any) -> Any:
-    from pyscf import scf
+    def _notes(self) -> list[str]:
+        notes = [
+            f"{symbol} has the core potential {entry.potential} in place of {entry.core_electrons} electrons."
+            for symbol, entry in self._bases.items()
+            if entry.potential
+        ]
+        if dropped := self._mole.nao - self._independent:
+            notes.append(f"The basis is nearly dependent: {dropped} of its {self._mole.nao} functions are left out.")
+        return notes
 
-    field = scf.RHF(mole)
-    field.chkfile, field.conv_tol, field.max_cycle = None, 1e-11, 200
-    field.kernel()
-    return field if field.converged else field.newton().run()
+    def _built(self, atoms: Atoms) -> Any:
+        from pyscf import gto
+
+        system = self._system
+        electrons = sum(gto.charge(symbol) - self._bases[symbol].core_electrons for symbol, _ in atoms) - system.charge
+        if electrons < 0:
+            raise InputError(f"`system.charge` = {system.charge} leaves {electrons} electrons.")
+        if self._potentials and system.relativity == "x2c":
+            raise InputError(
+                f'`system.relativity` = "x2c" needs all electrons, but {", ".join(self._potentials)} would have a '
+                "core potential. Choose an all-electron basis, such as cc-pvdz-dk or ano-rcc."
+            )
+        try:
+            with safe_parsers():
+                return gto.M(
+                    atom=atoms,
+                    basis={symbol: entry.basis for symbol, entry in self._bases.items()},
+                    ecp=self._potentials,
+                    unit=system.unit,
+                    charge=system.charge,
+                    spin=electrons % 2,
+                    verbose=0,
+                    dump_input=False,
+                    parse_arg=False,
+                )
+        except (RuntimeError, KeyError, OSError, ValueError, AssertionError) as error:
+            names = ", ".join(dict.fromkeys(repr(entry.basis) for entry in self._bases.values()))
+            cause = " ".join(str(error).split())
+            raise InputError(f"`system.basis`: PySCF does not have {names} for all these atoms ({cause}).") from None
 
 
 def _nearest_to_atomic(projections: np.ndarray) -> np.ndarray:

@@ -30,6 +30,8 @@ def active_sector(system: System, orbitals: int, electrons: int | None, spin: in
         raise InputError(f"`system.frozen` = {system.frozen} needs more than the {electrons} electrons of {source}.")
     else:
         electrons -= 2 * system.frozen
+    if spin == 0 and electrons % 2:
+        spin = None  # ORCA writes MS2=0 whatever the number of electrons
     try:
         return sector_of(active, electrons, spin if system.spin is None else system.spin)
     except ValueError as error:
@@ -49,12 +51,14 @@ def active_window(whole: Hamiltonian, frozen: int, sector: Sector) -> Hamiltonia
 
 
 def rotated(hamiltonian: Hamiltonian, rotation: np.ndarray) -> Hamiltonian:
-    """In new orbitals, which are the columns of `rotation`."""
-    lower, two_body = np.tril_indices(len(rotation)), hamiltonian.two_body
+    """In new orbitals, which are the columns of `rotation`. With fewer columns, only the integrals keep a meaning."""
+    lower = np.tril_indices(rotation.shape[1])
+    two_body = hamiltonian.two_body
     for _ in range(2):
         two_body = np.stack([(rotation.T @ row[hamiltonian.pairs] @ rotation)[lower] for row in two_body], axis=1)
     one_body = rotation.T @ hamiltonian.one_body @ rotation
-    return replace(hamiltonian, one_body=(one_body + one_body.T) / 2, two_body=(two_body + two_body.T) / 2)
+    sector = replace(hamiltonian.sector, orbitals=rotation.shape[1])
+    return Hamiltonian(sector, hamiltonian.core_energy, (one_body + one_body.T) / 2, (two_body + two_body.T) / 2)
 
 
 def localizing_rotation(hamiltonian: Hamiltonian) -> np.ndarray:

@@ -2,88 +2,99 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from sannbf_hpc.errors import InputError
+from sannbf_hpc.hamiltonian.active_space import ActiveSpace, Source
 from sannbf_hpc.hamiltonian.fcidump import read_fcidump
 from sannbf_hpc.hamiltonian.fcidump_header import Header
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.hamiltonian.orbitals import active_sector, active_window, localizing_rotation, rotated
+from sannbf_hpc.hamiltonian.symmetry import file_symmetry, in_irrep
 from sannbf_hpc.settings import System
 
 
 @dataclass(frozen=True)
-class ActiveSpace:
-    """The electrons' Hamiltonian in the orbitals that are sampled.
+class GivenIntegrals:
+    """A `Source` whose integrals are at hand, and are to be localized or left as they are."""
 
-    `rotation` has those orbitals as columns over the user's, where the two differ. `coefficients` has
-    them over a molecule's atomic orbitals.
+    space: ActiveSpace
+    localize: bool = False
+
+    @property
+    def identity(self) -> str:
+        fingerprint = self.space.hamiltonian.fingerprint
+        return hashlib.sha256(f"localized {fingerprint}".encode()).hexdigest() if self.localize else fingerprint
+
+    @property
+    def sector(self) -> Sector:
+        return self.space.hamiltonian.sector
+
+    @property
+    def is_delocalized(self) -> bool:
+        return not self.localize and self.space.hamiltonian.is_delocalized
+
+    def build(self) -> ActiveSpace:
+        if not self.localize:
+            return self.space
+        rotation = localizing_rotation(self.space.hamiltonian)
+        return replace(
+            self.space, hamiltonian=rotated(self.space.hamiltonian, rotation), rotation=rotation, symmetry=None
+        )
+
+
+def open_source(system: System, check_size: Callable[[Sector], object] = lambda sector: None) -> Source:
+    """Read and check the system.
+
+    Args:
+        system: The campaign's table of that name.
+        check_size: May refuse the size of an FCIDUMP before its integrals take memory.
+
+    Raises:
+        InputError: The file, the molecule or the active space cannot be used.
     """
-
-    hamiltonian: Hamiltonian
-    rotation: np.ndarray | None = None
-    coefficients: np.ndarray | None = None
-    warnings: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Source:
-    """A checked system. `identity` is the same whenever the physics is; `build` does the costly part.
-
-    `delocalized` orbitals spread over the molecule, as canonical ones do.
-    """
-
-    sector: Sector
-    identity: str
-    delocalized: bool
-    build: Callable[[], ActiveSpace]
-
-
-def open_source(system: System, check_sector: Callable[[Sector], object] = lambda sector: None) -> Source:
-    """`check_sector` may refuse a size before it takes memory."""
     if system.fcidump is None:
         from sannbf_hpc.hamiltonian.molecule import Molecule
 
-        molecule = Molecule(system)
-        check_sector(molecule.sector)
+        return Molecule(system)
+    return GivenIntegrals(_filed_space(system, Path(system.fcidump), check_size), system.orbitals == "localized")
 
-        def build() -> ActiveSpace:
-            hamiltonian, coefficients, warnings = molecule.integrals()
-            return ActiveSpace(hamiltonian, None, coefficients, warnings)
 
-        return Source(molecule.sector, molecule.identity, molecule.orbitals == "canonical", build)
-
-    path = Path(system.fcidump)
+def _filed_space(system: System, path: Path, check_size: Callable[[Sector], object]) -> ActiveSpace:
     if system.source is not None and not path.exists():
         raise InputError(f"{path}: no such file. Get it from {system.source}, then set `system.fcidump`.")
 
     def sector_in(header: Header) -> Sector:
         return active_sector(system, header.orbitals, header.electrons, header.spin, str(path))
 
-    file = read_fcidump(path, lambda header: check_sector(sector_in(header)))
-    whole = Hamiltonian(Sector(file.header.orbitals, 0, 0), file.core_energy, file.one_body, file.two_body)
-    hamiltonian = active_window(whole, system.frozen, sector_in(file.header))
-    return source_of(hamiltonian, system.orbitals == "localized", file.warnings)
+    file = read_fcidump(path, lambda header: check_size(sector_in(header)))
+    header = file.header
+    sector = sector_in(header)
+    whole = Hamiltonian(Sector(header.orbitals, 0, 0), file.core_energy, file.one_body, file.two_body)
+    hamiltonian = active_window(whole, system.frozen, sector)
 
+    symmetry = None
+    if header.orbital_irreps is not None and len(header.orbital_irreps) == header.orbitals:
+        window = slice(system.frozen, system.frozen + sector.orbitals)
+        symmetry = file_symmetry(hamiltonian, header.orbital_irreps, window)
+    if system.irrep is not None:
+        if symmetry is None:
+            raise InputError(
+                f"{path}: `system.irrep` needs the orbitals' irreps, but ORBSYM is missing or does not fit the "
+                "integrals, counted from 0 or from 1. Write the file with symmetry, or leave `system.irrep` out."
+            )
+        hamiltonian = in_irrep(hamiltonian, symmetry, system.irrep)
 
-def source_of(hamiltonian: Hamiltonian, localize: bool, warnings: tuple[str, ...] = ()) -> Source:
-    if not localize:
-        # Local orbitals exchange little with the others, next to their own repulsion.
-        delocalized = bool(hamiltonian.exchange.sum() > 1.5 * hamiltonian.exchange.trace())
-        return Source(
-            hamiltonian.sector,
-            hamiltonian.fingerprint,
-            delocalized,
-            lambda: ActiveSpace(hamiltonian, warnings=warnings),
-        )
-
-    def build() -> ActiveSpace:
-        rotation = localizing_rotation(hamiltonian)
-        return ActiveSpace(rotated(hamiltonian, rotation), rotation, warnings=warnings)
-
-    return Source(
-        hamiltonian.sector, hashlib.sha256(f"localized {hamiltonian.fingerprint}".encode()).hexdigest(), False, build
+    is_spin_filed = system.spin is None and header.spin == 0
+    notes = []
+    if is_spin_filed and sector.spin and system.electrons is None:
+        notes.append(f"{path.name} has MS2=0 with an odd number of electrons, so the spin is taken as 2S = 1.")
+    return ActiveSpace(
+        hamiltonian,
+        warnings=file.warnings,
+        notes=tuple(notes),
+        symmetry=symmetry,
+        filed_irrep=header.irrep if system.irrep is None else None,
+        spin_is_assumed=is_spin_filed,
     )

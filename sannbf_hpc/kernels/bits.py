@@ -29,3 +29,13 @@ def split_orbitals(occupied: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The `count` occupied orbitals of each row of [B, K], and the empty ones, both ascending."""
     order = torch.argsort(occupied.to(torch.uint8), dim=1, descending=True, stable=True)
     return order[:, :count], order[:, count:]
+
+
+def irreps_of(configurations: Tensor, labels: tuple[int, ...]) -> Tensor:
+    """[B]: the product of the `labels` of the singly occupied orbitals."""
+    bits = torch.arange(3, device=configurations.device)
+    generators = pack(configurations.new_tensor(labels) >> bits[:, None] & 1 == 1)
+    words = (configurations[:, 0] ^ configurations[:, 1])[:, None] & generators
+    for shift in (32, 16, 8, 4, 2, 1):
+        words ^= words >> shift
+    return ((words & 1).sum(dim=2) % 2 << bits).sum(dim=1)

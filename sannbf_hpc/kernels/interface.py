@@ -13,10 +13,13 @@ from torch import Tensor
 
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.spin.function import SpinFunction
+from sannbf_hpc.streams import Stream
 
 MOVES = ("single", "double", "exchange")
 GUIDE_RANGE = 9.0
 NEGLIGIBLE = 1e-15
+#: A frozen determinant that a replacement multiplies by more is nearly singular, and left out of the control variate.
+LARGEST_REPLACEMENT = 1e4
 
 
 class Amplitudes(NamedTuple):
@@ -66,12 +69,16 @@ class Perceptron:
     """A network from two bit strings to orbitals.
 
     The first pre-activation is `offset` [h] plus the rows of `table` [2K, h] at the set bits. Each
-    of `layers` [inputs + 1, outputs] follows a SiLU, and has its bias as its last row.
+    of `layers` [inputs + 1, outputs] follows the `activation`, "silu" or "tanh", and has its bias as its last row.
+
+    `jastrow` [K + 1, K] multiplies Ψ by exp([n, 1] · jastrow · n), where n are the spatial occupations.
     """
 
     table: Tensor
     offset: Tensor
     layers: tuple[Tensor, ...]
+    activation: str = "silu"
+    jastrow: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,26 +146,87 @@ class Selection:
     guide: Guide | None = None
 
 
+@dataclass(frozen=True)
+class Draws:
+    """About `count` of the elements that `selection` does not keep are drawn, with the control variate or without."""
+
+    selection: Selection
+    count: float
+    is_controlled: bool = False
+
+
+class FrozenOrbitals(NamedTuple):
+    """Each sample's own `orbitals` [B, sets, rows, N]. Held fixed, they give a state that is like Ψ near the sample."""
+
+    orbitals: Tensor
+    form: DeterminantSum
+
+
+class FrozenRows(NamedTuple):
+    """For that state Φ: Σ_m H_nm Φ(m) / Φ(n) over all m ≠ n [B], and Φ(target) / Φ(source) of some connections."""
+
+    sums: Tensor
+    ratios: Tensor
+
+
+class LocalTerms(NamedTuple):
+    """Each is [B]. E_loc is the core energy + `diagonal` + `off_diagonal`, plus any multiple of `control`.
+
+    `control` is the frozen state's whole row less its estimate from the same draws, so its expectation is zero.
+    """
+
+    diagonal: Tensor
+    off_diagonal: Tensor
+    control: Tensor
+
+
+class Chains(NamedTuple):
+    """This rank's walkers: their numbers over all ranks, their places, and their amplitudes in the current state."""
+
+    numbers: Tensor
+    configurations: Tensor
+    amplitudes: Amplitudes
+
+
+class Moves(NamedTuple):
+    """`length` Metropolis moves that sample |Ψ|^exponent. `shares` gives how often each of MOVES is proposed."""
+
+    length: int
+    exponent: float
+    shares: tuple[float, ...]
+    stream: Stream
+
+
+class Wavefunction(Protocol):
+    """All that sampling needs."""
+
+    def amplitudes(self, configurations: Tensor) -> Amplitudes: ...
+
+
+class Freezable(Wavefunction, Protocol):
+    def frozen(self, configurations: Tensor) -> FrozenOrbitals: ...
+
+
 class Excitations(Protocol):
-    """Matrix elements and moves of one Hamiltonian."""
+    """The jobs that need one Hamiltonian. Each is whole, so that a back end may fuse it."""
+
+    def local_terms(
+        self, state: Freezable, configurations: Tensor, amplitudes: Amplitudes, draws: Draws, uniform: Tensor
+    ) -> LocalTerms:
+        """The local energies of these samples, whose draws are placed by `uniform` [B]."""
+
+    def advance(self, state: Wavefunction, chains: Chains, moves: Moves) -> tuple[Chains, Tensor]:
+        """The chains after the moves, and for each the number of moves that changed it."""
 
     def connect(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor) -> Connections:
-        """The large elements, and about `draws` of the rest, each divided by its chance of being drawn.
+        """Rows of H written out, which only the guide's fit and the selected CI need.
 
-        The draws are systematic, without repeats, and placed by uniform[b]. The expectation of the result
-        is the whole row.
+        They have the large elements, and about `draws` of the rest, each divided by its chance of being drawn.
+        The draws are systematic, without repeats, and placed by uniform[b], so the expectation is the whole row.
         """
 
     def expected_connections(self, selection: Selection, draws: float) -> float:
         """About how many elements `connect` holds in memory for one configuration."""
-
-    def propose(self, configurations: Tensor, kinds: Tensor, uniform: Tensor) -> Proposal:
-        """One move of MOVES[kinds[b]] for each configuration, chosen by uniform [B, 2].
-
-        A single move takes a random particle to an empty orbital, and an exchange swaps a random lone
-        α with a lone β; the second orbital is picked by `affinity`. A double move takes a random pair
-        to a pair picked by |H|, and stays where it is if either place is taken.
-        """
 
 
 class Kernels(Protocol):

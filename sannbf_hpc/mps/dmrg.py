@@ -13,7 +13,7 @@ from sannbf_hpc.errors import InputError, SannbfError
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.parallel import environment_without_launcher
-from sannbf_hpc.settings import Pretrain
+from sannbf_hpc.settings.choices import DmrgChoices
 
 Blocks = dict[tuple[int, ...], np.ndarray]
 """Matrices by (site, α to the left, β to the left, the site's α + 2β), in the order α0 β0 α1 β1 …"""
@@ -33,7 +33,7 @@ def nearest_csf(mean_field: MeanField) -> str:
     DMRG from a random state can stay for good in a minimum where the metal ions have low spin.
     block2 couples the state to a fictitious spin S on its left, so the path runs from S down to zero.
     """
-    alpha, beta = (mean_field.magnet or mean_field).occupations
+    alpha, beta = (mean_field.broken_symmetry or mean_field).occupations
     n_alpha, n_beta = mean_field.alpha.shape[1], mean_field.beta.shape[1]
     levels = np.zeros(len(alpha), int)
     for _ in range(n_alpha + n_beta):
@@ -43,7 +43,7 @@ def nearest_csf(mean_field: MeanField) -> str:
     moments, falls = (beta - alpha)[lone], (len(lone) + n_alpha - n_beta) // 2
     if n_alpha == n_beta and moments[:1].sum() < 0:
         moments = -moments
-    if mean_field.magnet and moments[-1] > 0:  # the last ion keeps its spin only if all its steps fall
+    if mean_field.broken_symmetry and moments[-1] > 0:  # the last ion keeps its spin only if all its steps fall
         moments = -moments
     wants_to_fall, letters, height = (
         moments.argsort().argsort() < falls,
@@ -65,21 +65,22 @@ def nearest_csf(mean_field: MeanField) -> str:
 def run_dmrg(
     hamiltonian: Hamiltonian,
     mean_field: MeanField,
-    settings: Pretrain,
+    choices: DmrgChoices,
     threads: int,
     folder: Path,
     while_waiting: Callable[[], object] = lambda: None,
 ) -> tuple[float, Blocks]:
     """The energy and the S_z = S blocks of the ground state. Works in `folder`, and leaves dmrg.log there."""
     require_block2()
-    sector, bond = hamiltonian.sector, settings.bond_dimension or 1
+    sector = hamiltonian.sector
+    bond = choices.bond_dimension
     # block2's threads add in no fixed order, so a job that one thread does quickly is kept repeatable.
     threads = 1 if sector.orbitals * bond <= 1000 else threads
     memory = max(2**30, 400 * bond**2 * sector.orbitals**2)
     work = folder / "block2"
     shutil.rmtree(work, ignore_errors=True)
     work.mkdir(parents=True)
-    numbers = [sector.orbitals, sector.particles, sector.spin, bond, settings.sweeps, 1, threads, memory]
+    numbers = [sector.orbitals, sector.particles, sector.spin, bond, choices.sweeps, 1, threads, memory]
     np.savez(
         work / "input.npz", numbers=numbers, core=hamiltonian.core_energy, one_body=hamiltonian.one_body,
         two_body=hamiltonian.two_body, start=nearest_csf(mean_field),

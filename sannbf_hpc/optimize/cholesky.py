@@ -50,6 +50,13 @@ class SpreadGram:
     def nbytes(self) -> int:
         return sum(panel.nbytes for panel in self._panels)
 
+    def diagonal(self) -> Tensor:
+        """This rank's part: of the matrix, or after `solve` of its factor."""
+        pairs = zip(self._blocks, self._panels, strict=True)
+        return torch.cat(
+            [panel[: panel.shape[1] * (block.owner == self._world.rank)].diagonal() for block, panel in pairs]
+        ).double()
+
     def add(self, part: FactoredJacobian) -> None:
         """Every rank gives the factors of all samples."""
         own = part if self._world.size == 1 else part.rows(self._own)

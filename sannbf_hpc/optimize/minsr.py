@@ -1,5 +1,7 @@
 """The natural gradient in the space of the samples."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -11,28 +13,21 @@ from sannbf_hpc.parallel import World
 _MARGINS = (1.0, 8.0, 64.0)
 
 
-def minsr(
-    world: World,
-    jacobian: Jacobian,
-    residuals: Tensor,
-    weights: Tensor,
-    damping: float,
-    prior: Tensor | None,
-) -> Tensor:
-    """φ = prior + Ōᵀ (Ō Ōᵀ + λ)⁻¹ (ε̄ − Ō prior), where a bar centres and scales by √weight.
+def minsr(world: World, jacobian: Jacobian, residuals: Tensor, weights: Tensor, damping: float) -> Tensor:
+    """φ = Ōᵀ (Ō Ōᵀ + λ)⁻¹ ε̄, where a bar centres and scales by √weight.
 
     Each rank gives its shard. Centring projects out s = √weights, so it is done on the solution: add
     the multiple of (O Oᵀ + λ)⁻¹ s that makes it orthogonal to s. The matrix needs no second pass.
     """
-    counts, scales = world.gather_objects(len(jacobian)), weights.sqrt()
+    counts = world.gather_objects(len(jacobian))
+    scales = weights.sqrt()
     for margin in _MARGINS:
-        solved, right = _solved(world, jacobian, sum(counts), residuals, scales, damping, prior, margin)
+        solved, right = _solved(world, jacobian, sum(counts), residuals, scales, damping, margin)
         if solved.isfinite().all():
             break
     along = right[:, 1] @ solved
     coefficients = (solved[:, 0] - solved[:, 1] * along[0] / along[1]).split(counts)[world.rank]
-    direction = world.sum(jacobian.transposed_times(scales * coefficients))
-    return direction if prior is None else direction + prior
+    return world.sum(jacobian.transposed_times(scales * coefficients))
 
 
 def _solved(
@@ -42,22 +37,47 @@ def _solved(
     residuals: Tensor,
     scales: Tensor,
     damping: float,
-    prior: Tensor | None,
     margin: float,
 ) -> tuple[Tensor, Tensor]:
-    """(O Oᵀ + λ)⁻¹ times the columns (ε − O prior, s) of all ranks, and those columns."""
-    gram, done = None, 0
-    for part in jacobian.parts(samples):
-        if prior is not None:
-            residuals = residuals - part.times(prior[done : done + sum(part.sizes)])
-        gram = gram or SpreadGram(world, samples, part.layers[0].inputs.dtype, scales.device)
-        gram.add(_of_all_ranks(world, part.scaled(scales)))
-        done += sum(part.sizes)
-    assert gram is not None
+    """(O Oᵀ + λ)⁻¹ times the columns (ε, s) of all ranks, and those columns."""
+    gram = _gram(world, jacobian, samples, scales)
     right = world.concatenate(torch.stack([scales * residuals, scales], dim=1))
     # The answer does not depend on a multiple of s in the first column, but its rounding does.
     right[:, 0] -= right[:, 1] * (right[:, 1] @ right[:, 0]) / (right[:, 1] @ right[:, 1])
     return gram.solve(damping, right, margin), right
+
+
+def _gram(world: World, jacobian: Jacobian, samples: int, scales: Tensor) -> SpreadGram:
+    gram = None
+    for part in jacobian.parts(samples):
+        gram = gram or SpreadGram(world, samples, part.layers[0].inputs.dtype, scales.device)
+        gram.add(_of_all_ranks(world, part.scaled(scales)))
+    assert gram is not None
+    return gram
+
+
+class Spectrum(NamedTuple):
+    """Of the Gram matrix.
+
+    Attributes:
+        diagonal: The geometric mean of its diagonal.
+        novelty: That of its eigenvalues over that: the share of a sample's derivative that the other samples do not
+            span. Near 0 they cover all that the network can do, and near 1 each is alone in its direction.
+    """
+
+    diagonal: float
+    novelty: float
+
+
+def spectrum(world: World, jacobian: Jacobian, weights: Tensor) -> Spectrum:
+    samples = sum(world.gather_objects(len(jacobian)))
+    gram = _gram(world, jacobian, samples, weights.sqrt())
+    diagonal = gram.diagonal()
+    gram.solve(1e-30, weights.new_zeros(samples, 1), _MARGINS[1])
+    counted = diagonal > 1e-25
+    logs = torch.stack([torch.ones_like(diagonal), diagonal.log(), (gram.diagonal() ** 2 / diagonal).log()])
+    count, log_diagonal, log_novelty = world.sum(logs[:, counted].sum(dim=1))
+    return Spectrum(float((log_diagonal / count).exp()), float((log_novelty / count).exp().nan_to_num(0.0)))
 
 
 def _of_all_ranks(world: World, part: FactoredJacobian) -> FactoredJacobian:

@@ -6,21 +6,23 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import State, Wavefunction
+from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators.guide import fit_guide
-from sannbf_hpc.estimators.local_energy import Energies, LocalEnergy
-from sannbf_hpc.kernels.interface import Guide, Selection
+from sannbf_hpc.estimators.local_energy import DrawPlan, Energies, LocalEnergy
+from sannbf_hpc.kernels.interface import Guide, Wavefunction
 from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.shard import Shard
 from sannbf_hpc.streams import Stream
 
 
 class Objective(Protocol):
+    @property
+    def makes_draws(self) -> bool: ...
+
     def guide(self, state: State, walkers: Tensor, stream: Stream) -> Guide | None:
         """A fresh guide for the draws, if it makes any."""
 
-    def __call__(self, state: State, shard: Shard, guide: Guide | None, stream: Stream, effort: float = 1) -> Energies:
-        """`effort` is the share of its draws to make."""
+    def __call__(self, state: State, shard: Shard, plan: DrawPlan, stream: Stream) -> Energies: ...
 
 
 @dataclass(frozen=True)
@@ -28,28 +30,28 @@ class Energy:
     local_energy: LocalEnergy
     guided: bool
 
+    @property
+    def makes_draws(self) -> bool:
+        return self.local_energy.threshold > 0
+
     def guide(self, state: State, walkers: Tensor, stream: Stream) -> Guide | None:
-        if not self.guided or self.local_energy.selection.threshold == 0:
+        if not (self.guided and self.makes_draws):
             return None
         return fit_guide(self.local_energy.excitations, state, state.shape.sector, walkers, stream)
 
-    def steered(self, guide: Guide | None, effort: float) -> LocalEnergy:
-        selection = Selection(self.local_energy.selection.threshold, guide)
-        return replace(self.local_energy, selection=selection, draws=round(effort * self.local_energy.draws))
-
-    def __call__(self, state: State, shard: Shard, guide: Guide | None, stream: Stream, effort: float = 1) -> Energies:
+    def __call__(self, state: State, shard: Shard, plan: DrawPlan, stream: Stream) -> Energies:
         uniform = stream.uniform(shard.numbers, 1)[0]
-        steered = self.steered(guide, effort)
+        drawn = replace(self.local_energy, plan=plan)
         # A configuration that stands for many walkers is summed exactly, at up to twice the cost of their draws.
         stands_for = torch.maximum(shard.counts, shard.weights * shard.walkers)
-        heavy = (2 * steered.draws * stands_for >= state.shape.sector.connections) & (stands_for >= 4)
-        if guide is None or not heavy.any():
-            return steered(state, shard.configurations, shard.amplitudes, uniform)
-        energies = Energies(torch.empty_like(uniform), torch.empty_like(uniform))
-        for chosen, local_energy in ((~heavy, steered), (heavy, replace(steered, selection=Selection(0.0)))):
+        heavy = (2 * plan.count * stands_for >= state.shape.sector.connections) & (stands_for >= 4)
+        if plan.guide is None or not heavy.any():
+            return drawn(state, shard.configurations, shard.amplitudes, uniform)
+        energies = uniform.new_empty(3, len(uniform))
+        for chosen, local_energy in ((~heavy, drawn), (heavy, drawn.exact)):
             part = local_energy(state, shard.configurations[chosen], shard.amplitudes.take(chosen), uniform[chosen])
-            energies.local[chosen], energies.diagonal[chosen] = part
-        return energies
+            energies[:, chosen] = torch.stack(part)
+        return Energies(*energies)
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,14 @@ class Infidelity:
 
     world: World
     target: Wavefunction
+    makes_draws = False
 
     def guide(self, state: State, walkers: Tensor, stream: Stream) -> None:
         return None
 
-    def __call__(self, state: State, shard: Shard, guide: Guide | None, stream: Stream, effort: float = 1) -> Energies:
+    def __call__(self, state: State, shard: Shard, plan: DrawPlan, stream: Stream) -> Energies:
         top = self.world.concatenate(shard.amplitudes.log).max()
         own = shard.amplitudes._replace(log=shard.amplitudes.log - top)
         ratios = self.target.amplitudes(shard.configurations).over(own)
-        return Energies(-ratios / self.world.sum((shard.weights @ ratios)[None]), torch.zeros_like(ratios))
+        nothing = torch.zeros_like(ratios)
+        return Energies(-ratios / shard.mean(ratios), nothing, nothing)

@@ -7,14 +7,14 @@ import torch
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators.local_energy import Energies
 from sannbf_hpc.estimators.overlap import Samples, mean_ratio
-from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.shard import Shard
+from sannbf_hpc.settings.choices import Bounds
 
 _LARGEST_OVERLAP = 0.95
 
 
 @dataclass(frozen=True)
-class LowerState:
+class SampledState:
     """It does not change, so one pool of its `samples` serves every step."""
 
     state: State
@@ -24,23 +24,24 @@ class LowerState:
 
 @dataclass(frozen=True)
 class OverlapPenalty:
-    """`weight` is w in hartree, or None to adapt it."""
+    """`weight` bounds w, in hartree."""
 
-    world: World
-    below: tuple[LowerState, ...]
-    weight: float | None
+    below: tuple[SampledState, ...]
+    weight: Bounds
 
     def added_to(self, energies: Energies, state: State, shard: Shard) -> Energies:
+        if not self.below:
+            return energies
         ratios = torch.stack(
             [
                 lower.state.amplitudes(shard.configurations).over(shard.amplitudes)
-                * mean_ratio(self.world, lower.samples, state)
+                * mean_ratio(shard.world, lower.samples, state)
                 for lower in self.below
             ]
         )
-        weight = self.weight or self._adapted(energies, ratios, shard)
+        weight = self.weight.held(self._adapted(energies, ratios, shard))
         # The preconditioner must know the stiffest direction, which the penalty raises by w.
-        return Energies(energies.local + weight * ratios.sum(dim=0), energies.diagonal + weight)
+        return Energies(energies.local + weight * ratios.sum(dim=0), energies.diagonal + weight, energies.control)
 
     def _adapted(self, energies: Energies, ratios: torch.Tensor, shard: Shard) -> float:
         """Twice the height, above the lowest state, of Ψ with the states below projected out.
@@ -49,6 +50,6 @@ class OverlapPenalty:
         """
         lowest = min(lower.energy for lower in self.below)
         heights = energies.local - lowest
-        height, square, *overlaps = self.world.sum(torch.vstack([heights, heights**2, ratios]) @ shard.weights).tolist()
+        height, square, *overlaps = shard.mean(torch.vstack([heights, heights**2, ratios])).tolist()
         noise = 2 * (max(square - height**2, 0.0) / shard.walkers) ** 0.5
         return 2 * (abs(height) + noise) / (1 - min(max(sum(overlaps), 0.0), _LARGEST_OVERLAP))

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from sannbf_hpc.settings import Optimizer
+from sannbf_hpc.settings.choices import OptimizerChoices
 
 
 class Update(NamedTuple):
@@ -21,7 +21,7 @@ class UpdateRule(Protocol):
     preconditioned: bool
     """Whether each sample's time step shrinks with its diagonal energy."""
 
-    def prior(self, memory: Tensor) -> Tensor | None:
+    def prior(self, memory: Tensor, momentum: float) -> Tensor | None:
         """The direction that MinSR corrects, where it does not start from zero."""
 
     def apply(self, current: Update, direction: Tensor, rate: float, step: int) -> Update: ...
@@ -31,13 +31,12 @@ class UpdateRule(Protocol):
 class Spring:
     """MinSR with the last direction as its prior (Goldshlager, Abrahamsen and Lin, 2024)."""
 
-    momentum: float
     max_norm: float
     memory_rows = 1
     preconditioned = True
 
-    def prior(self, memory: Tensor) -> Tensor:
-        return self.momentum * memory[0]
+    def prior(self, memory: Tensor, momentum: float) -> Tensor:
+        return momentum * memory[0]
 
     def apply(self, current: Update, direction: Tensor, rate: float, step: int) -> Update:
         length = (self.max_norm / direction.norm()).clamp_max(rate)
@@ -54,7 +53,7 @@ class MinsrAdamW:
     memory_rows = 2
     preconditioned = False
 
-    def prior(self, memory: Tensor) -> None:
+    def prior(self, memory: Tensor, momentum: float) -> None:
         return None
 
     def apply(self, current: Update, direction: Tensor, rate: float, step: int) -> Update:
@@ -65,24 +64,22 @@ class MinsrAdamW:
         return Update(current.parameters * (1 - rate * self.weight_decay) - rate * change, torch.stack([mean, square]))
 
 
-def update_rule(options: Optimizer) -> UpdateRule:
-    assert options.momentum is not None and options.max_norm is not None
-    if options.rule == "spring":
-        return Spring(options.momentum, options.max_norm)
-    return MinsrAdamW(options.momentum, options.max_norm, options.weight_decay)
+def update_rule(choices: OptimizerChoices) -> UpdateRule:
+    if choices.rule == "spring":
+        return Spring(choices.max_norm)
+    return MinsrAdamW(choices.momentum.highest, choices.max_norm, choices.weight_decay)
 
 
-def learning_rate(options: Optimizer, step: int) -> float:
+def learning_rate(choices: OptimizerChoices, step: int) -> float:
     """At a stage's step, counted from 1. No schedule depends on the number of steps, so a run can go on."""
-    assert options.rate is not None
-    if options.schedule == "inverse":
+    if choices.schedule == "inverse":
         factor = 1 / (1 + step / 300)
-    elif options.schedule == "paper":
+    elif choices.schedule == "paper":
         factor = 0.1 ** (max(step - 3000, 0) / 1000)
-    elif options.schedule == "femoco":
+    elif choices.schedule == "femoco":
         factor = min(step / 2000, 1 / (1 + min(max(step - 4000, 0), 9000) / 1000)) * 0.1 ** (
             max(step - 13000, 0) / 2000
         )
     else:
         factor = 1.0
-    return options.rate * factor * min(1.0, step / max(options.warmup, 1))
+    return choices.rate * factor * min(1.0, step / max(choices.warmup, 1))

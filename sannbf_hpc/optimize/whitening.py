@@ -29,23 +29,28 @@ class Whitening:
         )
 
 
-def whiten(world: World, jacobian: FactoredJacobian, weights: Tensor) -> Whitening:
-    layers, matrices = [], list[Tensor | None]()
+def whiten(world: World, jacobian: FactoredJacobian, weights: Tensor, strength: float) -> Whitening:
+    """`strength` runs from 0, which changes nothing, to 1."""
+    layers = []
+    matrices = list[Tensor | None]()
+    output_layer = max(reversed(jacobian.layers), key=lambda layer: layer.gradients.shape[1])
     for layer in jacobian.layers:
         matrix = None
         if 1 < layer.inputs.shape[1] <= _WIDEST:
-            matrix = _matrix(world, layer, weights) * (1.0 if layer is jacobian.layers[-1] else _HIDDEN_GAIN)
+            matrix = _matrix(world, layer, weights, strength) * (
+                1.0 if layer is output_layer else _HIDDEN_GAIN**strength
+            )
         layers.append(layer if matrix is None else layer._replace(inputs=layer.inputs @ matrix.to(layer.inputs)))
         matrices.append(matrix)
     return Whitening(FactoredJacobian(tuple(layers)), tuple(matrices))
 
 
-def _matrix(world: World, layer: Factors, weights: Tensor) -> Tensor:
+def _matrix(world: World, layer: Factors, weights: Tensor, strength: float) -> Tensor:
     """Scaled to keep the layer's share of the Gram matrix's trace, so that the damping keeps its meaning."""
     inputs, sizes = layer.inputs.double(), layer.gradients.double().square().sum(dim=1)
     moments, in_gram = world.sum(torch.stack([(inputs.T * factor) @ inputs for factor in (weights, weights * sizes)]))
     # A step that is not finite is retried by the caller; eigh would raise.
     values, vectors = torch.linalg.eigh(moments.nan_to_num(0.0, 0.0, 0.0))
-    matrix = (vectors * (values.clamp_min(0) / values.mean() + _FLOOR) ** _POWER) @ vectors.T
+    matrix = (vectors * (values.clamp_min(0) / values.mean() + _FLOOR) ** (strength * _POWER)) @ vectors.T
     whitened = (matrix @ in_gram * matrix).sum()
     return matrix * (in_gram.trace() / whitened).sqrt().where(whitened > 0, 1.0)

@@ -88,7 +88,10 @@ def _results(runs: list[ShownRun], reference: float | None) -> str:
 def _verdict(run: ShownRun) -> str:
     found = run.result.get("warnings", ["The run has not finished. Give the same command again to resume it."])
     state = '<b class="bad">not converged</b>' if found else '<b class="good">converged</b>, with no warning'
-    return f"<p>{escape(run.name)}: {state}.</p>" + "".join(f"<ul><li>{escape(warning)}</li></ul>" for warning in found)
+    items = [*found, *run.result.get("notes", ())]
+    if extrapolated := run.result.get("extrapolated"):
+        items.append("Extrapolated to the exact energy: {energy:.6f} ± {error:.6f} hartree.".format(**extrapolated))
+    return f"<p>{escape(run.name)}: {state}.</p>" + "".join(f"<ul><li>{escape(item)}</li></ul>" for item in items)
 
 
 def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, str]:

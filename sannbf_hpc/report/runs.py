@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sannbf_hpc.estimators.history import StepRecord, trace
 from sannbf_hpc.store.files import read_json
 from sannbf_hpc.store.folder import RunFolder, run_folders
 from sannbf_hpc.store.history import read_history
@@ -21,10 +22,10 @@ class ShownRun:
     system: str
     settings: dict[str, Any]
     result: dict[str, Any]
-    history: list[dict[str, Any]]
+    history: list[StepRecord]
 
     def trace(self, column: str) -> np.ndarray:
-        return np.array([row[column] for row in self.history], float)
+        return np.arange(1.0, len(self.history) + 1) if column == "step" else trace(self.history, column)
 
     def observable(self, name: str) -> dict[str, Any] | None:
         entry = self.result.get("observables", {}).get(name)
@@ -39,5 +40,6 @@ def shown_runs(paths: Sequence[Path]) -> list[ShownRun]:
         result = read_json(folder.result_path) if folder.result_path.exists() else {}
         settings = result.get("settings", manifest["stages"][-1]["settings"])
         name = name if names.count(name) == 1 else str(folder.path)
-        runs.append(ShownRun(name, folder, manifest["description"], settings, result, read_history(folder)))
+        history = [step.record for step in read_history(folder)]
+        runs.append(ShownRun(name, folder, manifest["description"], settings, result, history))
     return runs

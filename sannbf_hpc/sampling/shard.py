@@ -18,6 +18,7 @@ class Shard:
     Over all ranks there are `total` distinct samples, whose `counts` add up to `walkers`.
     """
 
+    world: World
     configurations: Tensor
     amplitudes: Amplitudes
     counts: Tensor
@@ -25,6 +26,14 @@ class Shard:
     numbers: Tensor
     total: int
     walkers: int
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Over all ranks, of `values` [..., B]."""
+        sums = values @ self.weights
+        return self.world.sum(sums.reshape(-1)).view(sums.shape)
+
+    def variance(self, values: Tensor) -> float:
+        return float(self.mean((values - self.mean(values)) ** 2))
 
 
 def reweighting(amplitudes: Amplitudes, exponent: float, reference: float | Tensor) -> Tensor:
@@ -37,6 +46,7 @@ def deal(world: World, configurations: Tensor, amplitudes: Amplitudes, counts: T
     numbers = torch.arange(len(weights), device=weights.device)[world.rank :: world.size]
     weights = weights / weights.sum()
     return Shard(
+        world,
         configurations[numbers],
         amplitudes.take(numbers),
         counts[numbers],

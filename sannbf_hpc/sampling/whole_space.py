@@ -5,10 +5,9 @@ import itertools
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import Wavefunction
 from sannbf_hpc.hamiltonian.integrals import Sector
-from sannbf_hpc.kernels.bits import orbital_masks
-from sannbf_hpc.kernels.interface import Amplitudes
+from sannbf_hpc.kernels.bits import irreps_of, orbital_masks
+from sannbf_hpc.kernels.interface import Amplitudes, Wavefunction
 from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.shard import Shard, deal
 from sannbf_hpc.streams import Stream
@@ -19,7 +18,8 @@ def all_configurations(sector: Sector, device: torch.device) -> Tensor:
     for count in (sector.n_alpha, sector.n_beta):
         chosen = list(itertools.combinations(range(sector.orbitals), count))
         strings.append(masks[torch.tensor(chosen, dtype=torch.int64, device=device)].sum(dim=1))
-    return torch.stack(torch.broadcast_tensors(strings[0][:, None], strings[1][None]), dim=2).flatten(0, 1)
+    space = torch.stack(torch.broadcast_tensors(strings[0][:, None], strings[1][None]), dim=2).flatten(0, 1)
+    return space[irreps_of(space, sector.labels) == sector.irrep] if sector.labels else space
 
 
 def all_amplitudes(world: World, state: Wavefunction, space: Tensor) -> Amplitudes:

@@ -42,6 +42,23 @@ def _network(value: Any) -> str:
     return value if is_custom else choice("perceptron", "transformer", mlp="perceptron")(value)
 
 
+ByElement = str | tuple[tuple[str, str], ...]
+"""One name for all elements, or pairs of an element and its name."""
+
+
+def _by_element(value: Any) -> ByElement:
+    if isinstance(value, dict) and value:
+        return tuple((element, text(name)) for element, name in value.items())
+    if not isinstance(value, str):
+        raise ValueError('must be a name, or a table such as { Fe = "def2-svp", default = "sto-3g" }')
+    return text(value)
+
+
+def _irrep(value: Any) -> str | int:
+    is_name = isinstance(value, str) and value.strip()[:1].isalpha()
+    return text(value) if is_name else whole(0, 8)(value)
+
+
 def _groups(value: Any) -> tuple[tuple[str, tuple[int, ...]], ...]:
     if not isinstance(value, dict):
         raise ValueError("must be a table of orbital lists, such as { Fe1 = [2, 3], Fe2 = [13, 14] }")
@@ -53,7 +70,13 @@ class System:
     fcidump: str | None = key(None, text, "An FCIDUMP file; give this or `atoms`", "active.fcidump")
     source: str | None = key(None, text, "Where to get `fcidump`; shown if it is missing", "ask the authors")
     atoms: str | None = key(None, text, "Geometry as PySCF text or an .xyz file", "N 0 0 0; N 0 0 1.1")
-    basis: str = key("sto-3g", text, "A basis that PySCF knows by name")
+    basis: ByElement = key("sto-3g", _by_element, "A basis that PySCF knows by name, or a table of them by element")
+    ecp: ByElement | None = key(
+        None, _by_element, 'A core potential by name or by element, or "none". Auto: the one that belongs to the basis'
+    )
+    relativity: str = key(
+        "none", choice("none", "x2c", sfx2c="x2c", sfx2c1e="x2c"), '"none", or "x2c" for scalar relativistic effects'
+    )
     unit: str = key(
         "angstrom",
         choice("angstrom", "bohr", a="angstrom", ang="angstrom", ångström="angstrom", b="bohr", au="bohr"),
@@ -63,12 +86,18 @@ class System:
     orbitals: str | None = key(
         None,
         choice("lowdin", "localized", "canonical", löwdin="lowdin", loewdin="lowdin", localised="localized"),
-        '"lowdin", "localized" or "canonical". Auto: Löwdin for minimal-basis hydrogen, else canonical or as filed',
+        '"lowdin", "localized" or "canonical". Auto: the solver chooses, and reports in those of the input',
     )
     frozen: int = key(0, whole(0), "Lowest spatial orbitals kept doubly occupied")
     active: int | None = key(None, whole(1), "Spatial orbitals above the frozen ones. Auto: all")
+    select: tuple[str, ...] = key(
+        (), listed(text), "Atomic shells from which AVAS picks the active space", ("Fe 3d", "S 3p")
+    )
     electrons: int | None = key(None, whole(0), "Active electrons. Auto: from the file or the molecule")
     spin: int | None = key(None, whole(0), "2S, as in PySCF. Auto: the file's MS2, or the lowest that fits")
+    irrep: str | int | None = key(
+        None, _irrep, "The state's irrep: a name for a molecule, a number for an FCIDUMP. Auto: the lowest of all"
+    )
 
 
 @dataclass(frozen=True)
@@ -78,7 +107,7 @@ class SpinCompression:
     )
     threshold: float = key(1e-7, number(1e-13, 0.5), "The fit adds terms until its loss is below this")
     path: str | None = key(
-        None, coupling_path, "A + or - for each particle. Auto: all + and then all -, except in magnets"
+        None, coupling_path, "A + or - for each particle. Auto: all + and then all -, or as the mean field calls for"
     )
 
 
@@ -86,9 +115,17 @@ class SpinCompression:
 class Ansatz:
     kind: str = key("sa-nnbf", choice("sa-nnbf", "nnbf"), '"sa-nnbf", or "nnbf", which is not spin-pure')
     network: str = key("perceptron", _network, '"perceptron", or "transformer" over the orbitals')
-    hidden: int | None = key(None, whole(1, 2**16), "Units in a hidden layer or a token. Auto: from the system")
-    layers: int | None = key(None, whole(1, 16), "Hidden layers, or transformer blocks. Auto: 1 if `hidden` is set")
-    sets: int | None = key(None, whole(1, 256), "Orbital sets that are summed. Auto: from the system")
+    hidden: int | None = key(None, whole(1, 2**16), "Units in a hidden layer or a token. Auto: grows as the run needs")
+    layers: int | None = key(
+        None, whole(1, 16), "Hidden layers, or transformer blocks. Auto: 1, or 2 if sampled in local orbitals"
+    )
+    sets: int | None = key(None, whole(1, 256), "Orbital sets that are summed. Auto: 1")
+    activation: str | None = key(
+        None, choice("tanh", "silu"), 'Of the perceptron: "tanh" or "silu". Auto: "tanh" in local orbitals'
+    )
+    jastrow: bool | None = key(
+        None, flag, "A Jastrow factor on the perceptron's spatial occupations. Auto: in local orbitals"
+    )
     representation: str | None = key(
         None,
         choice("electron", "hole", electrons="electron", holes="hole"),
@@ -102,16 +139,18 @@ class Ansatz:
 @dataclass(frozen=True)
 class Sampler:
     method: str | None = key(
-        None, choice("metropolis", "exact"), '"metropolis", or "exact" to list the space. Auto: exact if it is small'
+        None,
+        choice("metropolis", "exact"),
+        '"metropolis", or "exact" to sum over the space. Auto: exact if it is small',
     )
-    walkers: int | None = key(None, whole(1, 2**22), "Samples in a step, over all ranks. Auto: from the system")
+    walkers: int | None = key(None, whole(1, 2**22), "Samples in a step, over all ranks. Auto: grows as the run needs")
     exponent: float | None = key(None, number(0, 4, above=True), "Walkers sample |Ψ|^exponent. Auto: adapts")
     moves: tuple[str, ...] = key(
         ("single", "double", "exchange"),
         listed(choice("single", "double", "exchange", singles="single", doubles="double"), may_be_empty=False),
         "The kinds of move to propose",
     )
-    thinning: int | None = key(None, whole(1, 10**6), "Moves of a walker between samples. Auto: adapts, or by size")
+    thinning: int | None = key(None, whole(1, 10**6), "Moves of a walker between samples. Auto: adapts")
     burn_in: int = key(300, whole(0, 10**7), "Moves after the walkers start")
     restart: bool = key(False, flag, "Start the walkers anew at every step, as the paper does")
     start: str | None = key(
@@ -128,12 +167,18 @@ class LocalEnergy:
     )
     samples: int | None = key(None, whole(1, 10**8), "Draws among the small elements. Auto: adapts")
     guided: bool = key(True, flag, "Draw by |H| times a guess of the amplitude; false draws by |H|, as the paper does")
+    control_variate: bool | None = key(
+        None, flag, "Draw only the difference from the state with frozen orbitals. Auto: where that pays"
+    )
 
 
 @dataclass(frozen=True)
 class Optimizer:
     steps: int | None = key(None, whole(0, 10**8), "Run exactly this many. Auto: until converged, or `max_steps`")
     max_steps: int = key(3000, whole(1, 10**8), "The limit when `steps` is auto")
+    minutes: float | None = key(
+        None, number(0, above=True), "The best result within this time, the final estimate included", 30
+    )
     tolerance: float = key(8e-4, number(0, above=True), "Converged when doubling the steps gained less (hartree)")
     rule: str = key("spring", choice("spring", "adamw"), '"spring", or the paper\'s "adamw" (MinSR into AdamW)')
     rate: float | None = key(None, number(0, above=True), "Learning rate. Auto: by rule")
@@ -143,10 +188,10 @@ class Optimizer:
         '"inverse", "constant", "paper" or "femoco". Auto: "inverse" for SPRING, "paper" for AdamW',
     )
     warmup: int = key(0, whole(0), "Steps over which the rate rises from zero")
-    damping: float | None = key(None, number(0, above=True), "MinSR's λ. Auto: by rule")
-    momentum: float | None = key(None, number(0, 0.9999), "SPRING's μ, or AdamW's β1. Auto: by rule")
+    damping: float | None = key(None, number(0, above=True), "MinSR's λ. Auto: adapts for SPRING with chains")
+    momentum: float | None = key(None, number(0, 0.9999), "SPRING's μ, or AdamW's β1. Auto: adapts with λ")
     max_norm: float | None = key(None, number(0, above=True), "Cap on SPRING's update or AdamW's input. Auto: by rule")
-    whiten: bool | None = key(None, flag, "Partly whiten the inputs of the perceptron's layers. Auto: in large systems")
+    whiten: bool | None = key(None, flag, "Partly whiten the inputs of the perceptron's layers. Auto: adapts with λ")
     weight_decay: float = key(0.01, number(0), "AdamW only")
     average: bool = key(True, flag, "End with a running average of the parameters")
     spin_every: int = key(50, whole(0), "Steps between measurements of ⟨S²⟩; 0 for none")
@@ -210,10 +255,6 @@ class Settings:
     excited: Excited = Excited()
     stage: tuple[dict[str, Any], ...] = ()
 
-    @property
-    def device_wanted(self) -> str:
-        return "cpu" if self.ansatz.backend == "numba" else self.device
-
     def stages(self) -> list["Settings"]:
         """The settings of each optimization stage. A network keeps its width until a stage sets another."""
         stages, base = [], replace(self, stage=())
@@ -233,7 +274,9 @@ class Settings:
     def as_table(self) -> dict[str, Any]:
         """Nested as in a campaign file, which `settings.files.from_table` reads back."""
         table = _nested({dotted: value_at(self, dotted) for dotted, _ in walk(Settings)})
-        table["estimate"]["groups"] = self.estimate.groups and dict(self.estimate.groups)
+        for section, name in (("estimate", "groups"), ("system", "basis"), ("system", "ecp")):
+            if isinstance(table[section][name], tuple):
+                table[section][name] = dict(table[section][name])
         return table | {"stage": [_nested(overrides) for overrides in self.stage]}
 
 

@@ -10,10 +10,12 @@ from typing import Any
 
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.settings import Settings
-from sannbf_hpc.settings.keys import Origin, checked_values, read_toml, text, walk, with_values
+from sannbf_hpc.settings.keys import Origin, checked_values, read_toml, text, value_at, walk, with_values
 
 _IN_A_STAGE = ("sampler.", "local_energy.", "optimizer.", "ansatz.hidden", "ansatz.precision")
-_MOLECULE_ONLY = ("system.basis", "system.unit", "system.charge")
+_MOLECULE_ONLY = tuple(f"system.{name}" for name in ("basis", "ecp", "relativity", "unit", "charge", "select"))
+#: Tables whose own keys the user names, in a letter case that is kept.
+_NAMED_TABLES = ("estimate.groups", "system.basis", "system.ecp")
 _COMMAND_LINE = Origin("--set")
 Assignment = str | tuple[str, Any]
 """KEY=VALUE from the command line, or a key and its value from Python."""
@@ -43,7 +45,7 @@ def settings_without_system(given: Mapping[str, Any], defaults: Mapping[str, Any
     """For a caller that brings the integrals itself."""
     settings = _anchored(assigned(Settings(), [*(defaults or {}).items(), *given.items()]), Path.cwd())
     for dotted, value in settings.chosen("system.").items():
-        if value != "localized":
+        if value not in ("localized", "canonical") or dotted != "system.orbitals":
             raise InputError(f"`{dotted}` cannot be set where the integrals are given as arrays.")
     check_together(settings, Origin("settings"))
     return settings
@@ -59,22 +61,44 @@ def from_table(table: dict[str, Any], origin: Origin) -> Settings:
 def parse_assignment(assignment: Assignment) -> tuple[str, Any]:
     """In KEY=VALUE the value is TOML or a bare word."""
     if not isinstance(assignment, str):
-        return assignment[0].lower(), assignment[1]
+        return _key_name(assignment[0]), assignment[1]
     name, equals, word = (part.strip() for part in assignment.partition("="))
     if not equals or not name:
         raise InputError(f"--set {assignment}: expected KEY=VALUE, such as optimizer.steps=500.")
     try:
         value = tomllib.loads(f"value = {word}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):
-        return name.lower(), word
+        return _key_name(name), word
     takes_text = any(dotted == name.lower() and field.metadata["check"] is text for dotted, field in walk(Settings))
-    return name.lower(), word if takes_text and not isinstance(value, str) else value
+    return _key_name(name), word if takes_text and not isinstance(value, str) else value
+
+
+def _key_name(name: str) -> str:
+    table = next((table for table in _NAMED_TABLES if name.lower().startswith(table + ".")), name)
+    return table.lower() + name[len(table) :]
+
+
+def assigned_keys(assignments: Sequence[Assignment]) -> list[str]:
+    """The dotted keys that some assignments set, whether they are given dotted or nested.
+
+    Raises:
+        InputError: One is no campaign key.
+    """
+    keys = []
+    for assignment in assignments:
+        name, value = parse_assignment(assignment)
+        is_table = isinstance(value, Mapping) and any(dotted.startswith(name + ".") for dotted, _ in walk(Settings))
+        keys += list(checked_values(Settings, {name: value}, _origin_of(assignment))) if is_table else [name]
+    return keys
+
+
+def _origin_of(assignment: Assignment) -> Origin:
+    return _COMMAND_LINE if isinstance(assignment, str) else Origin("settings")
 
 
 def assigned(settings: Settings, assignments: Sequence[Assignment]) -> Settings:
     for assignment in assignments:
-        origin = _COMMAND_LINE if isinstance(assignment, str) else Origin("settings")
-        settings = _with_key(settings, *parse_assignment(assignment), origin)
+        settings = _with_key(settings, *parse_assignment(assignment), _origin_of(assignment))
     return settings
 
 
@@ -89,8 +113,12 @@ def _with_key(settings: Settings, name: str, value: Any, origin: Origin) -> Sett
             raise origin.error(name, f"`{name}`: the campaign has {len(stages)} [[stage]] tables, counted from 1.")
         stages[index] = stages[index] | _stage_values({one_stage[2]: value}, origin)
         return replace(settings, stage=tuple(stages))
-    if name.startswith("estimate.groups."):
-        name, value = "estimate.groups", dict(settings.estimate.groups or ()) | {name.split(".", 2)[2]: value}
+    for table in _NAMED_TABLES:
+        if name.startswith(table + "."):
+            entries = value_at(settings, table) or ()
+            entries = {"default": entries} if isinstance(entries, str) else dict(entries)
+            value = entries | {name.removeprefix(table + "."): value}
+            name = table
     values = checked_values(Settings, {name: value}, origin)
     stages = [{dotted: kept for dotted, kept in stage.items() if dotted not in values} for stage in stages]
     return replace(with_values(settings, values), stage=tuple(stages))
@@ -105,6 +133,20 @@ def check_together(settings: Settings, origin: Origin) -> None:
         "ansatz.network": (
             settings.ansatz.network != "perceptron" and (settings.ansatz.kind == "nnbf" or len(set(widths)) > 1),
             'only the perceptron can be widened by a stage, or have kind = "nnbf".',
+        ),
+        "ansatz.jastrow": (
+            settings.ansatz.network != "perceptron" and bool(settings.ansatz.jastrow),
+            "only the perceptron can have a Jastrow factor.",
+        ),
+        "system.irrep": (
+            settings.system.irrep is not None
+            and (settings.system.orbitals in ("lowdin", "localized") or settings.pretrain.bond_dimension is not None),
+            "an irrep needs orbitals of that symmetry and no [pretrain], whose DMRG knows none. Leave out "
+            "`system.orbitals` and [pretrain].",
+        ),
+        "system.select": (
+            bool(settings.system.select) and bool(settings.chosen("system.frozen", "system.active")),
+            "it picks the active space itself, so leave out `system.frozen` and `system.active`.",
         ),
         "excited.below": (
             bool(settings.chosen("excited.")) and (not settings.excited.below or bool(settings.chosen("pretrain."))),

@@ -1,62 +1,154 @@
-"""Optimization progress and walkers, to and from records."""
+"""Trainings, pieces of an estimate and lower states, to and from records. All their tensors come back on the CPU."""
 
-from typing import Any
+import math
 
 import numpy as np
 import torch
 
-from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.estimators.history import StepRecord
+from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.kernels.interface import Guide
-from sannbf_hpc.optimize.step import Progress, StepRecord
+from sannbf_hpc.optimize.pretraining import Fit
+from sannbf_hpc.optimize.progress import Controls, Progress
+from sannbf_hpc.optimize.safeguards import Fallback
 from sannbf_hpc.sampling.sampler import Walkers
+from sannbf_hpc.settings.choices import AnsatzChoices
+from sannbf_hpc.settings.files import from_table
+from sannbf_hpc.settings.keys import Origin
+from sannbf_hpc.solver.values import LowerState, Piece, Training
 from sannbf_hpc.store.files import Record
+from sannbf_hpc.store.history import history_from
+from sannbf_hpc.store.json_values import from_json, to_json
+from sannbf_hpc.store.migration import ansatz_of_format_1
+from sannbf_hpc.store.records import spin_arrays, spin_from
+
+_DRAWS_AT_FULL_EFFORT = 200  # format 1 stored a share of a limit; the count adapts again from about there
+_CONTROLS = ("novelty", "damping", "momentum", "whitening", "setbacks", "grown_at")
+_FACTS = ("folder", "energy", "energy_error", "converged")
 
 
-def walkers_record(walkers: Walkers) -> Record:
+def _prefixed(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _walkers_record(walkers: Walkers) -> Record:
     meta = {"exponent": walkers.exponent, "thinning": walkers.thinning}
     return Record(meta, {"walkers": walkers.configurations.cpu().numpy()})
 
 
-def walkers_from(record: Record, device: torch.device) -> Walkers:
-    configurations = torch.tensor(record.arrays["walkers"], device=device)
-    return Walkers(configurations, record.meta["exponent"], record.meta["thinning"])
+def _walkers_from(record: Record) -> Walkers:
+    return Walkers(torch.from_numpy(record.arrays["walkers"]), record.meta["exponent"], record.meta["thinning"])
 
 
-def progress_record(progress: Progress, history: list[tuple[float, ...]], **more: Any) -> Record:
+def _progress_record(progress: Progress) -> Record:
     """The random streams have no state beyond the seed and the step."""
-    shape, guide, (meta, arrays) = progress.state.shape, progress.guide, walkers_record(progress.walkers)
-    columns = [*StepRecord._fields, "seconds"]
+    meta, arrays = _walkers_record(progress.walkers)
+    controls = progress.controls
     meta |= {
         "step": progress.step,
-        "effort": progress.effort,
-        "hidden": shape.hidden,
-        "layers": shape.layers,
-        "sets": shape.sets,
+        "hidden": progress.hidden,
+        "draws": controls.draws.count,
+        "control": controls.draws.control,
     }
-    tensors = {"parameters": progress.state.parameters, "average": progress.average, "memory": progress.memory}
-    arrays |= {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-    arrays["history"] = np.array(history, float).reshape(-1, len(columns))
-    if guide is not None:
+    meta |= {name: getattr(controls, name) for name in _CONTROLS if not math.isnan(getattr(controls, name))}
+    arrays |= {name: getattr(progress, name).cpu().numpy() for name in ("average", "memory")}
+    if progress.parameters is not progress.average:
+        arrays["parameters"] = progress.parameters.cpu().numpy()
+    if (guide := controls.draws.guide) is not None:
         meta["guide_exchange"] = guide.exchange
         arrays |= {"guide_linear": guide.linear, "guide_quadratic": guide.quadratic}
-    return Record(meta | {"columns": columns} | more, arrays)
+    return Record(meta, arrays)
 
 
-def progress_from(record: Record, state: State) -> tuple[Progress, list[tuple[float, ...]]]:
-    """`state` gives everything but the parameters."""
-    (meta, arrays), device, guide = record, state.kernels.device, None
-    parameters, average, memory = (
-        torch.tensor(arrays[name], device=device) for name in ("parameters", "average", "memory")
-    )
+def _progress_from(record: Record) -> Progress:
+    meta, arrays = record
+    guide = None
     if "guide_linear" in arrays:
         guide = Guide(arrays["guide_linear"], arrays["guide_quadratic"], meta["guide_exchange"])
-    progress = Progress(
-        meta["step"],
-        state.with_parameters(parameters),
-        average,
-        memory,
-        walkers_from(record, device),
-        guide,
-        meta["effort"],
+    draws = meta["draws"] if "draws" in meta else _DRAWS_AT_FULL_EFFORT * meta["effort"]
+    controls = Controls(
+        DrawPlan(draws, guide, meta.get("control")), **{name: meta[name] for name in _CONTROLS if name in meta}
     )
-    return progress, [tuple(row) for row in arrays["history"].tolist()]
+    average = torch.from_numpy(arrays["average"])
+    parameters = torch.from_numpy(arrays["parameters"]) if "parameters" in arrays else average
+    memory = torch.from_numpy(arrays["memory"])
+    return Progress(meta["step"], meta["hidden"], parameters, average, memory, _walkers_from(record), controls)
+
+
+def training_record(training: Training) -> Record:
+    meta, arrays = _progress_record(training.progress)
+    meta |= {"stop_reason": training.stop_reason, "fingerprint": training.fingerprint, "columns": StepRecord._fields}
+    arrays["parameters"] = training.progress.parameters.cpu().numpy()
+    arrays["history"] = np.array(training.history, float).reshape(-1, len(StepRecord._fields))
+    for name in ("sound", "latest"):
+        meta[name], earlier = _progress_record(getattr(training.fallback, name))
+        arrays |= _prefixed(f"{name}.", earlier)
+    if training.fits:
+        fit, start = training.fits
+        meta["fit"] = fit._asdict() | {f"start_{name}": value for name, value in start._asdict().items()}
+    if training.overlaps:
+        meta["overlaps"] = training.overlaps
+    return Record(meta, arrays)
+
+
+def training_from(record: Record) -> Training:
+    meta, arrays = record
+    progress = _progress_from(record)
+    fallback = Fallback.at(progress)
+    if "sound" in meta:
+        fallback = Fallback(
+            *(_progress_from(Record(meta[name], _under(f"{name}.", arrays))) for name in ("sound", "latest"))
+        )
+    fits = None
+    if "fit" in meta:
+        fit, start = (Fit(*(meta["fit"][prefix + name] for name in Fit._fields)) for prefix in ("", "start_"))
+        fits = fit, start
+    overlaps = tuple(map(tuple, meta.get("overlaps", ())))
+    return Training(progress, history_from(record), fallback, meta["fingerprint"], meta["stop_reason"], fits, overlaps)
+
+
+def piece_record(piece: Piece) -> Record:
+    if piece.walkers is None:
+        return Record({"origin": piece.origin}, piece.sums)
+    meta, arrays = _walkers_record(piece.walkers)
+    return Record(meta | {"origin": piece.origin, "rounds": piece.rounds}, arrays | piece.sums)
+
+
+def piece_from(record: Record) -> Piece:
+    sums = {name: array for name, array in record.arrays.items() if name != "walkers"}
+    walkers = _walkers_from(record) if "walkers" in record.arrays else None
+    return Piece(record.meta["origin"], sums, record.meta.get("rounds", 0), walkers)
+
+
+def lower_record(states: tuple[LowerState, ...]) -> Record:
+    tables = []
+    arrays: dict[str, np.ndarray] = {}
+    for number, state in enumerate(states):
+        meta, own = _walkers_record(state.walkers)
+        own["average"] = state.parameters.cpu().numpy()
+        arrays |= _prefixed(f"{number}.", own | (spin_arrays(state.spin) if state.spin else {}))
+        tables.append(meta | {name: getattr(state, name) for name in _FACTS} | {"ansatz": to_json(state.ansatz)})
+    return Record({"states": tables}, arrays)
+
+
+def lower_from(record: Record) -> tuple[LowerState, ...]:
+    states = []
+    for number, meta in enumerate(record.meta["states"]):
+        arrays = _under(f"{number}.", record.arrays)
+        if "ansatz" in meta:
+            ansatz = from_json(AnsatzChoices, meta["ansatz"])
+        else:
+            ansatz = ansatz_of_format_1(from_table(meta["settings"], Origin(meta["folder"])))
+        state = LowerState(
+            **{name: meta[name] for name in _FACTS},
+            ansatz=ansatz,
+            spin=spin_from(arrays) if "spinors" in arrays else None,
+            parameters=torch.from_numpy(arrays["average"]),
+            walkers=_walkers_from(Record(meta, arrays)),
+        )
+        states.append(state)
+    return tuple(states)

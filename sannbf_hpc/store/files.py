@@ -13,7 +13,7 @@ import numpy as np
 
 from sannbf_hpc.errors import InputError, StorageError
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Record(NamedTuple):
@@ -129,5 +129,5 @@ def _digest(meta: str, arrays: dict[str, np.ndarray]) -> str:
 
 
 def _check_format(path: Path, version: Any) -> None:
-    if version != FORMAT:
-        raise InputError(f"{path}: has format {version!r}, and this release reads format {FORMAT}. Upgrade sannbf-hpc.")
+    if version not in range(1, FORMAT + 1):
+        raise InputError(f"{path}: has format {version!r}, and this release reads 1 to {FORMAT}. Upgrade sannbf-hpc.")

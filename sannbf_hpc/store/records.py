@@ -1,69 +1,105 @@
-"""What each stage stores, to and from records. docs/formats.md describes the same layouts."""
-
-from typing import Any
+"""The work of the stages before any sampling, to and from records. docs/formats.md describes the same layouts."""
 
 import numpy as np
 
+from sannbf_hpc.ci.energies import CiEnergies
+from sannbf_hpc.hamiltonian.active_space import ActiveSpace
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.hamiltonian.mean_field import MeanField
-from sannbf_hpc.hamiltonian.sources import ActiveSpace
-from sannbf_hpc.mps.dmrg import Blocks
+from sannbf_hpc.hamiltonian.symmetry import Symmetry
+from sannbf_hpc.solver.values import Coupling, Dmrg, Prepared
 from sannbf_hpc.spin.function import SpinFunction
 from sannbf_hpc.store.files import Record
+from sannbf_hpc.store.json_values import from_json, to_json
 
 
 def _present(**arrays: np.ndarray | None) -> dict[str, np.ndarray]:
     return {name: array for name, array in arrays.items() if array is not None}
 
 
-def integrals_record(space: ActiveSpace, mean_field: MeanField) -> Record:
-    hamiltonian, sector, magnet = space.hamiltonian, space.hamiltonian.sector, mean_field.magnet
-    meta = {
-        "sector": [sector.orbitals, sector.n_alpha, sector.n_beta],
+def sector_table(sector: Sector) -> dict[str, object]:
+    return {"sector": [sector.orbitals, sector.n_alpha, sector.n_beta], "labels": sector.labels, "irrep": sector.irrep}
+
+
+def sector_from(table: dict) -> Sector:
+    orbitals, n_alpha, n_beta = table["sector"]
+    return Sector(orbitals, n_alpha, n_beta, tuple(table.get("labels", ())), table.get("irrep", 0))
+
+
+def prepared_record(prepared: Prepared) -> Record:
+    space = prepared.space
+    hamiltonian = space.hamiltonian
+    meta = sector_table(hamiltonian.sector) | {
         "core_energy": hamiltonian.core_energy,
         "fingerprint": hamiltonian.fingerprint,
-        "mean_field_energy": mean_field.energy,
-        "warnings": list(space.warnings),
-    } | ({"magnet_energy": magnet.energy} if magnet else {})
+        "warnings": space.warnings,
+        "notes": space.notes,
+        "symmetry": to_json(space.symmetry),
+        "filed_irrep": space.filed_irrep,
+        "start_irrep": prepared.start_irrep,
+        "ci": to_json(prepared.ci),
+    }
     arrays = _present(
         one_body=hamiltonian.one_body,
         two_body=hamiltonian.two_body,
         rotation=space.rotation,
         coefficients=space.coefficients,
-        mean_field_alpha=mean_field.alpha,
-        mean_field_beta=mean_field.beta,
-        magnet_alpha=magnet.alpha if magnet else None,
-        magnet_beta=magnet.beta if magnet else None,
     )
+    mean_field = prepared.mean_field
+    for name, field in (("mean_field", mean_field), ("magnet", mean_field.broken_symmetry), ("start", prepared.start)):
+        if field is not None:
+            meta[f"{name}_energy"] = field.energy
+            arrays |= {f"{name}_alpha": field.alpha, f"{name}_beta": field.beta}
     return Record(meta, arrays)
 
 
-def integrals_from(record: Record) -> tuple[ActiveSpace, MeanField]:
+def prepared_from(record: Record) -> Prepared:
     meta, arrays = record
-    hamiltonian = Hamiltonian(Sector(*meta["sector"]), meta["core_energy"], arrays["one_body"], arrays["two_body"])
-    space = ActiveSpace(hamiltonian, arrays.get("rotation"), arrays.get("coefficients"), tuple(meta["warnings"]))
 
-    def field(name: str, magnet: MeanField | None = None) -> MeanField:
-        return MeanField(meta[f"{name}_energy"], arrays[f"{name}_alpha"], arrays[f"{name}_beta"], magnet)
+    def field(name: str, broken_symmetry: MeanField | None = None) -> MeanField | None:
+        if f"{name}_energy" not in meta:
+            return None
+        return MeanField(meta[f"{name}_energy"], arrays[f"{name}_alpha"], arrays[f"{name}_beta"], broken_symmetry)
 
-    return space, field("mean_field", field("magnet") if "magnet_energy" in meta else None)
-
-
-def spin_record(function: SpinFunction, **meta: Any) -> Record:
-    arrays = _present(coefficients=function.coefficients, spinors=function.spinors, nodes=function.nodes)
-    return Record(meta | {"terms": function.terms}, arrays)
-
-
-def spin_from(record: Record) -> SpinFunction:
-    return SpinFunction(record.arrays["coefficients"], record.arrays["spinors"], record.arrays.get("nodes"))
-
-
-def mps_record(blocks: Blocks, **meta: Any) -> Record:
-    index = np.array([[*label, *block.shape] for label, block in blocks.items()])
-    return Record(meta, {"blocks": index, "values": np.concatenate([block.ravel() for block in blocks.values()])})
+    space = ActiveSpace(
+        Hamiltonian(sector_from(meta), meta["core_energy"], arrays["one_body"], arrays["two_body"]),
+        rotation=arrays.get("rotation"),
+        coefficients=arrays.get("coefficients"),
+        warnings=tuple(meta["warnings"]),
+        notes=tuple(meta.get("notes", ())),
+        symmetry=from_json(Symmetry, meta.get("symmetry")),
+        filed_irrep=meta.get("filed_irrep"),
+    )
+    mean_field = field("mean_field", field("magnet"))
+    assert mean_field is not None
+    return Prepared(space, mean_field, field("start"), from_json(CiEnergies, meta.get("ci")), meta.get("start_irrep"))
 
 
-def mps_from(record: Record) -> Blocks:
+def spin_arrays(function: SpinFunction) -> dict[str, np.ndarray]:
+    return _present(coefficients=function.coefficients, spinors=function.spinors, nodes=function.nodes)
+
+
+def spin_from(arrays: dict[str, np.ndarray]) -> SpinFunction:
+    return SpinFunction(arrays["coefficients"], arrays["spinors"], arrays.get("nodes"))
+
+
+def coupling_record(coupling: Coupling) -> Record:
+    meta = {"path": coupling.path, "flips": coupling.flips, "loss": coupling.loss, "terms": coupling.function.terms}
+    return Record(meta, spin_arrays(coupling.function))
+
+
+def coupling_from(record: Record) -> Coupling:
+    return Coupling(spin_from(record.arrays), record.meta["path"], record.meta.get("flips", 0), record.meta["loss"])
+
+
+def dmrg_record(dmrg: Dmrg) -> Record:
+    index = np.array([[*label, *block.shape] for label, block in dmrg.blocks.items()])
+    values = np.concatenate([block.ravel() for block in dmrg.blocks.values()])
+    return Record({"energy": dmrg.energy}, {"blocks": index, "values": values})
+
+
+def dmrg_from(record: Record) -> Dmrg:
     index = record.arrays["blocks"]
     values = np.split(record.arrays["values"], np.cumsum(index[:, 4] * index[:, 5])[:-1])
-    return {tuple(row[:4].tolist()): flat.reshape(row[4:]) for row, flat in zip(index, values, strict=True)}
+    blocks = {tuple(row[:4].tolist()): flat.reshape(row[4:]) for row, flat in zip(index, values, strict=True)}
+    return Dmrg(record.meta["energy"], blocks)

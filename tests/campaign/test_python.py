@@ -64,6 +64,44 @@ def test_edge_cases_give_the_exact_energy(hamiltonian, method, tmp_path):
     assert run.result["warnings"] == [] and run.energy_error < 1e-4
 
 
+def test_the_solver_has_stages_pretraining_and_a_wanted_error():
+    hamiltonian = chain(6, 1.3)
+    stages = [{"ansatz.hidden": 8, "optimizer.steps": 10}, {"ansatz.hidden": 24, "optimizer.steps": 60}]
+    keys = {
+        "stage": stages,
+        "pretrain": {"bond_dimension": 30, "steps": 30},
+        "estimate": {"samples": 256, "error": 2e-4},
+    }
+    solver = Solver(settings=keys | {"sampler": {"method": "metropolis", "walkers": 256, "burn_in": 50}})
+    arrays = hamiltonian.one_body, hamiltonian.two_body, 6, (3, 3)
+    energy, vector = solver.kernel(*arrays, ecore=hamiltonian.core_energy)
+    assert -4 * solver.energy_error < energy - ground_state(hamiltonian)[0] < 1.6e-3  # four standard errors
+    result = vector.outcome.result
+    assert result.steps == 70 and result.pretrain.fidelity > 0.9 and solver.energy_error <= 2e-4
+    assert solver.approx_kernel(*arrays, vector, hamiltonian.core_energy)[1].outcome.result.steps == 20
+
+
+@pytest.mark.parametrize("wfnsym, squared_spin", [("B1", 0), ("A2", 2), (None, 2)])
+def test_the_solver_keeps_to_wfnsym_and_fix_spin(wfnsym, squared_spin):
+    molecule = gto.M(atom="O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", symmetry=wfnsym is not None, verbose=0)
+    field = scf.RHF(molecule).run()
+    theirs, ours = mcscf.CASCI(field, 5, 6), mcscf.CASCI(field, 5, 6)
+    ours.fcisolver = Solver(molecule)
+    for calculation in (theirs, ours):
+        calculation.fcisolver.wfnsym = wfnsym
+        calculation.fix_spin_(0.5, squared_spin).run()
+    assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-4) and ours.e_tot > field.e_tot + 0.1
+    assert ours.fcisolver.spin_square(ours.ci, 5, 6)[0] == pytest.approx(squared_spin, abs=1e-6)
+
+
+def test_the_solver_refuses_symmetry_that_it_cannot_keep_to():
+    hamiltonian, solver = chain(4), Solver()
+    solver.wfnsym = 1
+    for orbsym, cause in ((None, "needs the orbitals' irreps"), ([0, 1, 0, 1], "does not fit the integrals")):
+        with pytest.raises(sannbf_hpc.InputError, match=cause):
+            solver.kernel(hamiltonian.one_body, hamiltonian.two_body, 4, (2, 2), orbsym=orbsym)
+
+
 def test_arrays_in_physicists_order_are_refused(tmp_path):
     hamiltonian = chain(4)
     with pytest.raises(sannbf_hpc.InputError, match="chemists' order"):

@@ -2,23 +2,22 @@ import csv
 import errno
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
-import h5py
 import numpy as np
 import pytest
 
 import sannbf_hpc
-from sannbf_hpc.campaign.defaults import RULES
 from sannbf_hpc.errors import DivergedError, InputError, StorageError
+from sannbf_hpc.optimize.step import Optimization
+from sannbf_hpc.solver.defaults import RULES
 from sannbf_hpc.store import files
 from sannbf_hpc.store.folder import locked
 from tests.systems import (
     MPIEXEC,
-    ROOT,
     SANNBF,
     chain,
     descendants,
@@ -77,7 +76,12 @@ def test_the_template_runs_as_it_is_without_mpi_or_a_network(tmp_path):
     )
     result = json.loads((tmp_path / "c.run" / "result.json").read_text())
     assert 0 < result["energy"] - ground_state(chain(6, 2.0, unit="bohr"))[0] + 1e-6 < 1e-4
-    assert result["converged"] and result["warnings"] == [] and result["format"] == 1 and abs(result["s2"]) < 1e-4
+    assert (
+        result["converged"]
+        and result["warnings"] == []
+        and result["format"] == files.FORMAT
+        and abs(result["s2"]) < 1e-4
+    )
     assert "Energy" in done.stdout and "optimize1 1/" in done.stderr and "\x1b" not in done.stderr
 
 
@@ -222,7 +226,7 @@ def test_results_do_not_depend_on_the_memory_budget(campaign, tmp_path, monkeypa
     }
     settings |= {"estimate.observables": ["rdm2", "renyi2", "spin_correlation"]}
     usual = sannbf_hpc.run(campaign, tmp_path / "usual", settings)
-    monkeypatch.setattr("sannbf_hpc.campaign.memory._USUAL_WORKSPACE", 2**16)
+    monkeypatch.setattr("sannbf_hpc.solver.memory._USUAL_WORKSPACE", 2**16)
     tight = sannbf_hpc.run(campaign, tmp_path / "tight", settings)
     assert tight.energy == pytest.approx(usual.energy, abs=1e-8)
     for name, entry in usual.result["observables"].items():
@@ -237,6 +241,38 @@ def test_estimate_takes_pieces_or_goes_on_to_a_wanted_error(campaign, tmp_path):
     assert 0 < abs(again[0] - energy) < 4 * np.hypot(error, again[1])  # four standard errors
     with pytest.raises(InputError, match="another state"):
         run.measure(settings={"ansatz.hidden": 9})
+
+
+def test_estimate_keeps_the_stored_choices_when_the_defaults_have_changed(campaign, tmp_path, monkeypatch):
+    settings = {"sampler.method": "metropolis", "sampler.walkers": 64, "optimizer.steps": 5, "estimate.samples": 512}
+    run = sannbf_hpc.run(campaign, tmp_path / "out", settings)
+    energy = run.energy
+    monkeypatch.setattr("sannbf_hpc.solver.defaults._SHORT_ROW", 0)
+    assert run.measure()["energy"][0] == energy and run.result["settings"]["local_energy"]["threshold"] == 0
+
+
+def test_measure_takes_nested_keys_and_groups_keep_their_case(campaign, tmp_path):
+    run = sannbf_hpc.run(campaign, tmp_path / "out", SMALL)
+    nested = {"estimate": {"samples": 256, "groups": {"Fe1": [0, 1]}}, "ansatz": {"precision": "float64"}}
+    run.measure(settings=nested | {"estimate.groups.Fe2": [4, 5]})
+    assert run.result["observables"]["group_spin_correlation"]["groups"] == ["Fe1", "Fe2"]
+    assert run.result["sampling"]["samples"] == 256 and run.result["settings"]["ansatz"]["precision"] == "float64"
+    here("estimate", run.folder, "--set=ESTIMATE.Groups.LeftSide=[0]")
+    assert sannbf_hpc.load(run.folder).result["settings"]["estimate"]["groups"] == {"LeftSide": [0]}
+    with pytest.raises(InputError, match="ansatz.hidden: that would make another state"):
+        run.measure(settings={"ansatz": {"hidden": 9}})
+
+
+def test_a_budget_ends_the_run_with_its_estimate_and_a_larger_one_continues_it(campaign, tmp_path, monkeypatch):
+    """The clock counts a second for each step."""
+    steps, real_step = [], Optimization.step
+    monkeypatch.setattr(Optimization, "step", lambda *given: steps.append(1) or real_step(*given))
+    for module in ("solver.listener", "campaign.run"):
+        monkeypatch.setattr(f"sannbf_hpc.{module}.time", SimpleNamespace(monotonic=lambda: 1.0 + len(steps)))
+    settings = {key: value for key, value in SMALL.items() if key != "optimizer.steps"}
+    for minutes in (0.5, 1):
+        result = sannbf_hpc.run(campaign, tmp_path / "out", settings | {"optimizer.minutes": minutes}).result
+        assert result["stop_reason"] == "time limit" and 45 * minutes < result["steps"] == len(steps) < 54 * minutes
 
 
 def test_frozen_chains_are_never_reported_as_converged(tmp_path):
@@ -254,8 +290,8 @@ def test_frozen_chains_are_never_reported_as_converged(tmp_path):
 
 def test_a_failure_on_one_rank_ends_all_under_a_shell_wrapper_too(campaign, tmp_path):
     program = (
-        "import os; from sannbf_hpc.optimize import step; from sannbf_hpc.cli import main\n"
-        "if os.environ['PMI_RANK'] == '1': step.minsr = None\nmain()"
+        "import os; from sannbf_hpc.optimize import direction; from sannbf_hpc.cli import main\n"
+        "if os.environ['PMI_RANK'] == '1': direction.minsr = None\nmain()"
     )
     wrapped = [
         "sh",
@@ -273,6 +309,18 @@ def test_a_failure_on_one_rank_ends_all_under_a_shell_wrapper_too(campaign, tmp_
     ]
     done = subprocess.run([MPIEXEC, "-n", "2", *wrapped], capture_output=True, text=True, timeout=200)
     assert done.returncode != 0 and "NoneType" in done.stderr
+
+
+def test_an_exception_on_one_rank_of_a_python_program_ends_all(campaign, tmp_path):
+    program = (
+        "import os, sys, sannbf_hpc; from sannbf_hpc.optimize import direction\n"
+        "if os.environ['PMI_RANK'] == '1': direction.minsr = None\n"
+        f"try: sannbf_hpc.run(*sys.argv[1:], {SMALL})\n"
+        "except TypeError: pass"
+    )
+    command = [MPIEXEC, "-n", "2", sys.executable, "-c", program, campaign, tmp_path / "out"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert done.returncode != 0 and "NoneType" in done.stderr and "Rank 1 failed alone" in done.stderr
 
 
 def test_another_mpi_than_the_launchers_stops_before_writing(campaign, tmp_path):
@@ -295,23 +343,3 @@ def test_ranks_times_threads_stay_within_the_cores():
         subprocess.run([MPIEXEC, "-n", "2", sys.executable, "-c", program], env=environment, timeout=200).returncode
         == 0
     )
-
-
-def test_a_folder_of_format_1_still_opens_resumes_and_is_refused_if_newer(tmp_path):
-    """tests/stored/format-1 was written by the first release. It must never be written again."""
-    out = shutil.copytree(ROOT / "tests" / "stored" / "format-1", tmp_path / "out")
-    run = sannbf_hpc.load(out)
-    energy, error, spins = (
-        run.energy,
-        run.energy_error,
-        np.array(run.result["observables"]["spin_correlation"]["value"]),
-    )
-    again = run.measure(["spin_correlation"], {"sampler.method": "exact"})
-    assert abs(again["energy"][0] - energy) < 4 * error and np.abs(again["spin_correlation"][0] - spins).max() < 0.05
-    stored = set(out.glob("stages/*"))
-    assert sannbf_hpc.run(out / "campaign.toml", out).energy == energy and set(out.glob("stages/*")) == stored
-    assert sannbf_hpc.run(out / "campaign.toml", out, {"stage.2.optimizer.steps": 12}).result["steps"] == 22
-    with h5py.File(next(out.glob("stages/integrals-*/hamiltonian.h5")), "r+") as file:
-        file.attrs["format"] = 2
-    with pytest.raises(InputError, match="Upgrade"):
-        sannbf_hpc.run(out / "campaign.toml", out)

@@ -3,15 +3,20 @@ import re
 import subprocess
 import sys
 import tomllib
+from dataclasses import replace
 
 import pytest
 from click.testing import CliRunner
 
 from sannbf_hpc.cli import commands
+from sannbf_hpc.hamiltonian.integrals import sector_of
 from sannbf_hpc.settings import Settings
-from sannbf_hpc.settings.files import from_table, load_settings
+from sannbf_hpc.settings.choices import Choices
+from sannbf_hpc.settings.files import from_table, load_settings, settings_without_system
 from sannbf_hpc.settings.keys import Origin, walk
 from sannbf_hpc.settings.template import template
+from sannbf_hpc.solver.defaults import resolved_stages
+from sannbf_hpc.store.json_values import from_json, to_json
 from tests.systems import ROOT, write_campaign
 
 CAMPAIGN = '# é\nseed = 3\n[system]\nfcidump = "x/h2"\n[ansatz]\nkind = "nnbf"\n[estimate]\nsamples = 1000\n'
@@ -54,6 +59,10 @@ def test_campaign_files_as_people_save_them(content, name, tmp_path):
         ("", ["system.spin=1"], "even for 6 electrons"),
         ("", ["system.electrons=13"], "13 electrons do not fit"),
         ("", ["system.fcidump=x"], "exactly one"),
+        ("", ["system.irrep=B7"], "must be one of Ag, B1g"),
+        ("", ["system.irrep=Ag", "system.orbitals=localized"], "needs orbitals of that symmetry"),
+        ("", ["system.select=H 1s", "system.frozen=1"], "picks the active space itself"),
+        ("", ["system.select=Fe 3d"], "none of the molecule's shells: H 1s"),
         ("", ["spin_function.path=+-"], "needs 3 steps up"),
         ("", ["ansatz.hidden=60000", "memory=0.7"], "Lower `ansatz.hidden`"),
     ],
@@ -86,6 +95,20 @@ def test_set_takes_toml_or_bare_words_and_overrides_stages(tmp_path):
         ("rdm1",),
     )
     assert from_table(json.loads(json.dumps(settings.as_table())), Origin("stored")) == settings
+
+
+@pytest.mark.parametrize("orbitals", [6, 12, 20, 36])
+def test_setting_the_width_changes_no_other_choice(orbitals):
+    sector = sector_of(orbitals, orbitals, 0)
+    usual, narrow = (resolved_stages(settings_without_system(keys), sector)[0] for keys in ({}, {"ansatz.hidden": 24}))
+    assert narrow == replace(usual, ansatz=replace(usual.ansatz, hidden=24, widest=24))
+
+
+def test_choices_hold_no_auto_and_come_back_from_json_unchanged():
+    keys = {"pretrain.bond_dimension": 9, "estimate": {"error": 1e-3, "groups": {"Fe": [1]}}}
+    (choices,) = resolved_stages(settings_without_system(keys), sector_of(20, 30, 0))
+    text = json.dumps(to_json(choices), allow_nan=False)
+    assert "null" not in text and "auto" not in text and from_json(Choices, json.loads(text)) == choices
 
 
 def test_the_template_shows_every_key_and_its_true_default():

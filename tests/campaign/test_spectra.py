@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from pyscf import fci
 
 import sannbf_hpc
 from sannbf_hpc.campaign.ladder import ladder_of
+from sannbf_hpc.optimize.step import Optimization
+from sannbf_hpc.store.files import FORMAT
 from tests.systems import chain, ci_vector, ground_state, here, write_campaign
 
 
@@ -25,13 +28,23 @@ def test_a_ladder_has_the_exact_gaps_and_its_runs_serve_the_other_commands(tmp_p
     ladder = json.loads((out / "ladder.json").read_text())
     exact = np.array([ground_state(chain(4, 1.3, spin=spin))[0] for spin in (0, 2, 4)])
     np.testing.assert_allclose([rung["gap"] for rung in ladder["rungs"]], exact - exact[0], atol=2e-4)
-    assert ladder["j"] == pytest.approx(np.polyfit([0, 1, 3], exact, 1)[0], abs=2e-4) and ladder["format"] == 1
+    assert ladder["j"] == pytest.approx(np.polyfit([0, 1, 3], exact, 1)[0], abs=2e-4) and ladder["format"] == FORMAT
     assert len(json.loads(here("status", out, "--json").stdout)["runs"]) == 3
 
     stages = {path: path.stat().st_mtime_ns for path in out.glob("*/stages/*/*.h5")}
     pair = json.loads(here("ladder", campaign, "--out", out, "--spins", "2,0", "--json").stdout)
     assert pair["j"] == pytest.approx(ladder["rungs"][1]["gap"])
     assert stages == {path: path.stat().st_mtime_ns for path in out.glob("*/stages/*/*.h5")}
+
+
+def test_the_spins_of_a_ladder_share_one_wall_time(tmp_path, monkeypatch):
+    """The clock counts steps: each spin alone fits in the time, and the three together do not."""
+    steps, real_step = [], Optimization.step
+    monkeypatch.setattr(Optimization, "step", lambda *given: steps.append(1) or real_step(*given))
+    monkeypatch.setattr("sannbf_hpc.campaign.control.time", SimpleNamespace(monotonic=lambda: len(steps)))
+    keys = ["--set=optimizer.steps=20", "--set=checkpoint.walltime=30"]
+    here("ladder", write_campaign(tmp_path / "c.toml", 4), "--out", tmp_path / "out", *keys, status=75)
+    assert 20 < len(steps) <= 31
 
 
 @pytest.mark.parametrize("spins, cause", [("0,1", "impossible"), ("0,6", "at most 4"), ("2", "two"), ("0,.5", "whole")])
@@ -46,7 +59,9 @@ def test_the_fit_recovers_a_heisenberg_dimer_and_its_error_bar_is_the_scatter():
     common = {"energy_error": 1e-4, "warnings": [], "likely_excess": 0.0, "s2": 0.0, "converged": True}
 
     def fitted(energy):
-        return ladder_of({spin: common | {"energy": energy(spin / 2) + 1e-4 * random.normal()} for spin in spins})
+        return ladder_of(
+            {spin: SimpleNamespace(**common, energy=energy(spin / 2) + 1e-4 * random.normal()) for spin in spins}
+        )
 
     fits = [fitted(lambda s: -7 + 1e-3 * (s * (s + 1) - 8.75 - 6) / 2) for _ in range(400)]
     couplings, error = np.array([fit["j"] for fit in fits]), fits[0]["j_error"]

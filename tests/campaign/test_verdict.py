@@ -3,15 +3,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from sannbf_hpc.estimators.extrapolation import Extrapolated, combined, extrapolate
+from sannbf_hpc.estimators.history import StepRecord
 from sannbf_hpc.estimators.summary import Sampling, Summary
 from sannbf_hpc.estimators.verdict import Evidence, findings
-from sannbf_hpc.optimize.step import StepRecord
+from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.optimize.stopping import stop_reason
-from sannbf_hpc.settings import Optimizer
+from sannbf_hpc.settings import Optimizer, Settings
+from sannbf_hpc.solver.defaults import resolved
 
 NOISE = np.random.default_rng(0).normal(size=800) * 1e-3
 SAMPLING = Sampling(65536, 512, 128, 0.3, 30000, 3, 0.03, 0)
-SOUND = Evidence(Summary(-1.0, 1e-4, 1e-3, 1e-3, 1e-7, 1e-6, SAMPLING), NOISE, "steps done", 8e-4, -0.9, 1e-4)
+SOUND = Evidence(Summary(0.0, 1e-4, 1e-3, 1.0, 1e-7, 1e-6, SAMPLING), 1e-3, NOISE, "steps done", 8e-4, 0.1, 1e-4)
 
 
 def changed(record, changes):
@@ -29,15 +32,17 @@ def changed(record, changes):
         ({"energy_error": 3e-3}, "exceeds chemical accuracy"),
         ({"energies": NOISE + np.linspace(0.02, 0, 800)}, "still falling"),
         ({"energies": NOISE[:5]}, "too few"),
-        ({"stop_reason": "step limit"}, "limit of 800"),
-        ({"stop_reason": "ran away"}, "ran away at step 800"),
-        ({"mean_field_energy": -1.01}, "above the unrestricted mean field"),
-        ({"likely_excess": 0.01}, "variance"),
+        ({"energies": NOISE + np.linspace(0.02, 0, 800), "stop_reason": "step limit"}, "optimizer.max_steps"),
+        ({"energies": NOISE + np.linspace(-0.02, 0, 800)}, "has risen"),
+        ({"stop_reason": "ran away"}, "ran away after step 800"),
+        ({"upper_bound": -0.01}, "not the lowest state"),
+        ({"excess": 0.002}, "variance"),
+        ({"fresh_shift": 0.002, "fresh_shift_error": 2e-4}, "started afresh"),
         ({"spin_excess": 0.3}, "not spin-pure"),
     ],
 )
 def test_each_fault_gives_one_finding_that_names_a_key(changes, words):
-    assert findings(SOUND) == []
+    assert findings(SOUND) == [] == findings(replace(SOUND, stop_reason="step limit"))
     summary = replace(changed(SOUND.summary, changes), sampling=changed(SAMPLING, changes))
     (finding,) = findings(replace(changed(SOUND, changes), summary=summary))
     assert words in finding and any(table in finding for table in ("sampler.", "optimizer.", "estimate.", "ansatz."))
@@ -53,23 +58,21 @@ def test_each_fault_gives_one_finding_that_names_a_key(changes, words):
     ids=["flat", "falling", "flat within its noise, with a large variance"],
 )
 def test_the_stopping_rule(energies, variance, reason):
-    history = [StepRecord(energy, variance, *[1.0] * 6, 0.0, 1.0) for energy in energies]
-    assert stop_reason(Optimizer(max_steps=800), history) == reason
+    history = [StepRecord(energy, variance, noise=0.0, gap=1.0) for energy in energies]
+    choices = resolved(Settings(optimizer=Optimizer(max_steps=800)), Sector(4, 2, 2)).optimizer
+    assert stop_reason(choices, history) == reason
 
 
-@pytest.mark.parametrize(
-    "usual_variance, last, reason",
-    [
-        (0.17, [(0.3, 15.0), (0.4, 23.0), (0.3, 16.0), (0.11, 7.0)], "ran away"),
-        (0.17, [(30.0, 600.0), (0.0, 0.2), (30.0, 600.0), (30.0, 600.0)], None),
-        (0.17, [(-0.3, 15.0)] * 4, None),
-        (1e-8, [(0.1, 0.01)] * 4, None),
-        (5.0, [(0.6, 15.0)] * 4, None),
-    ],
-    ids=["as on Cr2", "outliers", "a way down", "an excited state leaves the one below", "always noisy"],
-)
-def test_a_runaway_stops_a_run_unless_its_steps_are_fixed(usual_variance, last, reason):
-    trace = [(energy, usual_variance) for energy in NOISE[:207]] + last
-    history = [StepRecord(energy, variance, 0.2, 500, *[1.0] * 6) for energy, variance in trace]
-    assert stop_reason(Optimizer(), history) == reason
-    assert stop_reason(Optimizer(steps=800), history) is None
+@pytest.mark.parametrize("slope", [1.15, 3.0, 10.0])
+def test_extrapolation_follows_a_history_that_is_steeper_than_second_order(slope):
+    """The exact energy is zero, and half of the variance as drawn is noise."""
+    variances = 0.1 / np.arange(1, 801)
+    rows = zip(slope * variances + NOISE / 10, variances, strict=True)
+    history = [StepRecord(energy, 2 * variance, noise=variance, gap=1.0) for energy, variance in rows]
+    found = extrapolate(history, Summary(slope * 1e-4, 1e-6, 1e-4, 1.0, 0.0, 0.0, None))
+    assert abs(found.energy) < 0.15 * slope * 1e-4 < found.error < slope * 1e-4
+
+
+def test_two_estimates_are_weighted_and_their_disagreement_widens_the_error():
+    assert combined(Extrapolated(0.0, 3.0), Extrapolated(2.5, 4.0)) == pytest.approx((0.9, 2.4))
+    assert combined(Extrapolated(0.0, 3.0), Extrapolated(25, 4.0)) == pytest.approx((9, 12))

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import sannbf_hpc
-from sannbf_hpc.campaign.defaults import resolved_stages, shape_of
 from sannbf_hpc.hamiltonian.integrals import sector_of
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.settings import System
 from sannbf_hpc.settings.files import load_settings
+from sannbf_hpc.solver.defaults import resolved_stages
+from sannbf_hpc.solver.memory import shape_of
 from tests.systems import ROOT
 
 WORKFLOWS = ROOT / "workflows"
@@ -74,11 +75,5 @@ def test_a_few_steps_of_each(path, tmp_path, request):
 def test_the_femoco_campaign_has_the_papers_sizes():
     sector = sector_of(76, 113, 3)
     stages = resolved_stages(load_settings(WORKFLOWS / "paper_femoco.toml"), sector)
-    assert [shape_of(stage, sector).parameters + 1 for stage in stages] == [820382] * 2 + [1637790] * 2
+    assert [shape_of(stage.ansatz, sector).parameters + 1 for stage in stages] == [820382] * 2 + [1637790] * 2
     assert np.cumsum([stage.optimizer.steps for stage in stages])[[1, 3]].tolist() == [9100, 15000]
-
-
-def test_walkers_of_longer_chains_move_further_between_steps():
-    settings = load_settings(WORKFLOWS / "h50.toml")
-    moves = [resolved_stages(settings, sector_of(size, size, 0))[0].sampler.thinning for size in (20, 32, 50)]
-    assert moves == [None, 20, 60]

@@ -9,11 +9,11 @@ import threading
 import pytest
 from click.testing import CliRunner
 
-from sannbf_hpc.campaign.pipeline.schedulers import Task, ThisMachine
-from sannbf_hpc.campaign.pipeline.site import Resources, Site, load_site
-from sannbf_hpc.campaign.plan import Stage
+from sannbf_hpc.campaign.plan import PlannedStage
 from sannbf_hpc.campaign.status import run_status
 from sannbf_hpc.cli import commands
+from sannbf_hpc.cluster.schedulers import Task, ThisMachine
+from sannbf_hpc.cluster.site import Resources, Site, load_site
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.store.folder import RunFolder
 from tests.campaign.test_runs import SMALL, contents, options, outcome, saved_step
@@ -112,8 +112,12 @@ def test_a_stage_refuses_another_number_of_ranks(tmp_path):
 
 def test_stages_side_by_side_get_their_own_cores_and_gpus(tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,7")
-    monkeypatch.setattr("sannbf_hpc.campaign.pipeline.schedulers.available_cores", lambda: {0, 1, 2, 3})
-    task = Task(RunFolder(tmp_path), Stage("estimate1", "label", (), Settings()), Resources(ranks=1, cores=2, gpus=1))
+    monkeypatch.setattr("sannbf_hpc.cluster.schedulers.available_cores", lambda: {0, 1, 2, 3})
+    task = Task(
+        RunFolder(tmp_path),
+        PlannedStage("estimate1", (), None, "label", Settings()),
+        Resources(ranks=1, cores=2, gpus=1),
+    )
     machine, got = ThisMachine(Site(), [task]), []
 
     def third():

@@ -1,16 +1,19 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from pyscf import fci
 
 from sannbf_hpc.estimators.error_bars import energy_fall, weighted_mean
+from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.estimators.summary import summarize
 from sannbf_hpc.hamiltonian.orbitals import rotated
 from sannbf_hpc.kernels.bits import unpack
-from sannbf_hpc.sampling.whole_space import all_configurations
 from sannbf_hpc.settings import OBSERVABLES
+from sannbf_hpc.solver.estimation import chain_measurement, exact_sums
+from sannbf_hpc.solver.parts import observables_of, sampler_of
 from sannbf_hpc.streams import Stream
 from tests.systems import (
-    CPU,
     chain,
     ci_vector,
     electron_counts,
@@ -52,9 +55,8 @@ def exact_observables(vector, sector):
 
 
 def sampled_sums(problem, state, rounds):
-    measurement, walkers = problem.chain_measurement(
-        state, 0.0, problem.sampler().start(state, problem.stream("start"))
-    )
+    trained = sampler_of(problem).start(state, problem.stream("start"))
+    measurement, walkers = chain_measurement(problem, state, 0.0, trained, DrawPlan(10, control=0.5))
     for number in range(rounds):
         walkers = measurement.round(walkers, number, problem.stream(number))
     return measurement.sums()
@@ -71,8 +73,8 @@ def case(electrons, spin, representation, kind, **keys):
 @pytest.mark.parametrize("electrons, spin, representation, kind", CASES)
 def test_sums_over_the_whole_space_are_exact(electrons, spin, representation, kind, backend):
     hamiltonian, problem, state, vector = case(electrons, spin, representation, kind, ansatz__backend=backend)
-    sums = problem.measurement(state, -1.0).sum_whole(all_configurations(problem.shape.sector, CPU))
-    summary, found = summarize(sums, -1.0, 0, 2), problem.observables.results(sums, 0)
+    sums = exact_sums(problem, state, -1.0)
+    summary, found = summarize(sums, -1.0, 0, 2), observables_of(problem).results(sums, 0)
     for name, expected in exact_observables(vector, hamiltonian.sector).items():
         np.testing.assert_allclose(found[name].value, expected, atol=1e-10, err_msg=name)
     assert summary.energy == pytest.approx(energy_of(hamiltonian, vector), abs=1e-10)
@@ -93,7 +95,7 @@ def test_sampled_values_lie_within_their_error_bars(electrons, spin, representat
     keys = {"sampler__burn_in": 40, "sampler__walkers": 1024, "local_energy__samples": 5, "ansatz__backend": backend}
     hamiltonian, problem, state, vector = case(electrons, spin, representation, kind, **keys)
     sums = sampled_sums(problem, state, 6)
-    summary, found = summarize(sums, 0.0, 1e-11, 2), problem.observables.results(sums, 1e-11)
+    summary, found = summarize(sums, 0.0, 1e-11, 2), observables_of(problem).results(sums, 1e-11)
     assert abs(summary.energy - energy_of(hamiltonian, vector)) < 4 * summary.energy_error < 0.1  # four standard errors
     for name, expected in exact_observables(vector, hamiltonian.sector).items():
         deviations = np.abs(found[name].value - expected) / found[name].error
@@ -109,23 +111,45 @@ def test_observables_are_mapped_back_from_rotated_orbitals():
     )
     state = random_state(problem)
     vector = fci.addons.transform_ci(ci_vector(state, hamiltonian.sector, True), (4, 2), rotation.T)
-    sums = problem.measurement(state, 0.0).sum_whole(all_configurations(problem.shape.sector, CPU))
+    sums = exact_sums(problem, state, 0.0)
     assert summarize(sums, 0, 0, 2).energy == pytest.approx(energy_of(hamiltonian, vector), abs=1e-10)
     expected = exact_observables(vector, hamiltonian.sector)
-    for name, found in problem.observables.results(sums, 0).items():
+    for name, found in observables_of(problem).results(sums, 0).items():
         np.testing.assert_allclose(found.value, expected[name], atol=1e-10, err_msg=name)
+
+
+@pytest.mark.parametrize("electrons, spin, representation", [(4, 0, "electron"), (6, 2, "hole")])
+def test_drawn_spin_correlations_in_other_orbitals_lie_within_their_error_bars(electrons, spin, representation):
+    hamiltonian = chain(5, 1.6, electrons=electrons, spin=spin)
+    rotation = np.linalg.qr(np.eye(5) + 0.3 * np.random.default_rng(0).normal(size=(5, 5)))[0]
+    keys = {"sampler__burn_in": 40, "sampler__walkers": 2048, "ansatz__representation": representation}
+    problem = problem_of(rotated(hamiltonian, rotation), rotation=rotation, estimate__groups=GROUPS, **keys)
+    orbitals = dataclasses.replace(problem.choices.orbitals, may_localize=True)
+    estimate = dataclasses.replace(problem.choices.estimate, observables=("spin_correlation",))
+    problem = dataclasses.replace(
+        problem, choices=dataclasses.replace(problem.choices, orbitals=orbitals, estimate=estimate)
+    )
+    state, counts = random_state(problem, 0.05), electron_counts(hamiltonian.sector)
+    vector = fci.addons.transform_ci(ci_vector(state, hamiltonian.sector, representation == "hole"), counts, rotation.T)
+    sums, expected = sampled_sums(problem, state, 10), exact_observables(vector, hamiltonian.sector)
+    assert "two_body" not in sums
+    for name, (value, error) in observables_of(problem).results(sums, 1e-11).items():
+        assert (np.abs(value - expected[name]) < 4.5 * error).all() and error.max() < 0.05  # 4.5 standard errors
 
 
 def test_a_sharply_peaked_state_gives_exact_values_over_several_seeds():
     hamiltonian, energies, spins = chain(6, 0.7, orbitals="canonical"), [], []
     keys = {"sampler__burn_in": 100, "sampler__walkers": 256, "sampler__exponent": 1.0, "local_energy__samples": 10}
-    parameters = random_state(problem_of(hamiltonian), 0.02).parameters.numpy()
+    parameters = random_state(problem_of(hamiltonian), 0.02).parameters
     for seed in range(12):
         problem = problem_of(hamiltonian, seed=seed, estimate__observables=["spin_correlation"], **keys)
-        state = problem.state(parameters)
+        state = problem.ansatz.state(parameters)
         vector, sums = ci_vector(state, hamiltonian.sector), sampled_sums(problem, state, 4)
         assert vector.max() ** 2 > 0.8 and sums["heavy_visits"].sum() > 100
-        summary, (value, error) = summarize(sums, 0, 0, 2), problem.observables.results(sums, 1e-11)["spin_correlation"]
+        summary, (value, error) = (
+            summarize(sums, 0, 0, 2),
+            observables_of(problem).results(sums, 1e-11)["spin_correlation"],
+        )
         energies.append((summary.energy - energy_of(hamiltonian, vector)) / summary.energy_error)
         spins.append((value - exact_observables(vector, hamiltonian.sector)["spin_correlation"])[2, 3] / error[2, 3])
     for deviations in (energies, spins):

@@ -1,11 +1,18 @@
+import dataclasses
+import json
+
 import numpy as np
 import pytest
 from pyscf import gto, mcscf, scf
+from pyscf.mcscf import avas
 
 from sannbf_hpc.errors import InputError
-from sannbf_hpc.hamiltonian.mean_field import lowest_mean_field
+from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
+from sannbf_hpc.hamiltonian.orbitals import rotated
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.settings import System
+from sannbf_hpc.settings.files import load_settings
 from tests.systems import chain, chain_atoms, ground_state
 
 WATER = "O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59"
@@ -90,3 +97,91 @@ def test_the_mean_field_finds_the_neel_state_and_holes_agree():
     of_holes = lowest_mean_field(anion.for_holes())
     assert of_holes.energy == pytest.approx(lowest_mean_field(anion).energy, abs=1e-6)
     assert of_holes.for_holes().occupations.sum(axis=1) == pytest.approx([4, 3])
+
+
+def casci_of(keys, space, **molecule):
+    """Our integrals' exact energy, and PySCF's for the molecule as PySCF spells it."""
+    field = scf.RHF(gto.M(verbose=0, **molecule))
+    field = (field.sfx2c1e() if keys.get("relativity") == "x2c" else field).run(conv_tol=1e-12)
+    built = open_source(System(active=space[0], **keys)).build()
+    return ground_state(built.hamiltonian)[0], mcscf.CASCI(field, *space).kernel()[0], built.notes
+
+
+@pytest.mark.parametrize(
+    "atoms, basis, ecp, electrons",
+    [
+        (WATER, "ccecp-cc-pvdz", "ccecp", 8),
+        (WATER, "BFD-VDZ", "bfd", 8),
+        ("Cl 0 0 0; H 0 0 1.27", "lanl2dz", {"Cl": "lanl2dz"}, 8),
+        ("Na 0 0 0; H 0 0 1.9", "lanl2dz", {"Na": "lanl2dz"}, 2),
+    ],
+)
+def test_a_basis_gets_its_core_potential_and_says_so(atoms, basis, ecp, electrons):
+    ours, theirs, notes = casci_of({"atoms": atoms, "basis": basis}, (5, electrons), atom=atoms, basis=basis, ecp=ecp)
+    assert ours == pytest.approx(theirs, abs=1e-6) and "core potential" in notes[0]
+
+
+def test_the_potential_can_be_overridden_and_heavy_elements_get_theirs():
+    assert open_source(System(atoms=WATER, basis="ccecp-cc-pvdz", ecp="none", active=6)).sector.particles == 10
+    assert open_source(System(atoms=WATER, basis="6-31g", ecp=(("O", "bfd"),), active=6)).sector.particles == 8
+    for atoms, basis, electrons in (
+        ("I 0 0 0", "cc-pvdz-pp", 25),
+        ("I 0 0 0", "def2-svp", 25),
+        ("Cu 0 0 0", "cc-pvdz-pp", 19),
+    ):
+        assert open_source(System(atoms=atoms, basis=basis)).sector.particles == electrons
+
+
+def test_x2c_and_a_basis_for_each_element():
+    bases = {"O": "6-31g", "H": "sto-3g"}
+    keys = {"atoms": WATER, "basis": (("o", "6-31G"), ("default", "sto-3g")), "relativity": "x2c", "frozen": 2}
+    ours, theirs, _ = casci_of(keys, (5, 6), atom=WATER, basis=bases)
+    assert ours == pytest.approx(theirs, abs=1e-6)
+
+
+@pytest.mark.parametrize("ghost", ["ghost-He", "X-He", "Gh(He)", "@He", "He:", "GHOST_he"])
+def test_ghost_atoms_in_their_usual_spellings(ghost):
+    keys = {"atoms": f"He 0 0 0; {ghost} 0 0 1", "basis": "6-31g"}
+    ours, theirs, _ = casci_of(keys, (4, 2), atom="He 0 0 0; ghost-He 0 0 1", basis="6-31g")
+    assert ours == pytest.approx(theirs, abs=1e-7)
+
+
+def test_text_after_the_atoms_of_an_xyz_file(tmp_path):
+    (tmp_path / "w.xyz").write_text(XYZ + "\nOptimized with B3LYP\nE = -76.4\n", encoding="utf-8")
+    assert open_source(System(atoms=str(tmp_path / "w.xyz"))).identity == open_source(System(atoms=WATER)).identity
+
+
+@pytest.mark.parametrize("name", ["input_dependent_basis.toml", "input_ms2_zero.fcidump", "ecp_water.toml"])
+def test_real_cases_of_ordinary_inputs(name, data):
+    expected = json.loads((data / "cases" / "expected.json").read_text())[name]
+    space = open_source(load_settings(data / "cases" / name).system).build()
+    assert space.hamiltonian.sector.spin == expected["spin"] and len(space.notes) == 1
+    assert ground_state(space.hamiltonian)[0] == pytest.approx(expected["energy"], abs=1e-6)
+
+
+def test_select_gives_the_active_space_of_pyscfs_avas():
+    field = scf.RHF(gto.M(atom="N 0 0 0; N 0 0 1.2", basis="6-31g", verbose=0)).run(conv_tol=1e-12)
+    size, electrons, orbitals = avas.avas(field, ["N 2p"], verbose=0)
+    hamiltonian = open_source(System(atoms="N 0 0 0; N 0 0 1.2", basis="6-31g", select=("n 2P",))).build().hamiltonian
+    assert (hamiltonian.sector.orbitals, hamiltonian.sector.particles) == (size, electrons)
+    assert ground_state(hamiltonian)[0] == pytest.approx(
+        mcscf.CASCI(field, size, electrons).kernel(orbitals)[0], abs=1e-5
+    )
+
+
+def test_select_on_a_metal_starts_from_its_high_spin():
+    space = open_source(System(atoms="Mn 0 0 0", charge=2, basis="3-21g", select=("Mn 3d",), spin=1)).build()
+    assert space.hamiltonian.sector == Sector(5, 3, 2) and "2S = 5" in space.notes[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_mean_field_of_many_centres_does_not_depend_on_the_orbitals(seed):
+    random = np.random.default_rng(seed)
+    atoms = "; ".join(
+        f"N {x:.3f} {y:.3f} 0" for x, y in [(0, 0), (2.1, 0), (2.1, 2.1), (0, 2.1)] + 0.1 * random.normal(size=(4, 2))
+    )
+    hamiltonian = open_source(System(atoms=atoms, select=("N 2p",), spin=12)).build().hamiltonian
+    singlet = dataclasses.replace(hamiltonian, sector=Sector(12, 6, 6))
+    found = [lowest_mean_field(rotated(singlet, np.linalg.qr(random.normal(size=(12, 12)))[0])) for _ in range(3)]
+    assert np.ptp([field.energy for field in found]) < 1e-5 and found[0].broken_pairs == 6
+    assert found[0].energy < hamiltonian.first_determinant_energy() - 1e-3

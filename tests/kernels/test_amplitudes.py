@@ -11,7 +11,7 @@ from sannbf_hpc.estimators.spin import local_spin_squared
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.kernels import make_kernels
-from sannbf_hpc.sampling.metropolis import random_configurations
+from sannbf_hpc.sampling.starts import random_configurations
 from sannbf_hpc.spin.compression import compress
 from sannbf_hpc.spin.function import SpinFunction, quadrature
 from sannbf_hpc.streams import Stream
@@ -25,6 +25,8 @@ def state_of(sizes, backend, form="quadrature", precision=torch.float64, spin=No
     if form == "spinors":
         spin = SpinFunction(spin.coefficients, spin.spinors)
     parameters = torch.tensor(starting_parameters(shape, None, np.random.default_rng(1)))
+    if shape.jastrow:
+        parameters[-shape.jastrow_size :] = 0.1 * torch.arange(shape.jastrow_size).double().sin() / sector.orbitals
     return Backflow(shape, determinant_form(shape, spin), make_kernels(backend, CPU, threads=2), precision, parameters)
 
 
@@ -46,6 +48,15 @@ def test_amplitudes_equal_the_plain_equations(sizes, form, backend):
     assert len(state.amplitudes(configurations[:0]).log) == 0
 
 
+@pytest.mark.parametrize("form", ["quadrature", "nnbf"])
+@pytest.mark.parametrize("sizes", AWKWARD[1:], ids=str)
+def test_the_bounded_layers_and_the_jastrow_factor_equal_the_plain_equations(sizes, form, backend):
+    state = state_of(sizes, backend, form, activation="tanh", jastrow=True, layers=2)
+    configurations = some_configurations(state, 19)
+    expected = plain_amplitudes(state, state.parameters, configurations).numpy()
+    np.testing.assert_allclose(values_of(state.amplitudes(configurations)), expected, rtol=1e-7)
+
+
 @pytest.mark.parametrize("precision, tolerance", [(torch.float64, 1e-9), (torch.float32, 1e-4)])
 @pytest.mark.parametrize("sets", range(1, 12))
 def test_every_width_of_the_output_rows_is_computed_whole(sets, precision, tolerance):
@@ -60,7 +71,8 @@ def test_every_width_of_the_output_rows_is_computed_whole(sets, precision, toler
 @pytest.mark.parametrize("form", ["quadrature", "flipped", "spinors", "nnbf"])
 @pytest.mark.parametrize(
     "sizes, shape",
-    [((6, 3, 3), {}), ((8, 6, 2), {}), ((7, 4, 1), {"sets": 2, "layers": 2}), ((5, 3, 0), {}), ((65, 2, 2), {})],
+    [((6, 3, 3), {}), ((8, 6, 2), {}), ((7, 4, 1), {"sets": 2, "layers": 2}), ((5, 3, 0), {}), ((65, 2, 2), {})]
+    + [((6, 3, 2), {"activation": "tanh", "jastrow": True, "layers": 2})],
 )
 def test_factored_jacobian_equals_autograd(sizes, shape, form, backend):
     state = state_of(sizes, backend, form, **shape)
@@ -84,7 +96,7 @@ def test_factored_jacobian_equals_autograd(sizes, shape, form, backend):
 @pytest.mark.parametrize("sizes", [(6, 3, 3), (7, 4, 3), (8, 5, 3), (8, 6, 1)], ids=str)
 @pytest.mark.parametrize("form", ["quadrature", "flipped"])
 def test_random_parameters_give_a_spin_eigenfunction(form, sizes, precision, tolerance, backend):
-    state = state_of(sizes, backend, form, precision, sets=2)
+    state = state_of(sizes, backend, form, precision, sets=2, jastrow=True)
     sector, space = state.shape.sector, pyscf_space(state.shape.sector)
     vector = ci_vector(state, sector)
     measured = vector.ravel() ** 2 @ local_spin_squared(state, sector, space, state.amplitudes(space), 2**22).numpy()
@@ -142,11 +154,13 @@ def test_a_singular_term_still_adds_to_the_gradient(backend):
 @pytest.mark.parametrize("form", ["quadrature", "nnbf"])
 @pytest.mark.parametrize("layers", [1, 2])
 def test_widening_keeps_the_state_and_the_new_units_can_learn(form, layers, backend):
-    narrow, wide = (state_of((6, 3, 2), backend, form, hidden=hidden, layers=layers) for hidden in (5, 19))
+    narrow, wide = (
+        state_of((6, 3, 2), backend, form, hidden=hidden, layers=layers, jastrow=True) for hidden in (5, 19)
+    )
     parameters = widened(narrow.shape, narrow.parameters.numpy(), wide.shape, np.random.default_rng(3))
     wide, space = wide.with_parameters(torch.tensor(parameters)), pyscf_space(narrow.shape.sector)
     np.testing.assert_allclose(values_of(wide.amplitudes(space)), values_of(narrow.amplitudes(space)), rtol=1e-9)
-    assert (wide.jacobian(space).layers[-1].inputs[:, 5:19].std(dim=0) > 1e-3).all()
+    assert (wide.jacobian(space).layers[-2].inputs[:, 5:19].std(dim=0) > 1e-3).all()
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sannbf_hpc.estimators.guide import fit_guide
-from sannbf_hpc.estimators.local_energy import LocalEnergy
+from sannbf_hpc.estimators.local_energy import DrawPlan, LocalEnergy
 from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.bits import unpack
-from sannbf_hpc.kernels.interface import Selection
-from sannbf_hpc.sampling.metropolis import random_configurations
+from sannbf_hpc.kernels.interface import DeterminantSum, FrozenOrbitals, Selection
+from sannbf_hpc.sampling.starts import random_configurations
+from sannbf_hpc.solver.parts import first_state, sampler_of
+from sannbf_hpc.spin.function import SpinFunction, quadrature
 from sannbf_hpc.streams import Stream
 from tests.systems import (
     AWKWARD,
@@ -20,6 +22,7 @@ from tests.systems import (
     pyscf_space,
     random_hamiltonian,
     random_state,
+    without_backflow,
 )
 
 
@@ -75,35 +78,68 @@ def test_both_back_ends_list_the_same_rows_and_keep_moves_in_the_sector(sizes):
 
 
 @pytest.mark.parametrize("threshold", [0.02, np.inf])
-@pytest.mark.parametrize("guided", [False, True])
-def test_the_semi_stochastic_local_energy_is_unbiased(threshold, guided, backend):
+@pytest.mark.parametrize("guided, control", [(False, None), (True, None), (True, 0.7)])
+def test_the_semi_stochastic_local_energy_is_unbiased(threshold, guided, control, backend):
     problem = problem_of(chain(7, orbitals="canonical"), ansatz__backend=backend)
-    state, sector, repeats = random_state(problem), problem.shape.sector, 3000
+    state, sector, repeats = random_state(problem), problem.ansatz.shape.sector, 3000
     walkers = random_configurations(sector, torch.arange(64), Stream(4))
     guide = fit_guide(problem.excitations, state, sector, walkers, Stream(5)) if guided else None
 
-    def energies(selection, configurations):
+    def energies(local_energy, configurations):
         uniform = Stream(6).uniform(torch.arange(len(configurations)), 1)[0]
-        local_energy = LocalEnergy(problem.excitations, 0.0, selection, 12, 2**24)
         return local_energy(state, configurations, state.amplitudes(configurations), uniform).local
 
-    exact = energies(Selection(0.0), walkers[:4])
-    drawn = energies(Selection(threshold, guide), walkers[:4].repeat(repeats, 1, 1)).view(repeats, 4)
+    local_energy = LocalEnergy(problem.excitations, 0.0, threshold, DrawPlan(12, guide, control))
+    exact = energies(local_energy.exact, walkers[:4])
+    drawn = energies(local_energy, walkers[:4].repeat(repeats, 1, 1)).view(repeats, 4)
     assert (drawn.std(dim=0) > 1e-3).all()
     assert ((drawn.mean(dim=0) - exact).abs() < 4 * drawn.std(dim=0) / repeats**0.5).all()  # four standard errors
 
 
+@pytest.mark.parametrize("sets, spin_adapted", [(1, True), (4, True), (2, False)])
+@pytest.mark.parametrize("sizes", [*AWKWARD[1:8], (9, 5, 4), (33, 2, 1), (65, 1, 1)], ids=str)
+def test_frozen_rows_equal_the_plain_sums_of_determinants(sizes, sets, spin_adapted, backend):
+    hamiltonian, kernels = random_hamiltonian(*sizes), make_kernels(backend, CPU, 2)
+    spin = quadrature(*sizes[1:]) if spin_adapted else SpinFunction(np.ones(1), np.ones((1, sum(sizes[1:]), 2)))
+    form, samples = DeterminantSum(hamiltonian.sector, spin, sets, spin_adapted), torch.arange(3)
+    orbitals = torch.tensor(np.random.default_rng(0).normal(size=(3, *form.shape)))
+    walkers, excitations = random_configurations(form.sector, samples, Stream(0)), kernels.excitations(hamiltonian)
+    row = excitations.connect(walkers, Selection(0.0), 1, torch.zeros(3).double())
+    own = kernels.determinants(orbitals, samples, form, walkers).take(row.source)
+    ratios = kernels.determinants(orbitals, row.source, form, row.target).over(own)
+    found = excitations.frozen_rows(FrozenOrbitals(orbitals, form), walkers, row)
+    tolerance = 1e-3 * max(ratios.abs().tolist(), default=1)  # the compiled kernel works in float32
+    np.testing.assert_allclose(found.ratios, ratios, atol=tolerance)
+    sums = torch.zeros(3).double().index_add_(0, row.source, ratios * row.element)
+    np.testing.assert_allclose(found.sums, sums, atol=10 * tolerance)
+
+
+@pytest.mark.parametrize("orbitals", ["lowdin", "canonical"])
+def test_without_backflow_the_control_variate_leaves_no_noise_and_zeros_leave_it_finite(orbitals, backend):
+    problem = problem_of(chain(7, 1.8, orbitals=orbitals), ansatz__backend=backend, sampler__burn_in=30)
+    state, uniform = without_backflow(problem), Stream(1).uniform(torch.arange(512), 1)[0]
+    walkers = sampler_of(problem).start(state, Stream(0)).configurations
+    controlled = LocalEnergy(problem.excitations, 0.0, np.inf, DrawPlan(5, control=1.0))
+    found, exact = (own(state, walkers, state.amplitudes(walkers), uniform) for own in (controlled, controlled.exact))
+    assert (found.local - exact.local).abs().median() < 1e-4 * found.control.abs().median()
+    single, space = (
+        without_backflow(problem, np.eye(7)[:, [0, 1, 2, 3, 0, 1, 2]]),
+        pyscf_space(state.shape.sector)[:512],
+    )
+    assert controlled(single, space, single.amplitudes(space), uniform).local.isfinite().all()
+
+
 def test_the_guide_lowers_the_noise_and_the_draws_are_as_many_as_asked(backend):
     problem = problem_of(chain(10, 2.0), ansatz__backend=backend, sampler__walkers=256, sampler__burn_in=60)
-    state = problem.first_state()
-    walkers = problem.sampler().start(state, Stream(0)).configurations
+    state = first_state(problem)
+    walkers = sampler_of(problem).start(state, Stream(0)).configurations
     uniform, noise = Stream(1).uniform(torch.arange(256), 2), []
-    for guide in (None, fit_guide(problem.excitations, state, problem.shape.sector, walkers, Stream(2))):
-        local_energy = LocalEnergy(problem.excitations, 0.0, Selection(np.inf, guide), 20, 2**24)
+    for guide in (None, fit_guide(problem.excitations, state, problem.ansatz.shape.sector, walkers, Stream(2))):
+        local_energy = LocalEnergy(problem.excitations, 0.0, np.inf, DrawPlan(20, guide))
         first, second = (local_energy(state, walkers, state.amplitudes(walkers), row).local for row in uniform)
         noise.append((first - second).abs().median())
         assert len(
-            problem.excitations.connect(walkers, local_energy.selection, 20, uniform[0]).source
+            problem.excitations.connect(walkers, Selection(np.inf, guide), 20, uniform[0]).source
         ) / 256 == pytest.approx(20, rel=0.25)
     assert noise[1] < noise[0] / 1.5
 

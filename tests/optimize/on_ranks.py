@@ -5,11 +5,12 @@ import sys
 import numpy as np
 
 from sannbf_hpc.parallel import World
+from sannbf_hpc.solver.parts import optimization_of
 from tests.estimators.test_observables import sampled_sums
-from tests.systems import chain, problem_of, random_state
+from tests.systems import chain, problem_of, random_state, stepped
 
 CASES = {
-    "several_blocks": {"sampler__walkers": 450, "local_energy__samples": 20},
+    "several_blocks": {"sampler__walkers": 450, "local_energy__samples": 20, "local_energy__control_variate": False},
     "empty_shard": {"sampler__walkers": 2},
     "empty_shard_torch": {"sampler__walkers": 2, "ansatz__backend": "torch", "optimizer__rule": "adamw"},
     "empty_shard_module": {"sampler__walkers": 2, "ansatz__network": "transformer"},
@@ -28,12 +29,12 @@ if __name__ == "__main__":
             estimate__observables=["rdm1", "renyi2", "spin_correlation"],
             **keys,
         )
-        optimization, state = problem.optimization("test"), random_state(problem)
-        progress = optimization.begin(state, None)
+        optimization, state = optimization_of(problem, "test"), random_state(problem)
+        progress = optimization.begin(state)
         for _ in range(2):
-            progress, record = optimization.step(progress)
+            progress, record = stepped(optimization, progress, world)
         assert name != "several_blocks" or record.distinct > 256
-        results[name] = (progress.state.parameters - state.parameters).numpy()
+        results[name] = (progress.parameters - state.parameters).numpy()
         if name == "several_blocks":
             results |= {
                 key: sums for key, sums in sampled_sums(problem, state, 2).items() if sums.size and key != "spin_w_s2"

@@ -8,12 +8,15 @@ from sannbf_hpc.errors import InputError
 from sannbf_hpc.estimators.summary import summarize
 from sannbf_hpc.mps.state import MatrixProductState
 from sannbf_hpc.optimize.objectives import Infidelity
+from sannbf_hpc.optimize.safeguards import Fallback
 from sannbf_hpc.parallel import World
-from sannbf_hpc.sampling.whole_space import all_configurations
 from sannbf_hpc.settings import OBSERVABLES
-from sannbf_hpc.store.checkpoints import progress_from, progress_record
+from sannbf_hpc.solver.estimation import exact_sums
+from sannbf_hpc.solver.parts import first_state, optimization_of
+from sannbf_hpc.solver.values import Training
+from sannbf_hpc.store.checkpoints import training_from, training_record
 from tests.estimators.test_observables import sampled_sums
-from tests.systems import CPU, chain, problem_of
+from tests.systems import CPU, chain, problem_of, stepped
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 PRODUCT_STATE = {(site, min(site, 3), min(site, 2), (3, 3, 1, 0, 0)[site]): np.ones((1, 1)) for site in range(5)}
@@ -28,14 +31,13 @@ def whole_job(device, method, kind="sa-nnbf"):
         sampler__walkers=64, sampler__burn_in=10, local_energy__samples=10, estimate__samples=64,
         estimate__observables=list(OBSERVABLES), estimate__groups={"a": [0, 1]},
     )  # fmt: skip
-    fitting, optimization = problem.optimization("fit", Infidelity(World(), mps)), problem.optimization("test")
-    progress = optimization.step(fitting.step(fitting.begin(problem.first_state(), None))[0])[0]
-    progress = optimization.step(progress_from(progress_record(progress, []), progress.state)[0])[0]
-    assert progress.state.parameters.device.type == device.type
-    if method == "exact":
-        sums = problem.measurement(progress.state, 0.0).sum_whole(all_configurations(problem.shape.sector, device))
-    else:
-        sums = sampled_sums(problem, progress.state, 2)
+    fitting, optimization = optimization_of(problem, "fit", Infidelity(World(), mps)), optimization_of(problem, "test")
+    fitted = stepped(fitting, fitting.begin(first_state(problem)))[0]
+    progress = stepped(optimization, optimization.begin(problem.ansatz.state(fitted.average), fitted.walkers))[0]
+    stored = training_from(training_record(Training(progress, [], Fallback.at(progress), "")))
+    state = problem.ansatz.state(stepped(optimization, stored.progress.on(device))[0].parameters)
+    assert state.parameters.device.type == device.type
+    sums = exact_sums(problem, state, 0.0) if method == "exact" else sampled_sums(problem, state, 2)
     return summarize(sums, 0.0, 0.0, 2).energy
 
 

@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 from scipy.stats import chi2
 
 import sannbf_hpc
-from sannbf_hpc.hamiltonian.mean_field import MeanField, in_representation, lowest_mean_field
+from sannbf_hpc.hamiltonian.mean_field import MeanField, in_representation
+from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
 from sannbf_hpc.mps import dmrg
 from sannbf_hpc.mps.state import MatrixProductState
-from sannbf_hpc.settings import Pretrain
+from sannbf_hpc.settings.choices import DmrgChoices
 from sannbf_hpc.spin.paths import check_path
 from sannbf_hpc.streams import Stream
 from tests.systems import CPU, chain, ci_vector, energy_of, ground_state, pyscf_space, values_of, write_campaign
@@ -17,7 +18,7 @@ from tests.systems import CPU, chain, ci_vector, energy_of, ground_state, pyscf_
 
 def mps_of(hamiltonian, representation, bond, folder):
     particles = in_representation(representation, hamiltonian, lowest_mean_field(hamiltonian))
-    energy, blocks = dmrg.run_dmrg(*particles, Pretrain(bond, sweeps=8), 1, folder)
+    energy, blocks = dmrg.run_dmrg(*particles, DmrgChoices(bond, sweeps=8), 1, folder)
     return energy, MatrixProductState(particles[0].sector, blocks, CPU)
 
 

@@ -94,7 +94,8 @@ def test_minsr_by_parts_equals_the_dense_formula_from_finite_differences(network
     centred = weights.sqrt()[:, None] * (dense - weights @ dense)
     target = weights.sqrt() * (energies - weights @ energies) - centred @ prior
     expected = prior + centred.T @ torch.linalg.solve(centred @ centred.T + 0.01 * torch.eye(12), target)
-    np.testing.assert_allclose(minsr(World(), jacobian, energies, weights, 0.01, prior), expected, atol=1e-5)
+    found = prior + minsr(World(), jacobian, energies - jacobian.times(prior), weights, 0.01)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_the_transformer_solves_a_chain_from_the_command_line(tmp_path):

@@ -8,12 +8,32 @@ import torch
 
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.errors import DivergedError
+from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.optimize.minsr import minsr
 from sannbf_hpc.optimize.rules import MinsrAdamW, Update, learning_rate
-from sannbf_hpc.optimize.step import ATTEMPTS
+from sannbf_hpc.optimize.safeguards import ATTEMPTS
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import Optimizer
-from tests.systems import MPIEXEC, ROOT, chain, ci_vector, energy_of, problem_of, pyscf_space, random_state
+from sannbf_hpc.solver.parts import energy_objective, first_state, optimization_of, sampler_of
+from tests.systems import (
+    MPIEXEC,
+    ROOT,
+    chain,
+    ci_vector,
+    energy_of,
+    problem_of,
+    pyscf_space,
+    random_state,
+    stepped,
+    without_backflow,
+)
+
+
+def direction_of(optimization, state, shard, energies, prior):
+    gradient, damping = optimization.natural_gradient, optimization.choices.damping.lowest
+    return gradient.direction(
+        shard, gradient.least_squares(state, shard, energies), prior, damping, optimization.choices.whitening.lowest
+    ).vector
 
 
 @pytest.mark.parametrize("samples", [1, 40, 300])
@@ -28,22 +48,23 @@ def test_minsr_equals_the_dense_formula(samples):
     expected = prior + centred @ torch.linalg.solve(
         centred.T @ centred + 1e-3 * torch.eye(samples).double(), target - prior @ centred
     )
-    found = minsr(World(), FactoredJacobian((Factors(inputs, gradients),)), energies, weights, 1e-3, prior)
+    jacobian = FactoredJacobian((Factors(inputs, gradients),))
+    found = prior + minsr(World(), jacobian, energies - jacobian.times(prior), weights, 1e-3)
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 def test_minsr_in_float32_stays_near_float64_and_finite_where_the_matrix_is_singular():
     problem = problem_of(chain(6), sampler__walkers=300)
-    state, sampler, stream = random_state(problem), problem.sampler(), problem.stream()
+    state, sampler, stream = random_state(problem), sampler_of(problem), problem.stream()
     shard = sampler.draw(state, sampler.start(state, stream), stream).shard
-    energies = problem.energy(state, shard, None, stream).local
+    energies = energy_objective(problem)(state, shard, DrawPlan(10), stream).local
     double, single = (
         dataclasses.replace(state, precision=dtype).jacobian(shard.configurations)
         for dtype in (torch.float64, torch.float32)
     )
-    exact, rounded = (minsr(World(), jacobian, energies, shard.weights, 1e-2, None) for jacobian in (double, single))
+    exact, rounded = (minsr(World(), jacobian, energies, shard.weights, 1e-2) for jacobian in (double, single))
     assert (rounded - exact).norm() < 0.01 * exact.norm()
-    assert minsr(World(), single, energies, shard.weights, 1e-14, None).isfinite().all()
+    assert minsr(World(), single, energies, shard.weights, 1e-14).isfinite().all()
 
 
 def test_minsr_in_float32_is_finite_for_many_rows_with_a_large_part_in_common():
@@ -51,7 +72,7 @@ def test_minsr_in_float32_is_finite_for_many_rows_with_a_large_part_in_common():
     inputs, gradients, energies = (torch.randn(2048, width, generator=generator) for width in (30, 30, 1))
     jacobian = FactoredJacobian((Factors(1 + 1e-3 * inputs.float(), 30 + 1e-2 * gradients.float()),))
     weights = torch.full((2048,), 1 / 2048).double()
-    assert minsr(World(), jacobian, energies[:, 0].double(), weights, 1e-6, None).isfinite().all()
+    assert minsr(World(), jacobian, energies[:, 0].double(), weights, 1e-6).isfinite().all()
 
 
 @pytest.mark.parametrize("kind", ["sa-nnbf", "nnbf"])
@@ -61,11 +82,11 @@ def test_whitening_and_a_shrunken_embedding_change_the_metric_but_not_the_step_o
     for whiten in (False, True):
         keys = {"ansatz__kind": kind, "ansatz__layers": 2, "sampler__walkers": 12}
         problem = problem_of(chain(6), optimizer__whiten=whiten, optimizer__damping=1e-13, **keys)
-        state, optimization, stream = random_state(problem), problem.optimization("test"), problem.stream()
+        state, optimization, stream = random_state(problem), optimization_of(problem, "test"), problem.stream()
         state = state.with_parameters(torch.cat([0.1 * state.parameters[:9], state.parameters[9:]]))
         shard = optimization.sampler.draw(state, optimization.sampler.start(state, stream), stream).shard
-        energies, prior = problem.energy(state, shard, None, stream), 1e-2 * state.parameters.cos()
-        direction = optimization.direction(state, shard, energies, shard.weights @ energies.local, prior)
+        energies, prior = energy_objective(problem)(state, shard, DrawPlan(10), stream), 1e-2 * state.parameters.cos()
+        direction = direction_of(optimization, state, shard, energies, prior)
         change = state.jacobian(shard.configurations).times(direction)
         found.append((direction, change - shard.weights @ change))
     (plain, plain_change), (whitened, whitened_change) = found
@@ -76,14 +97,16 @@ def test_whitening_and_a_shrunken_embedding_change_the_metric_but_not_the_step_o
 def test_a_step_gives_heavy_configurations_their_exact_weights_and_energies():
     hamiltonian = chain(8, 0.8, orbitals="canonical")
     problem = problem_of(hamiltonian, sampler__method="metropolis", sampler__exponent=1, local_energy__samples=10)
-    state, sampler, stream = random_state(problem, 0.002), problem.sampler(), problem.stream()
+    state, sampler, stream = random_state(problem, 0.002), sampler_of(problem), problem.stream()
     shard, walkers, _ = sampler.draw(state, sampler.start(state, stream), stream)
     first, second = top = shard.amplitudes.largest_first()[:2]
     ratio = (2 * (shard.amplitudes.log[first] - shard.amplitudes.log[second])).exp()
     assert float(shard.weights[first] / shard.weights[second]) == pytest.approx(float(ratio))
-    guide = problem.energy.guide(state, walkers.configurations, stream)
-    one, other = (problem.energy(state, shard, guide, stream.child(n)).local for n in range(2))
-    exact = problem_of(hamiltonian, local_energy__threshold=0).energy(state, shard, None, stream).local
+    guide = energy_objective(problem).guide(state, walkers.configurations, stream)
+    one, other = (energy_objective(problem)(state, shard, DrawPlan(10, guide), stream.child(n)).local for n in range(2))
+    exact = energy_objective(problem_of(hamiltonian, local_energy__threshold=0))(
+        state, shard, DrawPlan(10), stream
+    ).local
     assert float(one[top[0]]) == pytest.approx(float(exact[top[0]]), abs=1e-10) and (one != other).double().mean() > 0.5
 
 
@@ -92,12 +115,12 @@ def test_with_strong_damping_the_direction_is_the_gradient_of_the_energy(rule):
     """So neither the preconditioner nor the centring moves the minimum."""
     hamiltonian = chain(4)
     problem = problem_of(hamiltonian, optimizer__rule=rule, optimizer__damping=1e9)
-    state, optimization = random_state(problem), problem.optimization("test")
+    state, optimization = random_state(problem), optimization_of(problem, "test")
     shard = optimization.sampler.draw(
         state, optimization.sampler.start(state, problem.stream()), problem.stream()
     ).shard
-    energies = problem.energy(state, shard, None, problem.stream())
-    direction = optimization.direction(state, shard, energies, shard.weights @ energies.local, None)
+    energies = energy_objective(problem)(state, shard, DrawPlan(10), problem.stream())
+    direction = direction_of(optimization, state, shard, energies, None)
     gradient = [
         np.subtract(
             *(
@@ -114,26 +137,26 @@ def test_with_strong_damping_the_direction_is_the_gradient_of_the_energy(rule):
 
 def test_heavy_configurations_are_not_clipped():
     problem = problem_of(chain(6), optimizer__damping=1e9, optimizer__rule="adamw")
-    state, optimization, stream = random_state(problem), problem.optimization("test"), problem.stream()
+    state, optimization, stream = random_state(problem), optimization_of(problem, "test"), problem.stream()
     shard = optimization.sampler.draw(state, optimization.sampler.start(state, stream), stream).shard
     weights, local = torch.full_like(shard.weights, 0.1 / (shard.total - 3)), torch.zeros_like(shard.weights)
     weights[:3], local[:3] = 0.3, torch.tensor([1.0, -0.8, -0.2])
-    energies = problem.energy(state, shard, None, stream)._replace(local=local)
-    found = optimization.direction(state, dataclasses.replace(shard, weights=weights), energies, weights @ local, None)
+    energies = energy_objective(problem)(state, shard, DrawPlan(10), stream)._replace(local=local)
+    found = direction_of(optimization, state, dataclasses.replace(shard, weights=weights), energies, None)
     gradient = state.jacobian(shard.configurations).transposed_times(weights * local)
     np.testing.assert_allclose(1e9 * found, gradient, atol=1e-5 * float(gradient.abs().max()))
 
 
 def test_an_average_that_is_far_worse_than_the_parameters_starts_again():
     problem = problem_of(chain(4))
-    optimization = problem.optimization("test")
-    progress = optimization.begin(problem.first_state(), None)
+    optimization = optimization_of(problem, "test")
+    progress = optimization.begin(first_state(problem))
     for _ in range(49):
-        progress = optimization.step(progress)[0]
+        progress = stepped(optimization, progress)[0]
     for shift, restarts in ((0.0, False), (1.0, True)):
-        average = progress.state.parameters + shift * progress.average.sin()
-        following = optimization.step(dataclasses.replace(progress, average=average))[0]
-        assert torch.equal(following.average, following.state.parameters) == restarts
+        average = progress.parameters + shift * progress.average.sin()
+        following = stepped(optimization, dataclasses.replace(progress, average=average))[0]
+        assert torch.equal(following.average, following.parameters) == restarts
 
 
 def test_the_papers_rule_is_torchs_adamw():
@@ -169,16 +192,13 @@ def test_walkers_on_zero_amplitudes_leave_energy_and_parameters_finite(backend):
         sampler__burn_in=0,
         sampler__walkers=36,
     )
-    parameters, (inputs, outputs) = problem.first_state().parameters.numpy(), problem.shape.blocks[-1]
-    parameters[-inputs * outputs :] = 0
-    parameters[-outputs:] = np.eye(4)[:, [0, 1, 0, 1]].ravel()
-    optimization, state = problem.optimization("test"), problem.state(parameters)
-    progress = optimization.begin(state, None)
-    walkers = dataclasses.replace(progress.walkers, configurations=pyscf_space(problem.shape.sector))
+    optimization, state = optimization_of(problem, "test"), without_backflow(problem, np.eye(4)[:, [0, 1, 0, 1]])
+    progress = optimization.begin(state)
+    walkers = dataclasses.replace(progress.walkers, configurations=pyscf_space(problem.ansatz.shape.sector))
     assert (state.amplitudes(walkers.configurations).sign == 0).sum() == 35
-    following, record = optimization.step(dataclasses.replace(progress, walkers=walkers))
-    assert record.energy == pytest.approx(problem.space.hamiltonian.first_determinant_energy())
-    assert following.state.parameters.isfinite().all()
+    following, record = stepped(optimization, dataclasses.replace(progress, walkers=walkers))
+    assert record.energy == pytest.approx(problem.prepared.space.hamiltonian.first_determinant_energy())
+    assert following.parameters.isfinite().all()
 
 
 @pytest.mark.parametrize("failures", [2, ATTEMPTS])
@@ -186,22 +206,22 @@ def test_a_step_that_is_not_finite_is_undone_and_retried_a_bounded_number_of_tim
     problem, calls = problem_of(chain(4)), []
 
     class Faulty:
-        guide = problem.energy.guide
+        guide, makes_draws = energy_objective(problem).guide, False
 
         def __call__(self, *arguments):
             calls.append(1)
-            energies = problem.energy(*arguments)
+            energies = energy_objective(problem)(*arguments)
             return energies._replace(local=energies.local * (torch.nan if len(calls) <= failures else 1))
 
-    optimization = problem.optimization("test", Faulty())
-    progress = optimization.begin(problem.first_state(), None)
+    optimization = optimization_of(problem, "test", Faulty())
+    progress = optimization.begin(first_state(problem))
     if failures == ATTEMPTS:
         with pytest.raises(DivergedError, match="optimizer.rate"):
-            optimization.step(progress)
+            stepped(optimization, progress)
     else:
-        assert optimization.step(progress)[0].state.parameters.isfinite().all()
+        assert stepped(optimization, progress)[0].parameters.isfinite().all()
     assert len(calls) == min(failures + 1, ATTEMPTS)
-    assert torch.equal(progress.state.parameters, problem.first_state().parameters)
+    assert torch.equal(progress.parameters, first_state(problem).parameters)
 
 
 def test_one_two_and_three_ranks_give_the_same_update(tmp_path):

@@ -7,9 +7,9 @@ import torch
 from scipy.stats import chi2, kstest
 
 from sannbf_hpc.kernels.bits import pack, unpack
-from sannbf_hpc.kernels.interface import MOVES, Amplitudes
+from sannbf_hpc.kernels.composed import accepts
+from sannbf_hpc.kernels.interface import MOVES, Amplitudes, Chains, Moves
 from sannbf_hpc.parallel import World
-from sannbf_hpc.sampling.metropolis import Chains, Metropolis, accepts
 from sannbf_hpc.sampling.shard import merge_walkers
 from sannbf_hpc.sampling.whole_space import all_configurations, select
 from sannbf_hpc.streams import Stream
@@ -18,13 +18,10 @@ from tests.systems import CPU, chain, problem_of, pyscf_space, random_state
 WALKERS = 4000
 
 
-class WithoutRatio:
-    def __init__(self, excitations):
-        self.excitations = excitations
-
-    def propose(self, *arguments):
-        proposal = self.excitations.propose(*arguments)
-        return proposal._replace(log_ratio=0 * proposal.log_ratio)
+def without_ratio(excitations):
+    propose = excitations.propose
+    excitations.propose = lambda *given: propose(*given)._replace(log_ratio=torch.zeros(WALKERS))
+    return excitations
 
 
 def p_value(move, backend, exponent, wrap=lambda excitations: excitations):
@@ -36,12 +33,13 @@ def p_value(move, backend, exponent, wrap=lambda excitations: excitations):
         hamiltonian = dataclasses.replace(hamiltonian, two_body=noise + noise.T)
     # The signs of the mean field's orbitals differ between processors, and would undo the seed.
     problem = problem_of(hamiltonian, ansatz__backend=backend, ansatz__start="random")
-    state, space = random_state(problem, 0.5), pyscf_space(problem.shape.sector)
+    state, space = random_state(problem, 0.5), pyscf_space(problem.ansatz.shape.sector)
     if move == "exchange":
         space = space[(unpack(space, atoms).sum(dim=1) == 1).all(dim=1)]
-    metropolis = Metropolis(wrap(problem.excitations), exponent, tuple(float(move == name) for name in MOVES))
-    start = Chains.at(torch.arange(WALKERS), space[:1].repeat(WALKERS, 1, 1), state)
-    final = metropolis.advance(start, state, 400 if move == "double" else 90, Stream(7))[0].configurations
+    moves = Moves(400 if move == "double" else 90, exponent, tuple(float(move == name) for name in MOVES), Stream(7))
+    first = space[:1].repeat(WALKERS, 1, 1)
+    start = Chains(torch.arange(WALKERS), first, state.amplitudes(first))
+    final = wrap(problem.excitations).advance(state, start, moves)[0].configurations
     observed = (final[:, None] == space).flatten(2).all(dim=2).sum(dim=0).numpy()
     expected = WALKERS * (exponent * state.amplitudes(space).log).softmax(dim=0).numpy()
     assert observed.sum() == WALKERS
@@ -56,7 +54,7 @@ def test_each_move_samples_its_distribution(move, exponent, backend):
 
 @pytest.mark.parametrize("move", MOVES)
 def test_that_test_catches_a_wrong_proposal_ratio(move):
-    assert p_value(move, "numba", 1.0, WithoutRatio) < 1e-6
+    assert p_value(move, "numba", 1.0, without_ratio) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -76,9 +74,9 @@ def test_huge_tiny_and_zero_amplitudes_are_decided_correctly(old, new, accepted)
 
 def test_walkers_merge_into_distinct_samples_with_counts_and_weights(backend):
     problem = problem_of(chain(4), ansatz__backend=backend)
-    state, space = random_state(problem), pyscf_space(problem.shape.sector)
+    state, space = random_state(problem), pyscf_space(problem.ansatz.shape.sector)
     walkers = space[[3, 9, 3, 3, 20, 9]]
-    shard = merge_walkers(World(), problem.kernels, walkers, state.amplitudes(walkers), 1.5)
+    shard = merge_walkers(World(), problem.machine.kernels, walkers, state.amplitudes(walkers), 1.5)
     order = shard.counts.argsort(descending=True)
     assert shard.counts[order].tolist() == [3, 2, 1] and torch.equal(shard.configurations[order], space[[3, 9, 20]])
     weights = torch.tensor([3, 2, 1]) * (0.5 * state.amplitudes(space[[3, 9, 20]]).log).exp()
@@ -87,7 +85,7 @@ def test_walkers_merge_into_distinct_samples_with_counts_and_weights(backend):
 
 def test_selection_from_the_whole_space_keeps_the_heavy_and_estimates_the_rest():
     problem = problem_of(chain(6, orbitals="canonical"))
-    state, space = random_state(problem, 0.05), all_configurations(problem.shape.sector, CPU)
+    state, space = random_state(problem, 0.05), all_configurations(problem.ansatz.shape.sector, CPU)
     amplitudes, means = state.amplitudes(space), []
     levels = lambda configurations: unpack(configurations, 6)[:, 0, 3:].sum(dim=1).double()  # noqa: E731
     for seed in range(300):

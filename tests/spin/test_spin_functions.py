@@ -81,11 +81,19 @@ def test_fits_need_no_more_terms_than_the_papers(counts, most):
     assert fit.terms <= most and loss_of(fit, path) <= 1e-7
 
 
-@pytest.mark.parametrize("counts, most", [((6, 6), 4), ((5, 4), 3)])
-def test_the_sweeps_converge_from_a_random_start(counts, most):
-    path = simplest_path(*counts)
+@pytest.mark.parametrize(
+    "path, most", [(simplest_path(6, 6), 4), (simplest_path(5, 5), 3), (simplest_path(5, 4), 3), ("++-+--", 5)]
+)
+def test_the_sweeps_converge_from_a_random_start(path, most):
     fit = compress(path, random_start=True)
     assert fit.terms <= most and brute_force_loss(fit.coefficients, fit.spinors, path) <= 1e-7
+
+
+def test_that_test_catches_a_sweep_that_does_nothing(monkeypatch):
+    monkeypatch.setattr("sannbf_hpc.spin.compression._Fit.sweep", lambda self, spinors, penalty: spinors)
+    path = simplest_path(5, 4)
+    fit = compress(path, terms=3, random_start=True)
+    assert brute_force_loss(fit.coefficients, fit.spinors, path) > 1e-2
 
 
 def test_the_projector_is_what_makes_few_terms_enough():

@@ -18,8 +18,14 @@ def network_orbitals(network: Perceptron, inputs: Tensor) -> Tensor:
     bits = unpack(inputs, len(network.table) // 2).flatten(1).to(network.table.dtype)
     state = (bits @ network.table).add_(network.offset)
     for layer in network.layers:
-        state = (torch.nn.functional.silu(state, inplace=True) @ layer[:-1]).add_(layer[-1])
+        state = state.tanh_() if network.activation == "tanh" else torch.nn.functional.silu(state, inplace=True)
+        state = (state @ layer[:-1]).add_(layer[-1])
     return state
+
+
+def jastrow_exponents(jastrow: Tensor, configurations: Tensor) -> Tensor:
+    occupations = unpack(configurations, jastrow.shape[1]).sum(dim=1).to(jastrow.dtype)
+    return torch.linalg.vecdot(occupations @ jastrow[:-1] + jastrow[-1], occupations)
 
 
 def _is_narrow(words: Tensor) -> bool:
@@ -54,19 +60,15 @@ class BatchedKernels:
             low, high = int(used[0]), int(used[-1]) + 1
             orbitals = network_orbitals(network, inputs[low:high]).view(high - low, *form.shape)
             result[:, items] = torch.stack(self.determinants(orbitals, used - low, form, distinct[items]))
+            if network.jastrow is not None:
+                result[1, items] += jastrow_exponents(network.jastrow, distinct[items])
         return Amplitudes(*result[:, inverse])
 
     def determinants(
         self, orbitals: Tensor, labels: Tensor, form: DeterminantSum, configurations: Tensor
     ) -> Amplitudes:
-        chunk, parts = self._chunk(form, orbitals.itemsize, 0), []
-        for used, batch in zip(labels.split(chunk), configurations.split(chunk), strict=True):
-            sets, rows, size = form.shape
-            firsts = (used[:, None] * sets + torch.arange(sets, device=self.device)) * rows
-            wanted = firsts[:, :, None] + determinants.occupied_rows(form, batch)[:, None]
-            matrices = orbitals.flatten(0, 2).index_select(0, wanted.flatten()).view(*wanted.shape, size)
-            parts.append(determinants.amplitudes(matrices, form))
-        return Amplitudes(*map(torch.cat, zip(*parts, strict=True)))
+        chunk = self._chunk(form, orbitals.itemsize, 0)
+        return determinants.from_orbitals(orbitals, labels, form, configurations, chunk)
 
     def orbital_gradient(self, orbitals: Tensor, form: DeterminantSum, configurations: Tensor) -> Tensor:
         gradients = torch.zeros_like(orbitals)
@@ -80,7 +82,7 @@ class BatchedKernels:
         return gradients.nan_to_num_(0.0, 0.0, 0.0)
 
     def excitations(self, hamiltonian: Hamiltonian) -> BatchedExcitations:
-        return BatchedExcitations(hamiltonian, self.device)
+        return BatchedExcitations(hamiltonian, self.device, self.workspace)
 
     def _chunk(self, form: DeterminantSum, itemsize: int, hidden: int) -> int:
         matrices = form.sets * (4 * form.spin.terms + 4) * form.sector.particles**2

@@ -16,6 +16,20 @@ def occupied_rows(form: DeterminantSum, configurations: Tensor) -> Tensor:
     return places
 
 
+def from_orbitals(
+    orbitals: Tensor, labels: Tensor, form: DeterminantSum, configurations: Tensor, chunk: int = 1024
+) -> Amplitudes:
+    """Configuration b reads orbitals[labels[b]]."""
+    sets, rows, size = form.shape
+    parts = []
+    for used, batch in zip(labels.split(chunk), configurations.split(chunk), strict=True):
+        firsts = (used[:, None] * sets + torch.arange(sets, device=labels.device)) * rows
+        wanted = firsts[:, :, None] + occupied_rows(form, batch)[:, None]
+        matrices = orbitals.flatten(0, 2).index_select(0, wanted.flatten()).view(*wanted.shape, size)
+        parts.append(amplitudes(matrices, form))
+    return Amplitudes(*map(torch.cat, zip(*parts, strict=True)))
+
+
 def amplitudes(matrices: Tensor, form: DeterminantSum) -> Amplitudes:
     if 0 < form.sector.n_beta <= form.sector.particles <= reflections.LARGEST and form.spin.nodes is not None:
         sign, log = reflections.reduced_terms(matrices, form)

@@ -4,13 +4,17 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.kernels.batched.frozen import frozen_rows
 from sannbf_hpc.kernels.bits import pack, unpack
+from sannbf_hpc.kernels.composed import ComposedExcitations
 from sannbf_hpc.kernels.hops import Hops, Pairing, after, pairings, single_hops
 from sannbf_hpc.kernels.interface import (
     GUIDE_RANGE,
     MOVES,
     NEGLIGIBLE,
     Connections,
+    FrozenOrbitals,
+    FrozenRows,
     Guide,
     Proposal,
     Selection,
@@ -24,8 +28,9 @@ def _pick(weights: Tensor, uniform: Tensor) -> Tensor:
     return (running <= uniform[:, None] * running[:, -1:]).sum(dim=1).clamp_max(weights.shape[1] - 1)
 
 
-class BatchedExcitations:
-    def __init__(self, hamiltonian: Hamiltonian, device: torch.device) -> None:
+class BatchedExcitations(ComposedExcitations):
+    def __init__(self, hamiltonian: Hamiltonian, device: torch.device, workspace: int) -> None:
+        self.workspace = workspace
         self._sector = hamiltonian.sector
         arrays = (hamiltonian.one_body, hamiltonian.two_body, hamiltonian.pairs, affinity(hamiltonian))
         self._one_body, self._two_body, self._pairs, self._affinity = (
@@ -43,8 +48,7 @@ class BatchedExcitations:
     def connect(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor) -> Connections:
         size, batch = self._sector.orbitals, len(configurations)
         occupations = unpack(configurations, size).double()
-        fock = (occupations.sum(dim=1) @ self._direct)[:, None] - occupations @ self._crossed
-        fock = fock.view(batch, 2, size, size) + self._one_body
+        fock = self._fock(occupations)
         diagonal = ((fock + self._one_body).diagonal(dim1=2, dim2=3) * occupations).sum(dim=(1, 2)) / 2
 
         singles = single_hops(self._sector, configurations)
@@ -75,6 +79,19 @@ class BatchedExcitations:
                 target, element = target ^ hop.flips(size), element * hop.sign
             parts.append((source, target, element))
         return Connections(diagonal, *(torch.cat(column) for column in zip(*parts, strict=True)))
+
+    def frozen_bytes(self) -> int:
+        particles = self._sector.particles
+        return 40 * (particles * (2 * self._sector.orbitals - particles)) ** 2
+
+    def frozen_rows(self, frozen: FrozenOrbitals, configurations: Tensor, row: Connections) -> FrozenRows:
+        fock = self._fock(unpack(configurations, self._sector.orbitals).double())
+        return frozen_rows(frozen, configurations, row, fock, self._two_body, self._pairs)
+
+    def _fock(self, occupations: Tensor) -> Tensor:
+        """[B, 2, K, K]."""
+        fock = (occupations.sum(dim=1) @ self._direct)[:, None] - occupations @ self._crossed
+        return fock.view(len(occupations), 2, *self._one_body.shape) + self._one_body
 
     def propose(self, configurations: Tensor, kinds: Tensor, uniform: Tensor) -> Proposal:
         occupations = unpack(configurations, self._sector.orbitals)

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -10,17 +11,21 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.kernels.compiled import frozen as frozen_kernel
 from sannbf_hpc.kernels.compiled.amplitudes import AmplitudeEvaluator, DeterminantEvaluator
 from sannbf_hpc.kernels.compiled.elements import connect_rows, scratch_for
 from sannbf_hpc.kernels.compiled.gradient import orbital_gradients
 from sannbf_hpc.kernels.compiled.moves import propose_moves
 from sannbf_hpc.kernels.compiled.strings import distinct_rows
 from sannbf_hpc.kernels.compiled.tables import DrawingTables, drawing_tables, integral_arrays, running_row_sums
+from sannbf_hpc.kernels.composed import ComposedExcitations
 from sannbf_hpc.kernels.interface import (
     Amplitudes,
     Connections,
     DeterminantSum,
     Distinct,
+    FrozenOrbitals,
+    FrozenRows,
     Perceptron,
     Proposal,
     Selection,
@@ -98,13 +103,17 @@ class CompiledKernels:
         return gradients.nan_to_num_(0.0, 0.0, 0.0)
 
     def excitations(self, hamiltonian: Hamiltonian) -> "CompiledExcitations":
-        return CompiledExcitations(hamiltonian, self._threads)
+        return CompiledExcitations(hamiltonian, self._threads, self.workspace)
 
 
-class CompiledExcitations:
-    def __init__(self, hamiltonian: Hamiltonian, threads: _Threads) -> None:
-        self._sector, self._threads = hamiltonian.sector, threads
-        self._integrals, self._affinity = integral_arrays(hamiltonian), affinity(hamiltonian)
+class CompiledExcitations(ComposedExcitations):
+    def __init__(self, hamiltonian: Hamiltonian, threads: _Threads, workspace: int) -> None:
+        self.workspace = workspace
+        self._hamiltonian = hamiltonian
+        self._sector = hamiltonian.sector
+        self._threads = threads
+        self._integrals = integral_arrays(hamiltonian)
+        self._affinity = affinity(hamiltonian)
         self._row_sums = running_row_sums(self._integrals)
         self._tables: dict[Selection, DrawingTables] = {}
 
@@ -141,6 +150,30 @@ class CompiledExcitations:
         blocks = [block for part in self._threads.split(work, len(given), 16) for block in part]
         joined = blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
         return Connections(*map(torch.from_numpy, (diagonal, *joined)))
+
+    @cached_property
+    def _pair_blocks(self) -> np.ndarray:
+        return frozen_kernel.pair_blocks(self._hamiltonian)
+
+    def frozen_bytes(self) -> int:
+        return 32 * self._sector.orbitals * self._sector.particles
+
+    def frozen_rows(self, frozen: FrozenOrbitals, configurations: Tensor, row: Connections) -> FrozenRows:
+        given = _array(configurations)
+        orbitals = _array(frozen.orbitals.float())
+        terms = frozen_kernel.laid_out_terms(frozen.form)
+        tables = self._integrals, self._pair_blocks, terms
+        bounds = np.searchsorted(_array(row.source), np.arange(len(given) + 1))
+        sums = np.zeros(len(given))
+        ratios = np.zeros(len(row.source))
+
+        def work(part: slice) -> None:
+            scratch = frozen_kernel.scratch_for(frozen.form, terms)
+            samples = orbitals[part], self._sector.n_alpha, given[part], bounds[part.start :]
+            frozen_kernel.frozen_rows(*tables, scratch, *samples, _array(row.target), sums[part], ratios)
+
+        self._threads.split(work, len(given), 16)
+        return FrozenRows(torch.from_numpy(sums), torch.from_numpy(ratios))
 
     def propose(self, configurations: Tensor, kinds: Tensor, uniform: Tensor) -> Proposal:
         moved, log_ratio = _array(configurations).copy(), np.zeros(len(configurations))

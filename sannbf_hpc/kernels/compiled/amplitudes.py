@@ -7,7 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from sannbf_hpc.kernels.compiled.determinants import determinant_sums, workspace_vectors
-from sannbf_hpc.kernels.compiled.lanes import VECTOR_BYTES, aligned, kernel, pointer
+from sannbf_hpc.kernels.compiled.jastrow import add_jastrow
+from sannbf_hpc.kernels.compiled.lanes import VECTOR_BYTES, aligned, kernel, padded, pointer
 from sannbf_hpc.kernels.compiled.network import Weights, by_row, laid_out, occupied_orbitals
 from sannbf_hpc.kernels.compiled.strings import grouped
 from sannbf_hpc.kernels.interface import DeterminantSum, Perceptron
@@ -101,6 +102,7 @@ class AmplitudeEvaluator(DeterminantEvaluator):
     def __init__(self, network: Perceptron, form: DeterminantSum) -> None:
         self.network, self._weights, self._own = network, laid_out(network, form), threading.local()
         super().__init__(form, self._weights.table.dtype)
+        self._jastrow = None if network.jastrow is None else padded(network.jastrow.numpy(), 2)
 
     def __call__(self, configurations: np.ndarray, sign: np.ndarray, log: np.ndarray) -> None:
         if not hasattr(self._own, "scratch"):
@@ -110,6 +112,9 @@ class AmplitudeEvaluator(DeterminantEvaluator):
         network_determinants(self._weights, *groups, *self._terms, *self._own.scratch, out)
         for values, result in zip(_sign_and_log(out[:, : len(groups[-1])]), (sign, log), strict=True):
             values.take(position, out=result, mode="clip")
+        if self._jastrow is not None:
+            occupied = np.empty(2 * self.form.sector.orbitals, np.int64)
+            add_jastrow(self._jastrow, configurations, occupied, np.empty_like(self._jastrow[0]), log)
 
     def _block(self) -> tuple[np.ndarray, np.ndarray]:
         outputs, stride = self._weights.output[:, 0].size, self._weights.table.shape[1] + self._width

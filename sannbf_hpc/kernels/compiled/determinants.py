@@ -62,7 +62,7 @@ def _eliminate(work: Any, start: int, rows: int, columns: int, steps: int, scale
                 store(work, mirror, head + pivot)
                 least = 1e-37 if _is_single(work) else 1e-300
                 store(work, scales + step, 1.0 / lanes.maximum(square + head * pivot, least))
-                value, power = _normalized(value * pivot, power)
+                value, power = normalized(value * pivot, power)
             last = start + (bottom - 1) * columns + step
             for row in range(start + max(top, step + 1) * columns + step, last + 1, 4 * columns):
                 _reflect_four(work, mirror, row, last, columns, length, load(work, scales + step))
@@ -70,7 +70,7 @@ def _eliminate(work: Any, start: int, rows: int, columns: int, steps: int, scale
 
 
 @helper
-def _normalized(value: Any, power: Any) -> Any:
+def normalized(value: Any, power: Any) -> Any:
     shift = lanes.exponent_of(value)
     return value * lanes.power_of_two(0.0 - shift), power + shift
 
@@ -81,7 +81,7 @@ def _determinant(work: Any, start: int, size: int, scales: int, value: Any, powe
     steps = max(size - LARGEST_EXPANDED, 0)
     value, power = _eliminate(work, start, size, size, steps, scales, value, power)
     factor, shift = expanded_determinant(work, start + steps * (size + 1), size, size - steps)
-    return _normalized(value * factor, power + shift)
+    return normalized(value * factor, power + shift)
 
 
 @helper

@@ -45,16 +45,16 @@ def scratch_for(integrals: Integrals, tables: DrawingTables) -> Scratch:
 
 
 @helper
-def _hop_parity(below: Any, origin: int, destination: int) -> int:
+def hop_parity(below: Any, origin: int, destination: int) -> int:
     """Whether an odd number of particles lies between two spin orbitals of one spin."""
     return below[origin] ^ below[destination] ^ (destination > origin)
 
 
 @helper
-def _double_parity(below: Any, i: int, j: int, a: int, b: int) -> int:
+def double_parity(below: Any, i: int, j: int, a: int, b: int) -> int:
     """The sign of i → a, then of j → b in the string that the first hop left."""
     changed = (i < j) ^ (i < b) ^ (a < j) ^ (a < b)
-    return _hop_parity(below, i, a) ^ _hop_parity(below, j, b) ^ changed
+    return hop_parity(below, i, a) ^ hop_parity(below, j, b) ^ changed
 
 
 @helper
@@ -243,7 +243,7 @@ def connect_rows(
                     r = part * WIDTH + index
                     a = beta * (i >= beta) + r
                     _write(strings, item, length, out, count, i, 0, a, 0)
-                    values[count] = singles[first, r] * (1 - 2 * _hop_parity(below, i, a))
+                    values[count] = singles[first, r] * (1 - 2 * hop_parity(below, i, a))
                     values[count] *= _CERTAIN / lanes.lane(chances, index)
                     count += 1
             for second in range(first):
@@ -263,7 +263,7 @@ def connect_rows(
                         r, s = places[part * WIDTH + index] >> 8, places[part * WIDTH + index] & 255
                         flips = shift_i + p, shift_j + q, shift_i + r, shift_j + s
                         _write(strings, item, length, out, count, flips[0], flips[1], flips[2], flips[3])
-                        sign = 1 - 2 * _double_parity(below, flips[0], flips[1], flips[2], flips[3])
+                        sign = 1 - 2 * double_parity(below, flips[0], flips[1], flips[2], flips[3])
                         value = double_element(two_body, pairs, size, p, q, r, s, int(shift_i == shift_j))
                         values[count] = sign * value * (_CERTAIN / hit_chances[hit * WIDTH + index])
                         count += 1

@@ -26,12 +26,14 @@ class Weights(NamedTuple):
     """`table` [2K + 1, h], `hidden` [layers, h + 1, h] and `output` [rows, h + 1, sets · N] end in their bias.
 
     `spare` is how many half vectors of each output row are padding that need not be computed: 0 or 1.
+    The activation is tanh if `bounded`, and SiLU otherwise.
     """
 
     table: np.ndarray
     hidden: np.ndarray
     output: np.ndarray
     spare: int
+    bounded: bool
 
 
 def by_row(orbitals: Tensor, form: DeterminantSum) -> np.ndarray:
@@ -47,11 +49,14 @@ def laid_out(network: Perceptron, form: DeterminantSum) -> Weights:
     deep = (np.insert(weights, [hidden] * (-hidden % TILE_DEPTH), 0, axis=1) for weights in (layers, output))
     layers, rows = map(padded, deep)
     halves = -(-output.shape[-1] * output.itemsize // (VECTOR_BYTES // 2))
-    return Weights(padded(table, 4), layers, rows, int(HAS_NARROW_TILE and halves > 1 and halves % 2))
+    spare = int(HAS_NARROW_TILE and halves > 1 and halves % 2)
+    return Weights(padded(table, 4), layers, rows, spare, network.activation == "tanh")
 
 
 @helper
-def _silu(total: Any) -> Any:
+def _activated(total: Any, bounded: bool) -> Any:
+    if bounded:
+        return 2.0 / (1.0 + lanes.exp(total * -2.0)) - 1.0
     return total / (1.0 + lanes.exp(0.0 - total))
 
 
@@ -61,8 +66,8 @@ def _vectors_in(array: np.ndarray) -> int:
 
 
 @helper
-def _first_layer(inputs: np.ndarray, table: np.ndarray, listed: Any, out: Any, stride: int) -> None:
-    """SiLU of the last row of `table` plus its rows at the set bits of each input."""
+def _first_layer(inputs: np.ndarray, table: np.ndarray, bounded: bool, listed: Any, out: Any, stride: int) -> None:
+    """The activation of the last row of `table` plus its rows at the set bits of each input."""
     words, orbitals, vectors = inputs.shape[2], len(table) // 2, _vectors_in(table)
     strings, rows = pointer(inputs), pointer(table)
     for item in range(len(inputs)):
@@ -76,10 +81,10 @@ def _first_layer(inputs: np.ndarray, table: np.ndarray, listed: Any, out: Any, s
                 a, b = a + load(rows, at), b + load(rows, at + 1)
                 c, d = c + load(rows, at + 2), d + load(rows, at + 3)
             at = item * stride + part
-            store(out, at, _silu(a))
-            store(out, at + 1, _silu(b))
-            store(out, at + 2, _silu(c))
-            store(out, at + 3, _silu(d))
+            store(out, at, _activated(a, bounded))
+            store(out, at + 1, _activated(b, bounded))
+            store(out, at + 2, _activated(c, bounded))
+            store(out, at + 3, _activated(d, bounded))
 
 
 @routine
@@ -110,14 +115,14 @@ def occupied_orbitals(
     """Fill `orbitals` [B, rows, stride] at each input's occupied rows. `states` [2, B, stride] is scratch too."""
     (count, _, words), stride, size = inputs.shape, _vectors_in(states), len(weights.table) // 2
     state, totals, strings, listed = pointer(states[0]), pointer(states[1]), pointer(inputs), pointer(scratch)
-    _first_layer(inputs, weights.table, listed, state, stride)
+    _first_layer(inputs, weights.table, weights.bounded, listed, state, stride)
     for layer in range(len(weights.hidden)):
         for item in range(count):
             listed[item] = item
         _multiply(totals, (0, stride), weights.hidden[layer], np.int64(0), state, stride, listed, count)
         for item in range(count):
             for part in range(item * stride, item * stride + _vectors_in(weights.hidden)):
-                store(state, part, _silu(load(totals, part)))
+                store(state, part, _activated(load(totals, part), weights.bounded))
     rows, vectors = len(weights.output), _vectors_in(weights.output)
     for row in range(rows):
         word, bit, found = row // size * words + (row % size >> 6), row % size & 63, 0

@@ -1,0 +1,60 @@
+"""The states that one ansatz can be: from the start, from stored parameters, or from a narrower network."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sannbf_hpc.ansatz.backflow import Backflow
+from sannbf_hpc.ansatz.module_backflow import ModuleBackflow
+from sannbf_hpc.ansatz.modules import FlatModule
+from sannbf_hpc.ansatz.shape import Shape
+from sannbf_hpc.ansatz.start import module_parameters, starting_parameters, widened
+from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.kernels.interface import DeterminantSum, Kernels
+from sannbf_hpc.streams import Stream
+
+
+@dataclass(frozen=True, eq=False)
+class Ansatz:
+    """`output_scales` say how freely each output of the network moves. A perceptron has no `module`."""
+
+    shape: Shape
+    form: DeterminantSum
+    kernels: Kernels
+    precision: torch.dtype
+    output_scales: Tensor
+    module: torch.nn.Module | None = None
+    _flat_modules: dict[torch.dtype, FlatModule] = field(default_factory=dict)
+
+    def state(self, parameters: Tensor, hidden: int | None = None) -> State:
+        """`hidden` is the width that the parameters are of, where that is not the ansatz's first one."""
+        shape = replace(self.shape, hidden=hidden or self.shape.hidden)
+        given = shape, self.form, self.kernels, self.precision, parameters.to(self.kernels.device)
+        if self.module is None:
+            return Backflow(*given)
+        return ModuleBackflow(*given, self._flat(self.precision), self.output_scales)
+
+    def first_parameters(self, start: MeanField | None, stream: Stream) -> np.ndarray:
+        """Near the determinant `start`, or random."""
+        scales = self.output_scales.cpu().numpy()
+        if self.module is None:
+            return starting_parameters(self.shape, start, stream.generator(), scales)
+        return module_parameters(self.shape, self._flat(torch.float64), start, stream.generator(), scales)
+
+    def widened(self, parameters: Tensor, hidden: int, wider: int, stream: Stream) -> Tensor:
+        """The parameters of the same wavefunction with `wider` units."""
+        if wider == hidden or self.module is not None:
+            return parameters
+        narrow = replace(self.shape, hidden=hidden)
+        grown = widened(narrow, parameters.cpu().numpy(), replace(narrow, hidden=wider), stream.generator())
+        return parameters.new_tensor(grown)
+
+    def _flat(self, precision: torch.dtype) -> FlatModule:
+        assert self.module is not None
+        if precision not in self._flat_modules:
+            size = self.shape.sector.orbitals
+            self._flat_modules[precision] = FlatModule(self.module, size, precision, self.kernels.device)
+        return self._flat_modules[precision]

@@ -1,0 +1,163 @@
+"""A run folder as the solver's listener: it keeps each stage's work, shows the progress, and asks to stop."""
+
+import contextlib
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from sannbf_hpc.campaign.continuation import changed_tuning, predecessor
+from sannbf_hpc.campaign.control import Control, Reporter, holding
+from sannbf_hpc.campaign.plan import TUNING, Plan, PlannedStage
+from sannbf_hpc.errors import InputError, Interrupted, SannbfError, StorageError
+from sannbf_hpc.parallel import World
+from sannbf_hpc.settings.keys import with_values
+from sannbf_hpc.solver.listener import Listener, Poll, Saved, Status
+from sannbf_hpc.solver.stages import TRAININGS
+from sannbf_hpc.store import checkpoints, records
+from sannbf_hpc.store.files import Record, read_newest, write_json, write_record
+from sannbf_hpc.store.folder import RunFolder
+from sannbf_hpc.store.results import outcome_record
+
+#: By kind of stage: from its value to a record, and back.
+_CODECS: dict[str, tuple[Callable[[Any], Record], Callable[[Record], Any]]] = {
+    "integrals": (records.prepared_record, records.prepared_from),
+    "spin": (records.coupling_record, records.coupling_from),
+    "dmrg": (records.dmrg_record, records.dmrg_from),
+    "lower": (checkpoints.lower_record, checkpoints.lower_from),
+    "pretrain": (checkpoints.training_record, checkpoints.training_from),
+    "optimize": (checkpoints.training_record, checkpoints.training_from),
+    "estimate": (checkpoints.piece_record, checkpoints.piece_from),
+}
+
+
+class Keeper(Listener):
+    """Only rank 0 touches files, so the others need not see the folder. `began` is when this command did."""
+
+    def __init__(
+        self, world: World, folder: RunFolder, plan: Plan, reporter: Reporter, control: Control, began: float
+    ) -> None:
+        super().__init__()
+        self._world = world
+        self._folder = folder
+        self._plan = plan
+        self._reporter = reporter
+        self._control = control
+        self._began = began
+        self._last_status = 0.0
+        self._seconds_of_earlier_jobs: dict[str, float] = {}
+
+    def is_finished(self, stage: str) -> bool:
+        def stored() -> dict[str, Any] | None:
+            record = self._read(self._plan[stage])
+            return record and {name: record.meta.get(name, 0) for name in ("finished", "seconds")}
+
+        meta = self._world.on_root(stored)
+        if meta:
+            self._seconds_of_earlier_jobs[stage] = meta["seconds"]
+        return bool(meta and meta["finished"])
+
+    def load(self, stage: str) -> Saved[Any] | None:
+        planned = self._plan[stage]
+        is_training = planned.kind in TRAININGS
+
+        def read() -> Record | None:
+            return self._read(planned) or (predecessor(self._folder, planned) if is_training else None)
+
+        record = self._world.on_root(read)
+        if record is None:
+            return None
+        self._seconds_of_earlier_jobs[stage] = record.meta["seconds"]
+        if is_training:
+            changes = changed_tuning(record, planned) | {"ranks": (record.meta["ranks"], self._world.size)}
+            told = ", ".join(f"{key} {old} → {new}" for key, (old, new) in changes.items() if old != new)
+            self.note(f"{stage}: resuming at step {record.meta['step']}" + (told and f", chains kept, with {told}"))
+        return _saved(planned, record)
+
+    def require(self, stage: str) -> Saved[Any]:
+        if stage not in self._kept:
+            planned = self._plan[stage]
+            record = self._world.on_root(lambda: self._read(planned))
+            if record is None:
+                path = planned.output(self._folder)
+                raise InputError(f"{path}: missing. Give the `run` or `submit` command again to make it.")
+            self._kept[stage] = _saved(planned, record)
+        return self._kept[stage]
+
+    def save(self, stage: str, saved: Saved[Any]) -> None:
+        planned = self._plan[stage]
+
+        def write() -> None:
+            record = self._record(planned, saved.value)
+            record.meta.update(finished=saved.finished, seconds=saved.seconds, ranks=saved.ranks)
+            write_record(planned.output(self._folder), record, keep_previous=planned.kind in (*TRAININGS, "estimate"))
+
+        self._kept.pop(stage, None)
+        self._world.on_root(write)
+
+    @contextlib.contextmanager
+    def running(self, stage: str) -> Iterator[None]:
+        """Holds the stage's lock. A failure is left in its status.json."""
+        path = self._folder.stage_path(self._plan[stage].label)
+        with holding(self._world, path):
+            self._write_status(stage)
+            try:
+                yield
+            except Interrupted:
+                raise
+            except Exception as error:
+                is_foreseen = isinstance(error, SannbfError)
+                cause = str(error) if is_foreseen else traceback.format_exception_only(error)[-1].strip()
+                self._write_status(stage, cause=cause)
+                log = path / "stage.log"
+                with contextlib.suppress(OSError):
+                    if self._world.is_root and not log.exists():  # a submitted job has its whole output there
+                        log.write_text(f"Error: {cause}\n" if is_foreseen else traceback.format_exc())
+                raise
+
+    @contextlib.contextmanager
+    def scratch(self, stage: str) -> Iterator[Path]:
+        yield self._folder.stage_path(self._plan[stage].label)
+
+    def seconds_spent(self) -> float:
+        return super().seconds_spent() + sum(self._seconds_of_earlier_jobs.values())
+
+    def poll(self) -> Poll:
+        return self._control.poll(self._plan.stages[-1].settings.checkpoint.seconds)
+
+    def stop_if_asked(self) -> None:
+        self._control.stop_if_signalled()
+
+    def note(self, text: str) -> None:
+        self._reporter.note(text)
+
+    def update(self, status: Status) -> None:
+        self._reporter.update(status)
+        if time.monotonic() - self._last_status > 1 or status.done == status.total:
+            self._last_status = time.monotonic()
+            counts = {"step": status.done, "steps": status.total, "seconds_left": status.seconds_left}
+            self._write_status(status.stage, **counts, **status.figures)
+
+    def _read(self, stage: PlannedStage) -> Record | None:
+        return read_newest(stage.output(self._folder), lambda text: self.note(f"Warning: {text}"))
+
+    def _record(self, stage: PlannedStage, value: Any) -> Record:
+        if stage.kind == "result":
+            settings = with_values(stage.settings, {"stage": self._plan.settings.stage})
+            return outcome_record(value, settings, stage.choices)
+        record = _CODECS[stage.kind][0](value)
+        if stage.kind in TRAININGS:
+            record.meta.update(tuning=stage.settings.chosen(*TUNING), seed=stage.choices.seed)
+        return record
+
+    def _write_status(self, stage: str, **content: Any) -> None:
+        """For `sannbf status` to read. Losing it loses nothing."""
+        if self._world.is_root:
+            with contextlib.suppress(StorageError):
+                write_json(self._folder.stage_path(self._plan[stage].label) / "status.json", content, sync=False)
+
+
+def _saved(stage: PlannedStage, record: Record) -> Saved[Any]:
+    meta = record.meta
+    return Saved(_CODECS[stage.kind][1](record), meta["finished"], meta["seconds"], meta["ranks"])

@@ -1,0 +1,1 @@
+"""A small selected CI, which checks that a run starts from the lowest state."""

@@ -1,0 +1,143 @@
+"""The lowest states of one spin in a selected space of determinants, each with its second-order correction.
+
+The selection is CIPSI's (Huron, Malrieu and Rancurel, 1973), for several states at once.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import torch
+
+from sannbf_hpc.ci.determinants import bits_of, occupations_of, spin_complete, spin_raising
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.kernels.interface import Kernels, Selection
+
+_SPIN_PENALTY = 0.5  # hartree for each unit of S(S + 1): enough to lift other spins out of the way
+_DENSE_UP_TO = 500
+_CONVERGED_RESIDUAL = 3e-4  # the error of the energy is about its square
+_SMALLEST_ELEMENT = 1e-7
+
+
+@dataclass(frozen=True)
+class States:
+    """Lowest first by variational energy.
+
+    Attributes:
+        vectors: [determinants, states].
+        outside: The determinants that H connects to the space, and the `gains` [outside, states] that each brings.
+        elements: How many matrix elements were made, which measures the work.
+    """
+
+    determinants: np.ndarray
+    vectors: np.ndarray
+    energies: np.ndarray
+    outside: np.ndarray
+    gains: np.ndarray
+    elements: int
+
+    @property
+    def corrections(self) -> np.ndarray:
+        """Epstein–Nesbet's second order."""
+        return -self.gains.sum(axis=0)
+
+
+class SelectedCI:
+    def __init__(self, hamiltonian: Hamiltonian, kernels: Kernels) -> None:
+        self._hamiltonian = hamiltonian
+        self._sector = hamiltonian.sector
+        self._kernels = kernels
+        self._excitations = kernels.excitations(hamiltonian)
+
+    def states(self, determinants: np.ndarray, count: int, earlier: States | None = None) -> States:
+        """In a spin-complete space. If it begins with the determinants of `earlier` states, those are the guess."""
+        size = len(determinants)
+        reached, matrix = self._columns(determinants)
+        diagonal = self._diagonal(reached)
+        raising = spin_raising(determinants, self._sector.orbitals)
+        inside = matrix[:size] + scipy.sparse.diags_array(diagonal[:size])
+        guess = None if earlier is None else earlier.vectors
+        vectors = _lowest_vectors(inside + _SPIN_PENALTY * (raising.T @ raising), count, guess)
+        vectors = vectors[:, ((raising @ vectors) ** 2).sum(axis=0) < 1e-4]
+        energies = (vectors * (inside @ vectors)).sum(axis=0)
+        # The lower eigenvalue of each 2 × 2 problem, which is second order but for intruders.
+        half_gaps = np.abs(diagonal[size:, None] - energies) / 2
+        gains = np.hypot(half_gaps, matrix[size:] @ vectors) - half_gaps
+        return States(determinants, vectors, energies, reached[size:], gains, matrix.nnz)
+
+    def enlarged(self, states: States, wanted: np.ndarray, size: int) -> np.ndarray:
+        """About `size` determinants: those of the states, and then the ones that do most for the `wanted` states."""
+        keys = torch.from_numpy(occupations_of(states.outside))[:, :, None]
+        occupations, inverse = (tensor.numpy() for tensor in self._kernels.distinct(keys))
+        spin = self._sector.spin
+        arrangements = np.array([math.comb(count, (count + spin) // 2) for count in range(self._sector.orbitals + 1)])
+        costs = arrangements[np.bitwise_count(occupations[:, 0, 0])]
+        order = np.argsort(-np.bincount(inverse, states.gains[:, wanted].sum(axis=1)) / costs, kind="stable")
+        taken = order[: 1 + np.searchsorted(costs[order].cumsum(), size - len(states.determinants))]
+        added = spin_complete(occupations[taken, :, 0], spin, self._sector.orbitals)
+        return np.concatenate([states.determinants, added])
+
+    def _columns(self, determinants: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+        """The determinants followed by all others that they reach, and H off its diagonal between the two."""
+        given = torch.from_numpy(determinants)[:, :, None]
+        selection = Selection(_SMALLEST_ELEMENT)
+        chunk = max(1, 2**21 // max(self._sector.connections, 1))
+        rows = [
+            self._excitations.connect(part, selection, 0, torch.zeros(len(part), dtype=torch.float64))
+            for part in given.split(chunk)
+        ]
+        source = torch.cat([row.source + number * chunk for number, row in enumerate(rows)]).numpy()
+        reached, place = self._kernels.distinct(torch.cat([given, *(row.target for row in rows)]))
+        is_outside = np.ones(len(reached), bool)
+        is_outside[place[: len(given)].numpy()] = False
+        order = np.concatenate([place[: len(given)].numpy(), np.flatnonzero(is_outside)])
+        position = np.empty_like(order)
+        position[order] = np.arange(len(order))
+        elements = torch.cat([row.element for row in rows]).numpy()
+        bounds = np.searchsorted(source, np.arange(len(given) + 1))
+        places = position[place[len(given) :].numpy()]
+        if (np.diff(source) < 0).any():
+            matrix = scipy.sparse.coo_array((elements, (places, source)), shape=(len(order), len(given)))
+        else:
+            matrix = scipy.sparse.csc_array((elements, places, bounds), shape=(len(order), len(given)))
+        return reached.numpy()[order, :, 0], matrix.tocsr()
+
+    def _diagonal(self, determinants: np.ndarray) -> np.ndarray:
+        """Each distinct string is worked out once."""
+        hamiltonian = self._hamiltonian
+        strings, place = np.unique(determinants, return_inverse=True)
+        alpha, beta = place.reshape(-1, 2).T
+        filled = bits_of(strings, self._sector.orbitals).astype(float)
+        same_spin = hamiltonian.one_body.diagonal() + filled @ (hamiltonian.coulomb - hamiltonian.exchange) / 2
+        own = (filled * same_spin).sum(axis=1)
+        energies = hamiltonian.core_energy + own[alpha] + own[beta]
+        for potential, occupation in zip((filled @ hamiltonian.coulomb).T.copy(), filled.T.copy(), strict=True):
+            energies += potential[alpha] * occupation[beta]
+        return energies
+
+
+def _lowest_vectors(matrix: scipy.sparse.csr_array, count: int, guess: np.ndarray | None) -> np.ndarray:
+    """By Davidson's method where the matrix is large. Only the first, dense space can hold every symmetry."""
+    size = matrix.shape[0]
+    if guess is None or size <= _DENSE_UP_TO:
+        return scipy.linalg.eigh(matrix.toarray(), subset_by_index=(0, min(count, size) - 1))[1]
+    diagonal = matrix.diagonal()
+    basis = np.pad(guess, ((0, size - len(guess)), (0, 0)))
+    images = matrix @ basis
+    for _ in range(60):
+        values, mixing = (part[..., :count] for part in np.linalg.eigh(basis.T @ images))
+        vectors = basis @ mixing
+        residuals = images @ mixing - vectors * values
+        going = np.linalg.norm(residuals, axis=0) > _CONVERGED_RESIDUAL
+        if not going.any():
+            break
+        if basis.shape[1] > 10 * count:
+            basis, images = vectors, images @ mixing
+        steps = residuals[:, going] / np.maximum(diagonal[:, None] - values[going], 0.05)
+        for _ in range(2):
+            steps = scipy.linalg.orth(steps - basis @ (basis.T @ steps))
+        basis = np.hstack([basis, steps])
+        images = np.hstack([images, matrix @ steps])
+    return vectors

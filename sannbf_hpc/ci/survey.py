@@ -1,0 +1,211 @@
+"""Does the mean field belong to the lowest state? A run never leaves the symmetry of its start, so this is asked first.
+
+A selected CI of the lowest states, of every symmetry, grows only while their order is in doubt.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from sannbf_hpc.ci.determinants import MOST_ORBITALS, nearest_determinants, occupations_of, spin_complete, strings_of
+from sannbf_hpc.ci.energies import CiEnergies
+from sannbf_hpc.ci.selected import SelectedCI, States
+from sannbf_hpc.hamiltonian.fock import Fock
+from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.hamiltonian.orbitals import rotated
+from sannbf_hpc.kernels import make_kernels
+from sannbf_hpc.kernels.bits import irreps_of
+from sannbf_hpc.kernels.interface import DeterminantSum, Kernels
+from sannbf_hpc.spin.function import quadrature
+
+_STATES = 10
+_FRONTIER_ORBITALS = (6, 4)  # all of their determinants are in the first space; fewer where rows are long
+_SINGLES_WINDOW = 5  # and single excitations between so many orbitals on either side
+_LEAST_ELEMENTS = 1e6  # so much work, a fraction of a second, is always done
+_MOST_ELEMENTS = 3e7  # about ten seconds, and 2 GB
+_CORRECTION_ERROR = 0.1  # of the second-order correction, in the gap between two states
+_MARGIN = 4  # times that error, before a state is dropped
+_ALWAYS_KEPT = 0.02  # hartree above the lowest
+_CONVERGED = 2e-6  # hartree: what Davidson's method and the neglect of tiny elements may leave
+_LEAST_SHARE = 0.2  # of the lowest state in the start
+_DOMINANCE = 10  # and over any other low state, which a run sheds only at the rate of their gap
+_HARMLESS = 8e-4  # hartree: to be in a state that much too high is no fault
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`start` is a determinant of the lowest state, where the mean field is none."""
+
+    energies: CiEnergies | None = None
+    start: MeanField | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def survey_states(fock_of: Fock, mean_field: MeanField, backend: str) -> Survey:
+    hamiltonian = fock_of.hamiltonian
+    sector = hamiltonian.sector
+    usual = mean_field.broken_symmetry or mean_field
+    orbitals, labels, occupations = _natural_orbitals(fock_of, usual)
+    open_shells = int((np.abs(occupations - 1) < 0.9).sum())
+    first_space = _affordable_first_space(replace(sector, labels=labels), open_shells)
+    if first_space is None:
+        return Survey()
+    natural = replace(rotated(hamiltonian, orbitals), sector=replace(sector, labels=labels))
+    kernels = make_kernels(backend, torch.device("cpu"))
+    *earlier, states = _growing(SelectedCI(natural, kernels), first_space, _least_elements(sector))
+    if len(states.energies) == 0:
+        return Survey()
+
+    estimates = states.energies + states.corrections
+    lowest = int(estimates.argmin())
+    alike = estimates < estimates[lowest] + _HARMLESS / 4
+
+    def shares(field: MeanField) -> tuple[float, float]:
+        """Of the lowest state, and of the heaviest other one."""
+        overlaps = _squared_overlaps(kernels, natural.sector, field, states)
+        return overlaps[alike].sum(), overlaps[~alike].max(initial=0.0)
+
+    survey = Survey(_energies(states, earlier))
+    wanted, other = shares(usual.rotated(orbitals))
+    if wanted < max(_LEAST_SHARE, _DOMINANCE * other):
+        candidates = nearest_determinants(states.determinants, states.vectors[:, lowest], sector.orbitals)
+        candidates.append(usual.rotated(orbitals))
+        best = max(candidates, key=lambda field: float(np.dot(shares(field), (1, -_DOMINANCE))))
+        if best is not candidates[-1]:
+            survey = replace(survey, start=fock_of.determinant(orbitals @ best.alpha, orbitals @ best.beta))
+        if not labels and other > wanted:
+            note = "The mean field belongs to an excited state, so the run started from a small CI's lowest one."
+            survey = replace(survey, notes=(note,))
+    return _with_rivals(survey, states)
+
+
+def _natural_orbitals(fock_of: Fock, field: MeanField) -> tuple[np.ndarray, tuple[int, ...], np.ndarray]:
+    """Of the mean field, fullest first and canonical where equally full; with their irreps and occupations."""
+    sector = fock_of.hamiltonian.sector
+    charge = field.densities.sum(axis=0)
+    fock = fock_of(np.stack([charge / 2] * 2)[None])[0, 0]
+    ordering = -charge + 0.02 * fock / max(np.abs(np.linalg.eigvalsh(fock)).max(), 1e-9)
+    labels = np.array(sector.labels or (0,) * sector.orbitals)
+    orbitals = np.zeros_like(charge)
+    values = np.zeros(len(charge))
+    for label in np.unique(labels):
+        block = np.ix_(labels == label, labels == label)
+        values[labels == label], orbitals[block] = np.linalg.eigh(ordering[block])
+    order = np.argsort(values, kind="stable")
+    orbitals = orbitals[:, order]
+    occupations = np.einsum("pi,pq,qi->i", orbitals, charge, orbitals)
+    return orbitals, tuple(labels[order].tolist()) if sector.labels else (), occupations
+
+
+def _affordable_first_space(sector: Sector, open_shells: int) -> np.ndarray | None:
+    """None where a small CI can say nothing, as in a cluster."""
+    if sector.dimension == 1 or sector.orbitals > MOST_ORBITALS:
+        return None
+    if sector.dimension * sector.connections <= 10 * _MOST_ELEMENTS:
+        open_shells = min(open_shells, _FRONTIER_ORBITALS[0])  # it can grow until it has most of the space
+    for width in _FRONTIER_ORBITALS:
+        if open_shells <= max(width, sector.spin + 2):
+            space = _first_space(sector, width)
+            if 0 < len(space) <= _MOST_ELEMENTS / max(sector.connections, 1):
+                return space
+    return None
+
+
+def _least_elements(sector: Sector) -> float:
+    """A large space will take minutes, so it can spare seconds for a better estimate."""
+    return min(max(20 * sector.dimension, _LEAST_ELEMENTS), _MOST_ELEMENTS / 6)
+
+
+def _first_space(sector: Sector, width: int) -> np.ndarray:
+    """All determinants of `width` frontier orbitals, and the single excitations around them, in every symmetry."""
+    width = min(max(width, sector.spin + 2), sector.orbitals)
+    core = int(np.clip((sector.particles - width) // 2, max(sector.n_alpha - width, 0), sector.n_beta))
+    core = min(core, sector.orbitals - width)
+    filled = (1 << core) - 1
+    strings = [filled | strings_of(range(core, core + width), n - core) for n in (sector.n_alpha, sector.n_beta)]
+    determinants = list(itertools.product(*(part.tolist() for part in strings)))
+    alpha, beta = (1 << sector.n_alpha) - 1, (1 << sector.n_beta) - 1
+    # Orbitals of a rare irrep may lie anywhere.
+    window = sector.orbitals if sector.labels else _SINGLES_WINDOW
+    near = range(max(sector.n_beta - window, 0), min(sector.n_alpha + window, sector.orbitals))
+    for i, a in itertools.combinations(near, 2):
+        hop = 1 << i | 1 << a
+        determinants += [(alpha ^ hop, beta)] * (i < sector.n_alpha <= a) + [(alpha, beta ^ hop)] * (
+            i < sector.n_beta <= a
+        )
+    occupations = np.unique(occupations_of(np.array(determinants, np.int64)), axis=0)
+    space = spin_complete(occupations, sector.spin, sector.orbitals)
+    if not sector.labels:
+        return space
+    return space[irreps_of(torch.from_numpy(space)[:, :, None], sector.labels).numpy() == sector.irrep]
+
+
+def _gaps(states: States) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's estimated height above the lowest, and how wrong that may be."""
+    estimates = states.energies + states.corrections
+    lowest = estimates.argmin()
+    doubts = _CORRECTION_ERROR * (np.abs(states.corrections) + abs(states.corrections[lowest]))
+    doubts[lowest] = 0
+    return estimates - estimates[lowest], doubts
+
+
+def _growing(ci: SelectedCI, first_space: np.ndarray, least_elements: float) -> Iterator[States]:
+    """Ever larger spaces, with only the states that may yet be the lowest."""
+    states = ci.states(first_space, _STATES)
+    for number in itertools.count():
+        if len(states.energies) == 0 or len(states.outside) == 0:
+            break
+        gaps, doubts = _gaps(states)
+        # The orbitals favour the mean field's own state, so the first space may put another far too high.
+        is_in_doubt = (gaps - (_MARGIN if number == 0 else 1) * doubts < -_HARMLESS).any()
+        if (states.elements > least_elements and not is_in_doubt) or 2 * states.elements > _MOST_ELEMENTS:
+            break
+        is_rival = gaps < _MARGIN * doubts + _ALWAYS_KEPT
+        growth = min(3, _MOST_ELEMENTS / max(states.elements, 1))
+        larger = ci.enlarged(states, is_rival, int(growth * len(states.determinants)))
+        yield states
+        states = ci.states(larger, int(np.flatnonzero(is_rival).max()) + 1, states)
+    yield states
+
+
+def _energies(states: States, earlier: list[States]) -> CiEnergies:
+    """The error is what the last enlargement changed, or a share of the correction."""
+    estimates = [float((own.energies + own.corrections).min()) for own in (*earlier[-1:], states)]
+    variational = float(states.energies.min())
+    share = _CORRECTION_ERROR * (1 if earlier else _MARGIN)
+    change = abs(estimates[-1] - estimates[0]) if len(states.outside) else 0.0
+    return CiEnergies(variational, estimates[-1], max(share * (variational - estimates[-1]), change, _CONVERGED))
+
+
+def _squared_overlaps(kernels: Kernels, sector: Sector, field: MeanField, states: States) -> np.ndarray:
+    """Of each state with the spin-projected determinant, as far as that lies in the space."""
+    spin = quadrature(sector.n_alpha, sector.n_beta, flips=sector.n_alpha - field.alpha.shape[1])
+    orbitals = torch.from_numpy(np.hstack([field.alpha, field.beta]))[None, None]
+    determinants = torch.from_numpy(states.determinants)[:, :, None]
+    labels = torch.zeros(len(determinants), dtype=torch.int64)
+    sign, log = kernels.determinants(orbitals, labels, DeterminantSum(sector, spin, 1, True), determinants)
+    values = (sign * log.exp()).numpy()
+    return (values @ states.vectors) ** 2 / max(values @ values, 1e-3)
+
+
+def _with_rivals(survey: Survey, states: States) -> Survey:
+    """Say where another state is close. States whose variational energies agree are degenerate by symmetry."""
+    gaps, doubts = _gaps(states)
+    lowest = gaps.argmin()
+    is_degenerate = (np.abs(states.energies - states.energies[lowest]) < doubts / 2 + 1e-6) & (gaps < doubts / 4 + 1e-6)
+    others = np.flatnonzero(~is_degenerate)
+    if len(others) == 0:
+        return survey
+    rival = others[(gaps - doubts)[others].argmin()]
+    found = f"Another state of this spin lies {1e3 * gaps[rival]:.1f} ± {1e3 * doubts[rival]:.1f} mHa above this one"
+    if gaps[rival] - doubts[rival] < -2 * _HARMLESS:
+        advice = "Compare them with `system.irrep`, or with a second run that has this one in `excited.below`."
+        return replace(survey, warnings=(f"{found} in a small CI, too close to tell which is lower. {advice}",))
+    if gaps[rival] - doubts[rival] < 2 * _HARMLESS:
+        return replace(survey, notes=(*survey.notes, f"{found} in a small CI: too close to tell apart."))
+    return survey

@@ -1,0 +1,91 @@
+"""An estimate of the exact energy: the variational one, taken to zero variance.
+
+The excess over the exact energy is the variance times a slope, the inverse of the excitation energy of what the state
+lacks. Second-order perturbation theory gives that slope for the excitations that make the variance. Soft ones add to
+the energy and hardly to the variance; they show as a steeper line through the run's own history.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sannbf_hpc.estimators.error_bars import error_of_mean
+from sannbf_hpc.estimators.history import History, trace
+from sannbf_hpc.estimators.summary import Summary
+
+_SECOND_ORDER = 1.15  # the harmonic mean of the excitation energies lies below their plain mean
+_SLOPE_ERROR = 0.4  # relative; with it the error covers the truth nine times in ten (docs/results.md)
+_SHORTEST_BLOCK = 10
+
+
+class Extrapolated(NamedTuple):
+    energy: float
+    error: float
+
+
+class _Point(NamedTuple):
+    """`variance` is that of the exact local energy."""
+
+    energy: float
+    error: float
+    variance: float
+    gap: float
+
+
+def extrapolate(history: History, summary: Summary) -> Extrapolated:
+    """From the final estimate and the steps that led to it."""
+    final = _Point(summary.energy, summary.energy_error, summary.variance, summary.gap)
+    excess, error = _excess(final, _octaves(history))
+    return Extrapolated(summary.energy - excess, math.hypot(error, 1.65 * summary.energy_error))
+
+
+def combined(one: Extrapolated, other: Extrapolated) -> Extrapolated:
+    """Two independent estimates, weighted by their errors. The error grows where they disagree."""
+    spread = math.hypot(one.error, other.error)
+    energy = one.energy + (other.energy - one.energy) * (one.error / spread) ** 2
+    return Extrapolated(energy, one.error * other.error / spread * max(1.0, abs(one.energy - other.energy) / spread))
+
+
+def recent_excess(history: History) -> float:
+    """How far the last quarter of a run probably lies above the exact energy."""
+    last = _block(history, len(history) * 3 // 4, len(history))
+    return _excess(last, _octaves(history)[1:])[0]
+
+
+def _excess(point: _Point, earlier: list[_Point]) -> tuple[float, float]:
+    """The point's height above the exact energy, and its error."""
+    second_order = _SECOND_ORDER / max(point.gap, math.sqrt(point.variance), 1e-9)
+    steeper = 0.0
+    if higher := [own for own in earlier if own.variance > 1.5 * point.variance]:
+        energies, errors, variances, _ = np.array(higher).T
+        slopes = (energies - point.energy) / (variances - point.variance)
+        noise = np.hypot(errors, point.error) / (variances - point.variance)
+        weights = 1 / (noise**2 + (_SLOPE_ERROR * np.maximum(slopes, second_order)) ** 2)
+        beyond = max(float(weights @ slopes / weights.sum()) - second_order, 0.0)
+        # Only as far as the history can tell it from its own noise.
+        steeper = beyond**3 / (beyond**2 + noise.min() ** 2 + 1e-300)
+    excess = (second_order + steeper) * point.variance
+    return excess, _SLOPE_ERROR * excess + steeper * point.variance / 2
+
+
+def _octaves(history: History) -> list[_Point]:
+    """The last half of the steps, the quarter before it, and the eighth before that."""
+    ends = [len(history) // 2**power for power in range(4)]
+    return [
+        _block(history, first, last) for last, first in zip(ends, ends[1:], strict=False) if first >= _SHORTEST_BLOCK
+    ]
+
+
+def _block(history: History, first: int, last: int) -> _Point:
+    """The noise of the draws is measured at some steps only, and its share is taken to change slowly."""
+    variances = trace(history, "variance")
+    shares = trace(history, "noise") / np.maximum(variances, 1e-300)
+    measured = np.flatnonzero(np.isfinite(shares))
+    nearest = measured[np.argsort(np.abs(measured - (first + last) / 2))[: max(3, (last - first) // 20)]]
+    share = min(float(np.median(shares[nearest])), 0.9) if len(nearest) else 0.0
+    energies = trace(history[first:last], "energy")
+    variance = (1 - share) * float(np.median(variances[first:last]))
+    return _Point(
+        float(energies.mean()), error_of_mean(energies), variance, float(np.median(trace(history[first:last], "gap")))
+    )

@@ -1,0 +1,49 @@
+"""The record of an optimization, step by step."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class StepRecord(NamedTuple):
+    """A row of the history. NaN stands for what was not measured at this step.
+
+    Attributes:
+        variance: Of the local energies as they were drawn. `noise` is the part that the draws add.
+        distinct: The configurations that the `walkers` stood on.
+        gap: The `excitation_energy`.
+        seconds: Since the stage began.
+        novelty: The share of a sample's derivative that the other samples do not span.
+        control: The multiple of the control variate, where it was in use.
+        change: The root mean square by which the last direction, at the full rate, changes log|Ψ| at these samples.
+        signal: The multiple of the last direction that these samples ask for: 1 for pure signal, 0 for noise.
+    """
+
+    energy: float
+    variance: float
+    acceptance: float = math.nan
+    distinct: float = math.nan
+    exponent: float = math.nan
+    rate: float = math.nan
+    s2: float = math.nan
+    s2_error: float = math.nan
+    noise: float = math.nan
+    gap: float = math.nan
+    seconds: float = math.nan
+    novelty: float = math.nan
+    damping: float = math.nan
+    draws: float = math.nan
+    control: float = math.nan
+    walkers: float = math.nan
+    hidden: float = math.nan
+    change: float = math.nan
+    signal: float = math.nan
+
+
+History = Sequence[StepRecord]
+
+
+def trace(history: History, column: str) -> np.ndarray:
+    return np.array([getattr(row, column) for row in history], float)

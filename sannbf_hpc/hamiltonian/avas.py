@@ -1,0 +1,117 @@
+"""An active space from named atomic orbitals, by AVAS (Sayfutyarova, Sun, Chan and Knizia, 2017)."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from sannbf_hpc.errors import InputError
+from sannbf_hpc.hamiltonian.scf import NOT_CONVERGED, Orbitals, configured
+from sannbf_hpc.settings import System
+
+# Above this many basis functions the exact integrals take more than a gigabyte, and most of the time.
+_FITTED_ABOVE = 150
+# How far the majority spin's levels on the metals are lowered at the start, in hartree: enough to fill them all.
+_SPLITTING = 1.0
+
+
+def require_labels(mole: Any, labels: tuple[str, ...]) -> None:
+    """Raise InputError for a label such as "Fe 3d" that names no orbital of the minimal basis."""
+    minimal = _minimal(mole)
+    for label in labels:
+        if not len(minimal.search_ao_label(_pattern(label))):
+            shells = dict.fromkeys(f"{element} {shell}" for _, element, shell, _ in minimal.ao_labels(fmt=False))
+            raise InputError(f"`system.select`: {label!r} is none of the molecule's shells: {', '.join(shells)}.")
+
+
+def selected_orbitals(mole: Any, system: System) -> Orbitals:
+    """The orbitals that overlap `system.select`, with every open shell of the mean field among them."""
+    from pyscf import scf
+    from pyscf.mcscf import avas
+
+    patterns = [_pattern(label) for label in system.select]
+    has_metals = any(re.search(r"\d[df]", label.lower()) for label in system.select)
+    field = _high_spin_field(mole, system, patterns) if has_metals else _plain_field(mole, system)
+    alpha, beta = field.make_rdm1() if has_metals or field.mol.spin else (field.make_rdm1() / 2,) * 2
+    unpaired = round(float(np.vdot(alpha - beta, field.get_ovlp())))
+
+    # AVAS wants restricted orbitals: the natural ones of the mean field.
+    basis = np.asarray(field.mo_coeff[0] if has_metals else field.mo_coeff)
+    to_orbitals = basis.T @ field.get_ovlp()
+    natural = basis @ np.linalg.eigh(-to_orbitals @ (alpha + beta) @ to_orbitals.T)[1]
+    restricted = scf.ROHF(mole.copy().set(spin=abs(unpaired)))
+    restricted.mo_coeff = natural
+    restricted.mo_energy = np.zeros(natural.shape[1])
+    restricted.mo_occ = sum(np.arange(natural.shape[1]) < count for count in restricted.mol.nelec)
+    size, electrons, coefficients = avas.avas(restricted, patterns, openshell_option=3, canonicalize=False, verbose=0)
+    if size == 0:
+        raise InputError("`system.select`: no orbital of the molecule overlaps those shells.")
+    frozen = (mole.nelectron - int(electrons)) // 2
+
+    active = coefficients[:, frozen : frozen + size]
+    coulomb, exchange = field.get_jk(mole, alpha + beta)
+    levels, rotation = np.linalg.eigh(active.T @ (field.get_hcore() + coulomb - exchange / 2) @ active)
+    fitted = ", with density fitting" if hasattr(field, "with_df") else ""
+    note = f"AVAS chose {electrons} electrons in {size} orbitals, from a mean field with 2S = {abs(unpaired)}{fitted}."
+    warnings = () if field.converged else (NOT_CONVERGED,)
+    return Orbitals(field, coefficients[:, :frozen], active @ rotation, levels, warnings, (note,))
+
+
+def _pattern(label: str) -> str:
+    """PySCF searches labels such as "0 Fe 3dxy" by regular expression, so the user's text is rebuilt from its parts."""
+    found = re.fullmatch(r"(?:(\d+)\s+)?([a-z]{1,2})\s*(\d[spdf][\w^+-]*)", label.strip(), re.IGNORECASE | re.ASCII)
+    if found is None:
+        raise InputError(f'`system.select`: {label[:30]!r} is no shell such as "Fe 3d", "C 2pz" or "0 Fe 3d".')
+    atom = "^" + (found[1] or "[0-9]+")
+    return f"{atom} {found[2].capitalize()} {re.escape(found[3].lower())}"
+
+
+def _minimal(mole: Any) -> Any:
+    try:
+        return mole.copy().build(False, False, basis="minao")
+    except (RuntimeError, KeyError) as error:
+        raise InputError(f"`system.select`: PySCF has no minimal basis for these atoms ({error}).") from None
+
+
+def _prepared(field: Any, system: System) -> Any:
+    field = configured(field, system)
+    field.max_cycle = 100
+    return field.density_fit() if field.mol.nao > _FITTED_ABOVE else field
+
+
+def _plain_field(mole: Any, system: System) -> Any:
+    from pyscf import scf
+
+    fits = system.spin is not None and (mole.nelectron - system.spin) % 2 == 0 and system.spin <= mole.nelectron
+    field = _prepared(scf.RHF(mole.copy().set(spin=system.spin) if fits else mole), system).run()
+    return field if field.converged else field.newton().run()
+
+
+def _high_spin_field(mole: Any, system: System, patterns: list[str]) -> Any:
+    """UHF with the spins of all open d and f shells parallel. Both spins share one Fermi level, which sets S_z.
+
+    A low-spin restricted mean field of several metal ions has the wrong charges, and orbitals to match.
+    """
+    from pyscf import gto, scf
+
+    minimal = _minimal(mole)
+    metals = minimal.search_ao_label([pattern for pattern in patterns if re.search(r"\d[df]", pattern)])
+    cross = gto.intor_cross("int1e_ovlp", mole, minimal)[:, metals]
+    projector = cross @ np.linalg.solve(minimal.intor("int1e_ovlp")[np.ix_(metals, metals)], cross.T)
+
+    def occupations(levels: Any, _: Any = None) -> np.ndarray:
+        return (np.ravel(levels).argsort(kind="stable").argsort() < mole.nelectron).reshape(2, -1).astype(float)
+
+    field = _prepared(scf.UHF(mole), system)
+    field.get_occ = occupations
+    field.conv_tol = 1e-8
+    guess = np.sum(field.get_init_guess(), axis=0)
+    coulomb, exchange = field.get_jk(mole, guess)
+    fock = field.get_hcore() + coulomb - exchange / 2
+    levels, orbitals = field.eig(np.stack([fock - _SPLITTING * projector, fock]), field.get_ovlp())
+    field.kernel(field.make_rdm1(orbitals, occupations(levels)))
+    if field.converged:
+        return field
+    del field.get_occ
+    field.nelec = tuple(int(count) for count in np.sum(field.mo_occ, axis=1))
+    return field.newton().run()

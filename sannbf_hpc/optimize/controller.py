@@ -1,0 +1,175 @@
+"""The controller: it measures signal and noise, and from them sets the draws, the damping and how walkers move."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.estimators.local_energy import DrawPlan
+from sannbf_hpc.optimize.direction import LeastSquares
+from sannbf_hpc.optimize.minsr import spectrum
+from sannbf_hpc.optimize.objectives import Objective
+from sannbf_hpc.optimize.observation import Observation
+from sannbf_hpc.optimize.progress import Controls, Progress
+from sannbf_hpc.optimize.work import Work
+from sannbf_hpc.sampling.sampler import HIGHEST_EXPONENT, USUAL_EXPONENT, Sampler, Walkers
+from sannbf_hpc.sampling.shard import Shard
+from sannbf_hpc.settings.choices import LocalEnergyChoices, OptimizerChoices
+from sannbf_hpc.streams import Stream
+
+_EARLY_STEPS = 100  # in which the state changes fast, and is measured more often
+_AVERAGE_CHECK_EVERY = 25
+_DISTINCT_SHARE = 0.7  # of the walkers: with fewer on configurations of their own, the exponent falls
+_FEWEST_ACCEPTED = 2.5  # moves of a walker in a step
+# What the novelty is multiplied by. Each trades noise against speed, and was tried on clusters, chains and lattices.
+_DAMPING = 3.0
+_MOMENTUM_LOST = 0.12
+_WHITENING = 2.5
+_EXPONENT_GAINED = 0.8
+_ACCEPTED_PER_PARTICLE = 1.5
+_LEAST_WHITENED = 0.1  # novelty: below it whitening only lengthens the step's weak directions
+
+
+class _Noise(NamedTuple):
+    """The variance that the draws add: as the step had it, without the control variate, and at its best multiple."""
+
+    in_use: float
+    plain: float
+    least: float
+    best_control: float
+
+
+@dataclass(frozen=True)
+class Controller:
+    sampler: Sampler
+    objective: Objective
+    local_energy: LocalEnergyChoices
+    optimizer: OptimizerChoices
+
+    def first(self) -> Controls:
+        control = 1.0 if self.local_energy.control_variate != "off" else None
+        return self.adopted(Controls(DrawPlan(2 * self.local_energy.draws.lowest, control=control)))
+
+    def adopted(self, controls: Controls) -> Controls:
+        """Those of a checkpoint, as these choices allow them."""
+        plan = replace(controls.draws, count=self.local_energy.draws.held(controls.draws.count))
+        if self.local_energy.control_variate == "off" or not self.objective.makes_draws:
+            plan = replace(plan, control=None)
+        return replace(controls, draws=plan)
+
+    def with_guide(self, progress: Progress, state: State, walkers: Walkers, stream: Stream) -> Controls:
+        """The controls for this step's local energies."""
+        plan = progress.controls.draws
+        if progress.step % (10 if progress.step < _EARLY_STEPS else 50) == 0:
+            plan = replace(plan, guide=self.objective.guide(state, walkers.configurations, stream))
+        may_control = self.objective.makes_draws and self.local_energy.control_variate != "off"
+        if may_control and plan.control is None and (progress.step + 1) % _EARLY_STEPS == 0:
+            plan = replace(plan, control=0.0)  # to see whether it would pay by now
+        return replace(progress.controls, draws=plan)
+
+    def with_damping(self, controls: Controls, number: int, shard: Shard, fit: LeastSquares) -> Controls:
+        """The controls for this step's solve.
+
+        Where the samples span what the network can do, fitting them closely is Newton's method. Where each is novel,
+        a close fit is only noise everywhere else, so the damping rises with the novel part over the spanned one.
+        """
+        novelty = controls.novelty
+        damping = controls.damping
+        if self.sampler.choices.is_exact or self.optimizer.rule != "spring":
+            novelty = damping = 0.0
+        elif math.isnan(novelty) or _is_measured(number):
+            diagonal, novelty = spectrum(shard.world, fit.jacobian, fit.weights)
+            # Nor is a configuration novel that two walkers stand on (Good, 1953).
+            novelty *= float(shard.mean((shard.counts == 1).double()))
+            damping = _DAMPING * diagonal * novelty / max(1 - novelty, 0.05)
+        return replace(
+            controls,
+            novelty=novelty,
+            damping=self.optimizer.damping.held(damping if damping > 0 else 0.0),
+            momentum=self.optimizer.momentum.held(self.optimizer.momentum.highest - _MOMENTUM_LOST * novelty),
+            whitening=self.optimizer.whitening.held(_WHITENING * novelty if novelty > _LEAST_WHITENED else 0.0),
+        )
+
+    def with_draws(self, seen: Observation) -> tuple[Controls, float]:
+        """The controls for the next step, and the noise of the draws if it was measured."""
+        if not _is_measured(seen.number):
+            return seen.controls, math.nan
+        if not self.objective.makes_draws:
+            return seen.controls, 0.0
+        noise = self._noise(seen)
+        return replace(seen.controls, draws=self._best_draws(seen, noise)), noise.in_use
+
+    def adapted_walkers(self, seen: Observation) -> Walkers:
+        """Novel samples must be new at each step and of even weight, or the network learns its walkers by heart."""
+        shard, walkers, acceptance = seen.draw
+        choices = self.sampler.choices
+        if choices.is_exact:
+            return walkers
+        novelty = seen.controls.novelty
+        # Walkers that pile up on a few configurations teach little: flatten what they sample.
+        exponent = walkers.exponent + 0.1 * (shard.total / shard.walkers - _DISTINCT_SHARE)
+        exponent = min(exponent, USUAL_EXPONENT + _EXPONENT_GAINED * novelty, HIGHEST_EXPONENT)
+        work = Work.of(seen.state)
+        plan = seen.controls.draws
+        affordable = plan.count + work.besides_draws(0, shard.total, plan.control is not None) / work.amplitude
+        wanted = _ACCEPTED_PER_PARTICLE * novelty * seen.state.shape.sector.particles
+        moves = max(min(wanted / max(acceptance, 0.1), affordable / 2), _FEWEST_ACCEPTED / max(acceptance, 0.1))
+        return replace(walkers, exponent=exponent, thinning=0.8 * walkers.thinning + 0.2 * moves).within(choices)
+
+    def averaged(self, average: Tensor, parameters: Tensor, seen: Observation) -> Tensor:
+        """It spans about the last tenth of the steps, and sheds the noise of the single ones."""
+        if not self.optimizer.average:
+            return parameters
+        average = average.lerp(parameters, min(1.0, 12 / seen.number))
+        if not self.sampler.choices.is_exact or seen.number % _AVERAGE_CHECK_EVERY:
+            return average
+        # An almost exact state can glide along a curve of equal ones, whose chord leaves the curve.
+        state = seen.state.with_parameters(average)
+        stream = seen.stream.child("average")
+        shard = self.sampler.draw(state, seen.draw.walkers, stream.child("sample")).shard
+        variance = shard.variance(self.objective(state, shard, seen.controls.draws, stream.child("draws")).local)
+        return parameters if variance > 4 * seen.draw.shard.variance(seen.energies.local) else average
+
+    def _noise(self, seen: Observation) -> _Noise:
+        """From a second estimate of the same local energies."""
+        shard = seen.draw.shard
+        again = self.objective(seen.state, shard, seen.controls.draws, seen.stream.child("noise"))
+        difference = again.local - seen.energies.local
+        control = again.control - seen.energies.control
+        plain = difference - (seen.controls.draws.control or 0.0) * control
+        products = torch.stack([difference**2, plain**2, plain * control, control**2])
+        in_use, plain_noise, covariance, control_noise = (shard.mean(products) / 2).tolist()
+        best = min(max(-covariance / max(control_noise, 1e-300), 0.0), 1.2)
+        return _Noise(in_use, plain_noise, plain_noise + 2 * best * covariance + best**2 * control_noise, best)
+
+    def _best_draws(self, seen: Observation, noise: _Noise) -> DrawPlan:
+        """Those that make (variance + noise) × work least, if the noise falls as 1 / draws."""
+        shard, walkers, _ = seen.draw
+        plan = seen.controls.draws
+        work = Work.of(seen.state)
+        total = shard.variance(seen.energies.local)
+        variance = max(total - noise.in_use, 0.1 * total, 1e-300)
+
+        def best(noise: float, is_controlled: bool) -> tuple[float, float]:
+            fixed = work.besides_draws(walkers.thinning, shard.total, is_controlled) / work.amplitude
+            count = self.local_energy.draws.held(math.sqrt(fixed * plan.count * max(noise, 0.0) / variance))
+            return (variance + noise * plan.count / count) * (fixed + count), count
+
+        plain_cost, count = best(noise.plain, False)
+        controlled_cost, controlled_count = best(noise.least, True)
+        control = None
+        if plan.control is not None and (
+            controlled_cost < 1.1 * plain_cost or self.local_energy.control_variate == "on"
+        ):
+            control = (noise.best_control + (plan.control or noise.best_control)) / 2
+            count = controlled_count
+        # One measurement has a heavy tail, so it moves the count only part of the way.
+        count = plan.count * min(max((count / plan.count) ** 0.5, 0.7), 1.5)
+        return DrawPlan(self.local_energy.draws.held(count), plan.guide, control)
+
+
+def _is_measured(number: int) -> bool:
+    return number % (10 if number < _EARLY_STEPS else 20) == 0

@@ -1,0 +1,59 @@
+"""More width and more walkers, for a run that has all but stopped gaining while much is left."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from sannbf_hpc.ansatz.family import Ansatz
+from sannbf_hpc.estimators.error_bars import energy_fall
+from sannbf_hpc.estimators.extrapolation import recent_excess
+from sannbf_hpc.estimators.history import History, trace
+from sannbf_hpc.optimize.progress import Progress
+from sannbf_hpc.settings.choices import Choices
+from sannbf_hpc.streams import Stream
+
+_CHECK_EVERY = 50
+_FIRST_CHECK = 300
+_SLOW = 0.25  # of what is left, gained by doubling the steps: below this a step of twice the work is the better buy
+
+
+class Size(NamedTuple):
+    hidden: int
+    walkers: int
+
+
+def wanted_size(choices: Choices, progress: Progress, history: History) -> Size | None:
+    """The width and the walkers double in turn, each time after the steps have."""
+    present = Size(progress.hidden, len(progress.walkers.configurations))
+    may_widen = 2 * present.hidden <= choices.ansatz.widest
+    may_add_walkers = not choices.sampler.is_exact and 2 * present.walkers <= choices.sampler.most_walkers
+    is_due = progress.step % _CHECK_EVERY == 0 and progress.step >= max(_FIRST_CHECK, 2 * progress.controls.grown_at)
+    if not is_due or not (may_widen or may_add_walkers):
+        return None
+    excess = recent_excess(history)
+    if excess < 2 * choices.optimizer.tolerance or energy_fall(trace(history, "energy"))[0] > _SLOW * excess:
+        return None
+    is_wider_already = present.hidden / choices.ansatz.hidden > present.walkers / choices.sampler.walkers
+    if may_add_walkers and (is_wider_already or not may_widen):
+        return present._replace(walkers=2 * present.walkers)
+    return present._replace(hidden=2 * present.hidden)
+
+
+def grown(ansatz: Ansatz, progress: Progress, size: Size, stream: Stream) -> Progress:
+    """The same wavefunction, average and momentum."""
+
+    def widened(vector: torch.Tensor) -> torch.Tensor:
+        return ansatz.widened(vector, progress.hidden, size.hidden, stream)
+
+    new_units = widened(torch.zeros_like(progress.parameters))
+    walkers = progress.walkers if size.hidden > progress.hidden else progress.walkers.resized(size.walkers)
+    return replace(
+        progress,
+        hidden=size.hidden,
+        parameters=widened(progress.parameters),
+        average=widened(progress.average),
+        memory=torch.stack([widened(row) - new_units for row in progress.memory]),
+        walkers=walkers,
+        controls=replace(progress.controls, grown_at=progress.step),
+    )

@@ -1,0 +1,69 @@
+"""What a step saw, and the row of the history that is made of it."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.estimators.history import StepRecord
+from sannbf_hpc.estimators.local_energy import Energies
+from sannbf_hpc.estimators.spin import local_spin_squared
+from sannbf_hpc.estimators.summary import excitation_energy
+from sannbf_hpc.optimize.direction import Direction
+from sannbf_hpc.optimize.progress import Controls
+from sannbf_hpc.sampling.sampler import Draw
+from sannbf_hpc.streams import Stream
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Of step `number`, counted from 1. `state` is the one before the update."""
+
+    number: int
+    state: State
+    draw: Draw
+    controls: Controls
+    energies: Energies
+    direction: Direction
+    rate: float
+    stream: Stream
+
+
+def step_record(seen: Observation, noise: float, spin_every: int) -> StepRecord:
+    shard, walkers, acceptance = seen.draw
+    energy = shard.mean(seen.energies.local)
+    squares = (seen.energies.local - energy) ** 2
+    heights = seen.energies.diagonal - energy
+    variance, weighted_height, height = shard.mean(torch.stack([squares, squares * heights, heights])).tolist()
+    measures_spin = spin_every and (seen.number - 1) % spin_every == 0
+    s2, s2_error = _spin_squared(seen) if measures_spin else (math.nan, math.nan)
+    return StepRecord(
+        energy=float(energy),
+        variance=variance,
+        acceptance=acceptance,
+        distinct=shard.total,
+        exponent=walkers.exponent,
+        rate=seen.rate,
+        s2=s2,
+        s2_error=s2_error,
+        noise=noise,
+        gap=excitation_energy(weighted_height / max(variance, 1e-300), height, seen.state.shape.sector.particles),
+        novelty=seen.controls.novelty,
+        damping=seen.controls.damping,
+        draws=round(seen.controls.draws.count),
+        control=seen.controls.draws.control or math.nan,
+        walkers=shard.walkers,
+        hidden=seen.state.shape.hidden,
+        change=seen.direction.change,
+        signal=seen.direction.signal,
+    )
+
+
+def _spin_squared(seen: Observation) -> tuple[float, float]:
+    state = seen.state
+    shard = seen.draw.shard
+    batch = shard.configurations, shard.amplitudes
+    values = local_spin_squared(state, state.shape.sector, *batch, state.kernels.workspace)
+    mean = shard.mean(values)
+    return float(mean), float(shard.mean(shard.weights / shard.counts * (values - mean) ** 2).sqrt())

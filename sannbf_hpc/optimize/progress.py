@@ -1,0 +1,49 @@
+"""What one step hands to the next, and what it leaves in the history."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from sannbf_hpc.estimators.local_energy import DrawPlan
+from sannbf_hpc.sampling.sampler import Walkers
+
+
+@dataclass(frozen=True)
+class Controls:
+    """What the controller has set.
+
+    Attributes:
+        novelty: The Gram matrix's, as in `Spectrum`; NaN until it is measured. The next three follow from it.
+        damping: MinSR's λ.
+        momentum: SPRING's μ, or AdamW's β1.
+        whitening: Its strength, from 0 to 1.
+        setbacks: How often the run went back to an earlier state. Each makes the steps more cautious.
+        grown_at: The step at which the network or the walkers last grew.
+    """
+
+    draws: DrawPlan
+    novelty: float = math.nan
+    damping: float = math.nan
+    momentum: float = 0.0
+    whitening: float = 0.0
+    setbacks: int = 0
+    grown_at: int = 0
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that the next step depends on; the same on every rank. The vectors are of a network of `hidden` units."""
+
+    step: int
+    hidden: int
+    parameters: Tensor
+    average: Tensor
+    memory: Tensor
+    walkers: Walkers
+    controls: Controls
+
+    def on(self, device: torch.device) -> "Progress":
+        vectors = {name: getattr(self, name).to(device) for name in ("parameters", "average", "memory")}
+        return replace(self, walkers=self.walkers.on(device), **vectors)

@@ -1,0 +1,43 @@
+"""Counted work: what the parts of a step cost for one sample, in multiply-adds of the compiled kernels.
+
+The controller trades by these counts and never by the clock, so that a resumed run takes the same path. The weights
+are for operations that run below the speed of a matrix product. Being off by a factor of two loses 6% of the speed.
+"""
+
+from dataclasses import dataclass
+
+from sannbf_hpc.ansatz.state import State
+
+_CALL = 15_000  # hashing, gathering and summing one configuration
+_TERMS_IN_A_VECTOR = 8
+
+
+@dataclass(frozen=True)
+class Work:
+    """Of one `amplitude`, one `scan` of a row of H, one `control` variate, and one element of the `gram` matrix."""
+
+    amplitude: float
+    scan: float
+    control: float
+    gram: float
+
+    @staticmethod
+    def of(state: State) -> "Work":
+        shape = state.shape
+        sector = shape.sector
+        particles = sector.particles
+        terms = state.form.spin.terms
+        network = shape.hidden * (shape.sets * particles**2 + shape.hidden * (shape.layers - 1) + 4 * particles)
+        determinants = 3 * shape.sets * (particles**3 + terms * sector.n_beta**3)
+        groups = -(-shape.sets * terms // _TERMS_IN_A_VECTOR)
+        return Work(
+            amplitude=_CALL + network + determinants,
+            scan=5 * (particles * sector.orbitals) ** 2,
+            control=30 * groups * (sector.connections + 2 * sector.orbitals * particles**2),
+            gram=shape.outputs + 2 * shape.hidden * shape.layers + 5 * sector.orbitals,
+        )
+
+    def besides_draws(self, moves: float, walkers: int, is_controlled: bool) -> float:
+        """The moves, the row's scan, the derivatives, and a sample's part of the Gram matrix and its factor."""
+        solve = walkers * (self.gram / 2 + walkers / 4)
+        return (moves + 20) * self.amplitude + self.scan + solve + is_controlled * self.control

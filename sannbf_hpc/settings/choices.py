@@ -1,0 +1,128 @@
+"""What a stage does, with no "auto" left. `solver/defaults.py` makes it, a run stores it, and each part gets a slice.
+
+A quantity that adapts during a run has `Bounds`. Where the user has fixed it, the two are equal.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sannbf_hpc.settings import Estimate
+
+
+class Bounds(NamedTuple):
+    lowest: float
+    highest: float
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.lowest == self.highest
+
+    def held(self, value: float) -> float:
+        return min(max(value, self.lowest), self.highest)
+
+
+@dataclass(frozen=True)
+class OrbitalChoices:
+    """With `may_localize`, the solver samples in local orbitals if the input's are not.
+
+    `is_rotated` says that the user has had an FCIDUMP's orbitals localized.
+    """
+
+    may_localize: bool
+    is_rotated: bool
+
+
+@dataclass(frozen=True)
+class SpinChoices:
+    """With `may_flip`, a broken-symmetry mean field may call for another coupling than `path`."""
+
+    method: str
+    threshold: float
+    path: str
+    may_flip: bool
+
+
+@dataclass(frozen=True)
+class AnsatzChoices:
+    """The network starts with `hidden` units and may grow to `widest`."""
+
+    spin_adapted: bool
+    network: str
+    hidden: int
+    widest: int
+    layers: int
+    sets: int
+    activation: str
+    jastrow: bool
+    representation: str
+    precision: str
+    start: str
+
+
+@dataclass(frozen=True)
+class SamplerChoices:
+    """The run starts with `walkers` and may grow to `most_walkers`. `start` is where chains begin."""
+
+    is_exact: bool
+    walkers: int
+    most_walkers: int
+    exponent: Bounds
+    moves: tuple[str, ...]
+    thinning: Bounds
+    burn_in: int
+    restart: bool
+    start: str
+
+
+@dataclass(frozen=True)
+class LocalEnergyChoices:
+    """Elements of at least `threshold` are summed. `control_variate` is "on", "off", or "if it pays"."""
+
+    threshold: float
+    draws: Bounds
+    guided: bool
+    control_variate: str
+
+
+@dataclass(frozen=True)
+class OptimizerChoices:
+    """A stage ends after `steps`, or after `seconds` of the whole run, or, if it `stops_early`, once converged."""
+
+    steps: int
+    stops_early: bool
+    seconds: float
+    tolerance: float
+    rule: str
+    rate: float
+    schedule: str
+    warmup: int
+    damping: Bounds
+    momentum: Bounds
+    max_norm: float
+    whitening: Bounds
+    weight_decay: float
+    average: bool
+    spin_every: int
+
+
+@dataclass(frozen=True)
+class DmrgChoices:
+    bond_dimension: int
+    sweeps: int
+
+
+@dataclass(frozen=True)
+class Choices:
+    """`penalty` bounds the weight of the overlaps with lower states. The estimate may take `estimate_seconds`."""
+
+    seed: int
+    orbitals: OrbitalChoices
+    spin: SpinChoices
+    ansatz: AnsatzChoices
+    sampler: SamplerChoices
+    local_energy: LocalEnergyChoices
+    optimizer: OptimizerChoices
+    penalty: Bounds
+    dmrg: DmrgChoices | None
+    estimate: Estimate
+    estimate_seconds: float

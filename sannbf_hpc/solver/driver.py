@@ -1,0 +1,183 @@
+"""The one driver: `sannbf run`, `submit`, the Python interface and the PySCF solver all come through here."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+from torch.nn import Module
+
+from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.mean_field import in_representation
+from sannbf_hpc.mps.dmrg import run_dmrg
+from sannbf_hpc.mps.state import MatrixProductState
+from sannbf_hpc.parallel import World, available_cores
+from sannbf_hpc.solver.conclusion import conclude
+from sannbf_hpc.solver.defaults import particle_sector
+from sannbf_hpc.solver.estimation import estimate, merged
+from sannbf_hpc.solver.listener import Listener, Pace, Saved
+from sannbf_hpc.solver.memory import Hardware
+from sannbf_hpc.solver.preparation import couple, flips_of, prepare
+from sannbf_hpc.solver.problem import Machine, Problem
+from sannbf_hpc.solver.result import Outcome
+from sannbf_hpc.solver.stages import TRAININGS, Stage
+from sannbf_hpc.solver.training import Trainer
+from sannbf_hpc.solver.values import Coupling, Dmrg, LowerState, Prepared, Training
+from sannbf_hpc.solver.warm_start import WarmStart, steadied
+
+_CLOSING_SECONDS = 3.0  # of a time budget, for starting the program and for writing its result
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a run starts from. Rank 0 calls the functions, and only if their stages are not finished.
+
+    Attributes:
+        space: The system; or what a lower state's run made of it, whose orbitals an excited state has to share.
+        below: The states below an excited one.
+        module: The user's own network.
+        warm: An earlier solution of a Hamiltonian much like this one.
+    """
+
+    space: Callable[[], ActiveSpace | Prepared]
+    below: Callable[[], tuple[LowerState, ...]] = tuple
+    module: Module | None = None
+    warm: WarmStart | None = None
+
+
+@dataclass
+class Solver:
+    """Each stage takes the work of earlier ones from the `listener`, and gives its own to it."""
+
+    world: World
+    stages: Sequence[Stage]
+    inputs: Inputs
+    hardware: Hardware
+    listener: Listener = field(default_factory=Listener)
+
+    def solve(self, stages: Sequence[Stage] | None = None) -> None:
+        """Do these stages, or all, unless they are finished."""
+        for stage in self.stages if stages is None else stages:
+            if not self.listener.is_finished(stage.name):
+                with self.listener.running(stage.name):
+                    self._perform(stage)
+
+    def outcome(self) -> Outcome:
+        """After `solve`, where the listener keeps the work in memory."""
+        return self._value("result")
+
+    def warm_start(self) -> WarmStart:
+        """After `solve`: what a Hamiltonian much like this one can start from."""
+        coupling = self._value("spin") if self._of_kind("spin") else None
+        training = self._value(self._of_kind("optimize")[-1].name)
+        steps = self.outcome().result.steps + (self.inputs.warm.steps if self.inputs.warm else 0)
+        return WarmStart(self._value("integrals"), coupling, training, steps)
+
+    def problem(self, stage: Stage) -> Problem:
+        prepared: Prepared = self._value("integrals")
+        choices = stage.choices
+        electrons = prepared.space.hamiltonian.sector
+        machine = Machine.claimed(self.world, self.hardware, choices, electrons)
+        mps = None
+        if stage.kind == "pretrain" or (choices.sampler.start == "mps" and self._of_kind("dmrg")):
+            particles = particle_sector(choices.ansatz.representation, electrons)
+            mps = MatrixProductState(particles, self._value("dmrg").blocks, machine.device)
+        coupling = self._value("spin") if self._of_kind("spin") else None
+        below = self._value("lower") if self._of_kind("lower") else ()
+        return Problem(machine, choices, prepared, coupling, mps, self.inputs.module, below)
+
+    def _perform(self, stage: Stage) -> None:
+        if stage.kind in TRAININGS:
+            self._train(stage)
+        elif stage.kind == "estimate":
+            problem = self.problem(stage)
+            with problem.machine.working():
+                estimate(problem, stage.name, self.listener, self._value(stage.needs[0]))
+        else:
+            pace = Pace()
+            work: dict[str, Callable[[Stage], Any]] = {
+                "integrals": self._prepared,
+                "spin": self._coupling,
+                "lower": lambda _: self.world.on_root(self.inputs.below),
+                "dmrg": self._dmrg,
+                "result": self._concluded,
+            }
+            value = work[stage.kind](stage)
+            self.listener.save(stage.name, Saved(value, True, pace.seconds, self.world.size))
+
+    def _prepared(self, stage: Stage) -> Prepared:
+        def work() -> Prepared:
+            with threadpool_limits(1):  # the same bits on any number of cores
+                space = self.inputs.space()
+                if isinstance(space, Prepared):
+                    return space
+                if self.inputs.warm is not None:
+                    return self.inputs.warm.prepared_for(space)
+                return prepare(space, stage.choices.orbitals, self.hardware.backend or "numba")
+
+        prepared = self.world.on_root(work)
+        self.listener.note(f"Mean field: {prepared.mean_field.energy:.6f}")
+        return prepared
+
+    def _coupling(self, stage: Stage) -> Coupling | None:
+        if self.inputs.warm is not None:
+            return self.inputs.warm.coupling
+        flips = flips_of(self._value("integrals")) if stage.needs else 0
+        return self.world.on_root(lambda: couple(stage.choices.spin, flips))
+
+    def _dmrg(self, stage: Stage) -> Dmrg:
+        prepared: Prepared = self._value("integrals")
+        choices = stage.choices.dmrg
+        assert choices is not None
+        start = prepared.start or prepared.mean_field
+        particles = in_representation(stage.choices.ansatz.representation, prepared.space.hamiltonian, start)
+        threads = min(len(available_cores()), self.world.threads * self.world.local_size)
+        self.listener.note(f"DMRG at bond dimension {choices.bond_dimension}…")
+
+        def work() -> Dmrg:
+            with self.listener.scratch(stage.name) as folder:
+                return Dmrg(*run_dmrg(*particles, choices, threads, folder, self.listener.stop_if_asked))
+
+        dmrg = self.world.on_root(work)
+        self.listener.note(f"DMRG: {dmrg.energy:.6f}")
+        return dmrg
+
+    def _train(self, stage: Stage) -> None:
+        problem = self.problem(stage)
+        warm = self.inputs.warm
+        earlier: Training | None = warm.training if warm else None
+        if stage.needs[0].startswith(TRAININGS):
+            earlier = self._value(stage.needs[0])
+        steps_before = warm.schedule_steps if warm else 0
+        with problem.machine.working():
+            Trainer(problem, stage, self.listener, earlier, self._deadline(stage), steps_before).run()
+            if warm is not None:
+                saved = self.listener.require(stage.name)
+                self.listener.save(stage.name, replace(saved, value=steadied(problem, saved.value, warm)))
+
+    def _deadline(self, stage: Stage) -> float:
+        """The optimizations share what a time budget leaves after the estimate."""
+        choices = stage.choices
+        if choices.optimizer.seconds == math.inf:
+            return math.inf
+        names = [own.name for own in self._of_kind("optimize")]
+        seconds = choices.optimizer.seconds - choices.estimate_seconds - _CLOSING_SECONDS
+        return seconds * (names.index(stage.name) + 1) / len(names)
+
+    def _concluded(self, stage: Stage) -> Outcome:
+        problem = self.problem(stage)
+        work = {own.name: self.listener.require(own.name) for own in self.stages if own.kind != "result"}
+        if stage.choices.estimate.error is not None and not stage.choices.sampler.is_exact:
+            pieces = [work[name].value for name in stage.needs]
+            training = work[self._of_kind("optimize")[-1].name].value
+            with problem.machine.working():
+                estimate(problem, "estimate0", self.listener, training, merged(pieces))
+            work["estimate0"] = self.listener.require("estimate0")
+        return self.world.on_root(lambda: conclude(problem, work))
+
+    def _value(self, name: str) -> Any:
+        return self.listener.require(name).value
+
+    def _of_kind(self, kind: str) -> list[Stage]:
+        return [stage for stage in self.stages if stage.kind == kind]

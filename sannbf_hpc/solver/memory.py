@@ -1,0 +1,114 @@
+"""One memory budget: what a rank will need, and the workspace from which every chunk size follows."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sannbf_hpc.ansatz.shape import Shape
+from sannbf_hpc.errors import InputError
+from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.parallel import host_memory
+from sannbf_hpc.settings import Settings
+from sannbf_hpc.settings.choices import AnsatzChoices, Choices
+from sannbf_hpc.solver.defaults import particle_sector
+
+GIB = 2**30
+_LIBRARIES = 0.28 * GIB
+_NUMBA = 0.09 * GIB
+_SMALLEST_WORKSPACE = 2**22
+_USUAL_WORKSPACE = 2**26
+
+
+class Hardware(NamedTuple):
+    """What the user asks of the machine, in the words of the campaign keys. Each job settles it anew."""
+
+    device: str = "auto"
+    backend: str | None = None
+    memory: float | None = None
+
+    @staticmethod
+    def of(settings: Settings) -> "Hardware":
+        device = "cpu" if settings.ansatz.backend == "numba" else settings.device
+        return Hardware(device, settings.ansatz.backend, settings.memory)
+
+
+@dataclass(frozen=True)
+class MemoryPlan:
+    """Bytes on one rank. `parts` are named by the setting that lowers each.
+
+    A module's Jacobian comes in parts that each fill the workspace, of which `workspaces` are alive at a time.
+    """
+
+    libraries: float
+    parts: dict[str, float]
+    budget: float
+    workspaces: int
+
+    @property
+    def workspace(self) -> int:
+        """A power of two, so that a slightly different host makes the same chunks."""
+        spare = max((self.budget - self.libraries - sum(self.parts.values())) / self.workspaces, _SMALLEST_WORKSPACE)
+        return min(_USUAL_WORKSPACE, 2 ** int(math.log2(spare)))
+
+    @property
+    def peak(self) -> float:
+        return self.libraries + sum(self.parts.values()) + self.workspaces * self.workspace
+
+    def require_fit(self) -> None:
+        if self.peak > self.budget:
+            largest = max(self.parts, key=lambda name: self.parts[name])
+            remedy = (
+                f"Lower {largest}, which takes {self.parts[largest] / GIB:,.2f} GiB, or raise"
+                if self.budget > self.libraries
+                else "Raise"
+            )
+            raise InputError(
+                f"This run needs about {self.peak / GIB:,.2f} GiB on each rank, and the budget is "
+                f"{self.budget / GIB:,.2f} GiB. {remedy} `memory` if the machine has more."
+            )
+
+
+def shape_of(choices: AnsatzChoices, electrons: Sector) -> Shape:
+    return Shape(
+        sector=particle_sector(choices.representation, electrons),
+        spin_adapted=choices.spin_adapted,
+        hidden=choices.hidden,
+        layers=choices.layers,
+        sets=choices.sets,
+        network=choices.network,
+        activation=choices.activation,
+        jastrow=choices.jastrow,
+    )
+
+
+def plan_memory(
+    choices: Choices, electrons: Sector, hardware: Hardware, ranks: int = 1, ranks_on_host: int = 1
+) -> MemoryPlan:
+    """At the sizes that a stage starts with. The factors count the copies that the code holds at its peak."""
+    shape = shape_of(choices.ansatz, electrons)
+    size = electrons.orbitals
+    pairs = size * (size + 1) // 2
+    item = 4 if choices.ansatz.precision == "float32" else 8
+    samples = min(choices.sampler.walkers, electrons.dimension)
+    # Rows of Jacobian factors: everyone's, and the work on this rank's own.
+    factors = samples * (3.5 if ranks == 1 else 1 + 3 / ranks)
+    gram = samples * (samples + 3 * 512) / 2 / ranks
+    tables = 3 + (choices.local_energy.control_variate != "off")
+    has_two_body = choices.estimate.needs_two_body(choices.orbitals.is_rotated)
+    parts = {
+        "`system.active`": 2 * 8 * pairs**2 + 4 * tables * pairs * size**2,
+        "`ansatz.hidden`": 8 * 14 * shape.parameters + item * factors * 2 * shape.hidden * shape.layers,
+        "`sampler.walkers`": item * (gram + factors * (shape.outputs + 3 * size)) + 4000 * samples,
+        "`estimate.observables` (rdm2)": 8 * 32 * 3 * size**4 * has_two_body,
+        '`sampler.method` (from "exact")': 300 * electrons.dimension * choices.sampler.is_exact,
+    }
+    budget = hardware.memory * GIB if hardware.memory else 0.9 * host_memory() / ranks_on_host
+    libraries = _LIBRARIES + _NUMBA * (hardware.backend != "torch")
+    return MemoryPlan(libraries, parts, budget, 1 if shape.network == "perceptron" else 5)
+
+
+def require_memory(stages: Iterable[Choices], electrons: Sector, hardware: Hardware, *ranks: int) -> None:
+    """Raise InputError unless every stage fits. `ranks` are those in all and those on this host."""
+    for choices in stages:
+        plan_memory(choices, electrons, hardware, *ranks).require_fit()

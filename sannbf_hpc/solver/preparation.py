@@ -1,0 +1,96 @@
+"""The work before any sampling: the orbitals, the start, and the spin function. Rank 0 does it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sannbf_hpc.ci.survey import survey_states
+from sannbf_hpc.errors import SannbfError
+from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.hamiltonian.mean_field_search import MeanFieldSearch
+from sannbf_hpc.hamiltonian.orbitals import localizing_rotation, rotated
+from sannbf_hpc.hamiltonian.symmetry import irrep_weights
+from sannbf_hpc.settings.choices import OrbitalChoices, SpinChoices
+from sannbf_hpc.solver.values import Coupling, Prepared
+from sannbf_hpc.spin.compression import compress, loss_of
+from sannbf_hpc.spin.function import quadrature
+
+_WORTH_LOCALIZING = 1.03  # the gain in Σ (pp|pp): below it, the input's orbitals are local already
+_CLEARLY_LOWER = 1e-3  # hartree
+
+
+def prepare(space: ActiveSpace, choices: OrbitalChoices, backend: str = "numba") -> Prepared:
+    """Find the mean field, check it against a small CI, and choose the orbitals to sample in."""
+    search = MeanFieldSearch(space.hamiltonian)
+    mean_field = search.lowest()
+    survey = survey_states(search.fock_of, mean_field, backend)
+    notes = (*space.notes, *_spin_hints(space, mean_field, search.high_spin), *survey.notes)
+    space = replace(space, notes=notes, warnings=space.warnings + survey.warnings)
+    prepared = Prepared(space, mean_field, survey.start, survey.energies)
+    return _localized(prepared) if choices.may_localize else prepared
+
+
+def _spin_hints(space: ActiveSpace, own: MeanField, by_spin: list[MeanField]) -> Iterator[str]:
+    lowest = min(by_spin[1:], key=lambda field: field.energy, default=own)
+    if space.spin_is_assumed and lowest.energy < own.energy - _CLEARLY_LOWER:
+        spin = lowest.alpha.shape[1] - lowest.beta.shape[1]
+        yield (
+            f"No spin was set, so this is 2S = {space.hamiltonian.sector.spin}, but the mean field lies "
+            f"{1e3 * (own.energy - lowest.energy):.0f} mHa lower at 2S = {spin}. The ground state may have a higher "
+            f"spin: try `system.spin` = {spin}, or `sannbf ladder`."
+        )
+
+
+def _localized(prepared: Prepared) -> Prepared:
+    """In local orbitals every configuration has weight, so walkers go where the state lacks correlation."""
+    space = prepared.space
+    rotation = localizing_rotation(space.hamiltonian)
+    local = rotated(space.hamiltonian, rotation)
+    if local.coulomb.trace() <= _WORTH_LOCALIZING * space.hamiltonian.coulomb.trace():
+        return prepared
+    irrep = None
+    if space.symmetry is not None:
+        weights = irrep_weights(prepared.start or prepared.mean_field, space.symmetry.labels)
+        irrep = space.symmetry.names[int(np.argmax(weights))] if weights.max() > 0.9 else None
+    space = replace(
+        space,
+        hamiltonian=local,
+        rotation=rotation,
+        coefficients=None if space.coefficients is None else space.coefficients @ rotation,
+        symmetry=None,
+        notes=(*space.notes, "The solver sampled in localized orbitals. Observables are in those of the input."),
+    )
+    start = prepared.start and prepared.start.rotated(rotation)
+    return Prepared(space, prepared.mean_field.rotated(rotation), start, prepared.ci, irrep)
+
+
+def flips_of(prepared: Prepared) -> int:
+    """By how much the S_z of the starting determinant lies below S."""
+    start = prepared.start or prepared.mean_field
+    if start.broken_symmetry is None:
+        return 0
+    return start.alpha.shape[1] - start.broken_symmetry.alpha.shape[1]
+
+
+def couple(choices: SpinChoices, flips: int) -> Coupling:
+    """The spin function that the choices ask for.
+
+    Raises:
+        SannbfError: A fit did not reach its threshold.
+    """
+    path = choices.path
+    if flips:
+        return Coupling(quadrature(path.count("+"), path.count("-"), flips=flips), None, flips, 0.0)
+    if choices.method == "quadrature":
+        function = quadrature(path.count("+"), path.count("-"))
+    else:
+        function = compress(path, choices.threshold)
+    loss = loss_of(function, path)
+    if choices.method == "als" and loss > 1.01 * choices.threshold:
+        raise SannbfError(
+            f"The spin function reached a loss of {loss:.1e} with {function.terms} terms, not {choices.threshold:g}. "
+            "Raise `spin_function.threshold`, or choose a `spin_function.path` with fewer turns."
+        )
+    return Coupling(function, path, 0, loss)

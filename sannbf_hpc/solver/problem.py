@@ -1,0 +1,107 @@
+"""What a stage works on: the machine, its choices, and what earlier stages made."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+
+from sannbf_hpc.ansatz.family import Ansatz
+from sannbf_hpc.ansatz.modules import seeded
+from sannbf_hpc.ansatz.start import output_scales
+from sannbf_hpc.ansatz.state import determinant_form
+from sannbf_hpc.ansatz.transformer import Transformer
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
+from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.kernels import make_kernels
+from sannbf_hpc.kernels.interface import Excitations, Kernels
+from sannbf_hpc.mps.state import MatrixProductState
+from sannbf_hpc.parallel import World
+from sannbf_hpc.settings.choices import AnsatzChoices, Choices
+from sannbf_hpc.solver.memory import Hardware, plan_memory, shape_of
+from sannbf_hpc.solver.values import Coupling, LowerState, Prepared
+from sannbf_hpc.spin.function import SpinFunction
+from sannbf_hpc.streams import Stream
+
+_GPU_WORKSPACE = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class Machine:
+    """This job's ranks and kernels. Unlike the choices, they may differ each time that a run resumes."""
+
+    world: World
+    hardware: Hardware
+    backend: str
+    kernels: Kernels
+
+    @staticmethod
+    def claimed(world: World, hardware: Hardware, choices: Choices, electrons: Sector) -> "Machine":
+        device = world.claim_device(hardware.device)
+        backend = hardware.backend or ("numba" if device.type == "cpu" else "torch")
+        memory = plan_memory(choices, electrons, hardware, world.size, world.local_size)
+        workspace = memory.workspace if device.type == "cpu" else _GPU_WORKSPACE
+        return Machine(world, hardware, backend, make_kernels(backend, device, world.threads, workspace))
+
+    @property
+    def device(self) -> torch.device:
+        return self.kernels.device
+
+    def working(self) -> AbstractContextManager[None]:
+        """Wraps long work."""
+        return self.world.threads_apart() if self.device.type == "cpu" else nullcontext()
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`prepared` is of electrons. The properties are of the particles that are sampled, which may be holes."""
+
+    machine: Machine
+    choices: Choices
+    prepared: Prepared
+    coupling: Coupling | None
+    mps: MatrixProductState | None = None
+    module: torch.nn.Module | None = None
+    below: tuple[LowerState, ...] = ()
+
+    @property
+    def world(self) -> World:
+        return self.machine.world
+
+    @property
+    def of_holes(self) -> bool:
+        return self.choices.ansatz.representation == "hole"
+
+    @cached_property
+    def hamiltonian(self) -> Hamiltonian:
+        of_electrons = self.prepared.space.hamiltonian
+        return of_electrons.for_holes() if self.of_holes else of_electrons
+
+    @cached_property
+    def excitations(self) -> Excitations:
+        return self.machine.kernels.excitations(self.hamiltonian)
+
+    @cached_property
+    def start(self) -> MeanField:
+        """The determinant whose α and β orbitals are the two groups of the spin function."""
+        start = self.prepared.start or self.prepared.mean_field
+        if self.coupling is not None and self.coupling.flips and start.broken_symmetry:
+            start = start.broken_symmetry
+        return start.for_holes() if self.of_holes else start
+
+    @cached_property
+    def ansatz(self) -> Ansatz:
+        return self.ansatz_of(self.choices.ansatz, self.coupling.function if self.coupling else None)
+
+    def ansatz_of(self, choices: AnsatzChoices, spin: SpinFunction | None) -> Ansatz:
+        """Any network on this system, in this stage's precision."""
+        shape = shape_of(choices, self.prepared.space.hamiltonian.sector)
+        module = None if shape.network == "perceptron" else self.module
+        if shape.network == "transformer":
+            module = seeded(lambda: Transformer(shape), self.choices.seed)
+        scales = torch.tensor(output_scales(shape, self.hamiltonian), device=self.machine.device)
+        precision = getattr(torch, self.choices.ansatz.precision)
+        return Ansatz(shape, determinant_form(shape, spin), self.machine.kernels, precision, scales, module)
+
+    def stream(self, *labels: str | int) -> Stream:
+        return Stream(self.choices.seed).child(*labels)

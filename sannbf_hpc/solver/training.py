@@ -1,0 +1,175 @@
+"""The stages that change the network: pretraining and optimization."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sannbf_hpc.errors import DivergedError, InputError
+from sannbf_hpc.estimators.history import History, trace
+from sannbf_hpc.estimators.overlap import squared_overlap
+from sannbf_hpc.optimize.growth import grown, wanted_size
+from sannbf_hpc.optimize.objectives import Infidelity
+from sannbf_hpc.optimize.pretraining import assess_fit
+from sannbf_hpc.optimize.progress import Progress
+from sannbf_hpc.optimize.safeguards import MOST_SETBACKS, Fallback, finite_step, has_run_away
+from sannbf_hpc.optimize.step import Optimization
+from sannbf_hpc.optimize.stopping import stop_reason
+from sannbf_hpc.solver.listener import Listener, Pace, Saved, Status
+from sannbf_hpc.solver.memory import plan_memory
+from sannbf_hpc.solver.parts import energy_objective, first_state, lower_state, optimization_of
+from sannbf_hpc.solver.problem import Problem
+from sannbf_hpc.solver.stages import Stage
+from sannbf_hpc.solver.values import Training
+
+
+@dataclass
+class Trainer:
+    """One training stage.
+
+    Attributes:
+        earlier: The training that this one goes on from.
+        deadline: The seconds of the whole run after which it has to end.
+        steps_before: How far along its schedule it begins.
+    """
+
+    problem: Problem
+    stage: Stage
+    listener: Listener
+    earlier: Training | None
+    deadline: float
+    steps_before: int = 0
+
+    def __post_init__(self) -> None:
+        problem = self.problem
+        self._target = problem.mps if self.stage.kind == "pretrain" else None
+        objective = None if self._target is None else Infidelity(problem.world, self._target)
+        self._optimization: Optimization = optimization_of(problem, self.stage.name, objective, self.steps_before)
+        self._saved: Saved[Training] | None = self.listener.load(self.stage.name)
+        self._pace = Pace(self._saved.seconds if self._saved else 0.0)
+
+    def run(self) -> None:
+        training = self._begun() if self._saved is None else self._resumed(self._saved.value)
+        while (reason := self._stop_reason(training)) is None:
+            try:
+                training = self._stepped(training)
+            except DivergedError:
+                self._save(training)
+                raise
+            self._show(training.history)
+            poll = self.listener.poll()
+            if poll.save:
+                self._save(training)
+            if poll.interruption:
+                raise poll.interruption
+        self._save(self._assessed(replace(training, stop_reason=reason)))
+
+    def _begun(self) -> Training:
+        problem = self.problem
+        if self.earlier is None:
+            progress = self._optimization.begin(first_state(problem))
+        else:
+            last = self.earlier.progress
+            hidden = max(last.hidden, problem.choices.ansatz.hidden)
+            parameters = problem.ansatz.widened(last.average, last.hidden, hidden, problem.stream("widening", hidden))
+            progress = self._optimization.begin(problem.ansatz.state(parameters, hidden), last.walkers)
+        return Training(progress, [], Fallback.at(progress), problem.prepared.space.hamiltonian.fingerprint)
+
+    def _resumed(self, training: Training) -> Training:
+        if training.fingerprint != self.problem.prepared.space.hamiltonian.fingerprint:
+            raise InputError(
+                f"The checkpoint of {self.stage.name} is of other integrals than the run's hamiltonian.h5. It is left "
+                "as it was. Restore that file, or start again with another --out."
+            )
+        return Training(self._adopted(training.progress), training.history, training.fallback, training.fingerprint)
+
+    def _adopted(self, progress: Progress) -> Progress:
+        """On this machine, and within this stage's choices."""
+        walkers = self._optimization.sampler.adopted(progress.walkers)
+        controls = self._optimization.controller.adopted(progress.controls)
+        return replace(progress.on(self.problem.machine.device), walkers=walkers, controls=controls)
+
+    def _stepped(self, training: Training) -> Training:
+        progress, row = finite_step(self.problem.world, self._optimization, training.progress)
+        history = training.history
+        history.append(row._replace(seconds=self._pace.seconds))
+        if self._target is None and has_run_away(history):
+            restored = self._adopted(training.fallback.restored(progress))
+            self.listener.note(
+                f"{self.stage.name}: the energy ran away at step {progress.step}; back to step {restored.step}, "
+                "with shorter steps"
+            )
+            return replace(
+                training, progress=restored, history=history[: restored.step], fallback=Fallback.at(restored)
+            )
+        progress = self._grown(progress, history)
+        return replace(training, progress=progress, fallback=training.fallback.after(progress))
+
+    def _grown(self, progress: Progress, history: History) -> Progress:
+        problem = self.problem
+        size = None if self._target else wanted_size(problem.choices, progress, history)
+        if size is None:
+            return progress
+        ansatz = replace(problem.choices.ansatz, hidden=size.hidden)
+        sampler = replace(problem.choices.sampler, walkers=size.walkers)
+        larger = replace(problem.choices, ansatz=ansatz, sampler=sampler)
+        electrons = problem.prepared.space.hamiltonian.sector
+        memory = plan_memory(larger, electrons, problem.machine.hardware, problem.world.size, problem.world.local_size)
+        if not all(problem.world.gather_objects(memory.peak <= memory.budget)):
+            return progress
+        self.listener.note(
+            f"{self.stage.name}: from step {progress.step}, {size.hidden} units and {size.walkers} walkers"
+        )
+        return grown(problem.ansatz, progress, size, problem.stream("widening", size.hidden))
+
+    def _stop_reason(self, training: Training) -> str | None:
+        if training.progress.controls.setbacks > MOST_SETBACKS:
+            return "ran away"
+        reason = stop_reason(self.problem.choices.optimizer, training.history)
+        if reason is None and self.deadline < np.inf:
+            is_late = any(self.problem.world.gather_objects(self.listener.seconds_spent() > self.deadline))
+            return "time limit" if is_late else None
+        return reason
+
+    def _show(self, history: History) -> None:
+        choices = self.problem.choices.optimizer
+        done = len(history)
+        if done == 0:
+            return
+        recent = history[-max(1, min(50, done // 10)) :]
+        figures = {name: float(trace(recent, name).mean()) for name in ("energy", "variance", "acceptance")}
+        if self._target:
+            figures = {"fidelity": 1 / (1 + figures["variance"]), "acceptance": figures["acceptance"]}
+        total = choices.steps
+        seconds_left = self._pace.seconds_left(done, total)
+        allowed = max(self.deadline - self.listener.seconds_spent(), 0.0)
+        if seconds_left and allowed < seconds_left:
+            total = done + round((total - done) * allowed / seconds_left)
+            seconds_left = allowed
+        self.listener.update(Status(self.stage.name, done, total, seconds_left, choices.stops_early, figures))
+
+    def _assessed(self, training: Training) -> Training:
+        problem = self.problem
+        progress = training.progress
+        sampler = self._optimization.sampler
+        state = problem.ansatz.state(progress.average, progress.hidden)
+        if self._target is None:
+            overlaps = []
+            for number, lower in enumerate(problem.below):
+                pair = [(state, progress.walkers), (lower_state(problem, lower), sampler.adopted(lower.walkers))]
+                overlaps.append(squared_overlap(problem.world, sampler, pair, problem.stream("overlap", number)))
+            self.listener.note(f"{self.stage.name}: stopped at step {progress.step} ({training.stop_reason})")
+            return replace(training, overlaps=tuple(overlaps))
+        draws = problem.choices.local_energy.draws.held(4 * progress.controls.draws.count)
+        fit, start = (
+            assess_fit(sampler, energy_objective(problem), draws, self._target, own, problem.stream("assess", number))
+            for number, own in enumerate((state, first_state(problem)))
+        )
+        self.listener.note(
+            f"Pretrained: fidelity {fit.fidelity:.4f} ± {fit.fidelity_error:.4f}, energy {fit.energy:.4f} ± "
+            f"{fit.energy_error:.4f} (before: {start.energy:.4f} ± {start.energy_error:.4f})"
+        )
+        return replace(training, fits=(fit, start))
+
+    def _save(self, training: Training) -> None:
+        finished = training.stop_reason != "unfinished"
+        self.listener.save(self.stage.name, Saved(training, finished, self._pace.seconds, self.problem.world.size))

@@ -1,0 +1,62 @@
+"""A result as result.json has it, with its observables, the settings in force and the libraries' versions."""
+
+import importlib.metadata
+import math
+import platform
+from typing import Any
+
+import numpy as np
+
+from sannbf_hpc import __version__
+from sannbf_hpc.settings import Settings
+from sannbf_hpc.settings.choices import Choices
+from sannbf_hpc.settings.keys import with_values
+from sannbf_hpc.solver.result import Outcome, Result
+from sannbf_hpc.store.files import Record
+from sannbf_hpc.store.json_values import from_json, to_json
+
+_LARGEST_IN_JSON = 2**16
+_PACKAGES = ("numpy", "scipy", "torch", "numba", "h5py", "pyscf", "mpi4py")
+
+
+def outcome_record(outcome: Outcome, settings: Settings, choices: Choices) -> Record:
+    """`meta["result"]` is result.json. The arrays are the observables."""
+    table = to_json(outcome.result)
+    for name in ("excited", "pretrain"):
+        if not table[name]:
+            del table[name]
+    entries = {}
+    arrays: dict[str, np.ndarray] = {}
+    for name, measured in outcome.observables.items():
+        arrays |= {f"{name}.{part}": array for part, array in measured._asdict().items()}
+        entry: dict[str, Any] = {"file": "observables.h5", "shape": measured.value.shape}
+        if measured.value.size <= _LARGEST_IN_JSON:
+            entry |= {part: array.tolist() for part, array in measured._asdict().items()}
+        if name == "group_spin_correlation":
+            entry["groups"] = [group for group, _ in choices.estimate.groups or ()]
+        entries[name] = entry
+    table["observables"] = entries
+    table["settings"] = with_values(settings, _in_force(choices) | outcome.reached).as_table()
+    table["versions"] = {"sannbf-hpc": __version__, "python": platform.python_version()}
+    table["versions"] |= {name: importlib.metadata.version(name) for name in _PACKAGES}
+    return Record({"result": table}, arrays)
+
+
+def result_from(table: dict[str, Any]) -> Result:
+    return from_json(Result, table)
+
+
+def _in_force(choices: Choices) -> dict[str, Any]:
+    """What "auto" became, by campaign key."""
+    threshold = choices.local_energy.threshold
+    keys = {
+        "spin_function.method": choices.spin.method,
+        "sampler.method": "exact" if choices.sampler.is_exact else "metropolis",
+        "sampler.walkers": choices.sampler.walkers,
+        "local_energy.threshold": None if threshold == math.inf else threshold,
+    }
+    for name in ("layers", "sets", "activation", "jastrow", "representation"):
+        keys[f"ansatz.{name}"] = getattr(choices.ansatz, name)
+    for name in ("rate", "schedule", "max_norm"):
+        keys[f"optimizer.{name}"] = getattr(choices.optimizer, name)
+    return keys

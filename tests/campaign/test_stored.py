@@ -1,0 +1,99 @@
+"""Folders that released versions wrote. Nothing in tests/stored/ may ever be written again."""
+
+import json
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+
+import sannbf_hpc
+from sannbf_hpc.store import files
+from tests.systems import ROOT, chain, ground_state, here
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """Finished, interrupted and excited runs and a ladder of format 1, and in `pretrained` one with stages."""
+    shutil.copytree(ROOT / "tests" / "stored" / "format-1-more", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(ROOT / "tests" / "stored" / "format-1", tmp_path / "pretrained")
+    return tmp_path
+
+
+def stages_in(folder):
+    return set(folder.glob("**/stages/*"))
+
+
+@pytest.mark.parametrize("name", ["finished", "excited", "pretrained", "ladder/spin=2"])
+def test_a_finished_folder_opens_reports_and_measures_what_it_did(name, stored):
+    run = sannbf_hpc.load(stored / name)
+    before = run.result
+    assert before["format"] == 1 and json.loads(here("status", run.folder, "--json").stdout)["state"] == "finished"
+    here("report", run.folder)
+    assert f"{run.energy:.6f}" in (run.folder / "report" / "report.html").read_text(encoding="utf-8")
+    again = run.measure(["spin_correlation"], {"sampler.method": "exact"})
+    assert abs(again["energy"][0] - before["energy"]) < 4 * before["energy_error"]  # four standard errors
+    assert again["spin_correlation"][0].sum() == pytest.approx(before["s2"], abs=1e-4)
+    assert before.keys() <= run.result.keys()
+    for key in ("parameters", "steps", "stop_reason", "spin_function", "pretrain"):
+        assert run.result.get(key) == before.get(key)
+    if name == "excited":
+        assert run.result["excited"][0] == pytest.approx(before["excited"][0], abs=1e-5)
+
+
+def test_the_same_campaign_does_nothing_again_and_more_steps_continue_the_stored_state(stored):
+    for name, campaign, more, steps in (
+        ("finished", "finished.toml", {"optimizer.steps": 65}, 65),
+        ("excited", "excited.toml", {"optimizer.steps": 155}, 155),
+        ("pretrained", "pretrained/campaign.toml", {"stage.2.optimizer.steps": 12}, 22),
+    ):
+        out = stored / name
+        first, stages, history = sannbf_hpc.load(out), stages_in(out), (out / "history.csv").read_text().splitlines()
+        assert sannbf_hpc.run(stored / campaign, out).energy == first.energy and stages_in(out) == stages
+        result = sannbf_hpc.run(stored / campaign, out, more).result
+        assert result["steps"] == steps and result["parameters"] == first.result["parameters"]
+        continued = (out / "history.csv").read_text().splitlines()
+        assert [row.split(",")[:12] for row in continued[: len(history)]] == [row.split(",")[:12] for row in history]
+        if name == "finished":  # which the excited run lies above
+            sannbf_hpc.run(stored / campaign, out)
+
+
+def test_an_interrupted_folder_is_measured_and_resumed(stored):
+    out = stored / "interrupted"
+    here("report", out)
+    assert "has not finished" in here("estimate", out).stdout
+    unfinished = sannbf_hpc.load(out)
+    assert "resuming at step 30" in here("run", stored / "interrupted.toml", "--out", out).stderr
+    run = sannbf_hpc.load(out)
+    assert run.result["steps"] == 80 and run.result["parameters"] == unfinished.result["parameters"]
+    assert run.energy < unfinished.energy + 4 * np.hypot(run.energy_error, unfinished.energy_error)
+
+
+def test_a_ladder_keeps_its_spins_and_gains_another(stored):
+    out, before = stored / "ladder", json.loads((stored / "ladder" / "ladder.json").read_text())
+    stages = stages_in(out)
+    words = ["ladder", stored / "finished.toml", "--out", out, "--json", "--spins"]
+    assert json.loads(here(*words, "0,2").stdout)["rungs"] == before["rungs"] and stages_in(out) == stages
+    highest = json.loads(here(*words, "0,2,4").stdout)["rungs"][-1]
+    assert highest["energy"] == pytest.approx(ground_state(chain(4, 1.3, spin=4))[0], abs=1e-5)
+    here("report", out)
+
+
+def test_a_new_excited_run_lies_above_a_stored_one(stored):
+    run = sannbf_hpc.run(stored / "excited.toml", stored / "new", {"ansatz.hidden": 32})
+    assert run.energy == pytest.approx(sannbf_hpc.load(stored / "excited").energy, abs=2e-3)
+
+
+def test_a_state_that_format_1_declared_spoilt_is_not_continued(stored):
+    (path,) = stored.glob("finished/stages/optimize1-*/checkpoint.h5")
+    record = files.read_record(path)
+    files.write_record(path, record._replace(meta=record.meta | {"stop_reason": "ran away"}))
+    told = here("run", stored / "finished.toml", "--out", stored / "finished", "--set=optimizer.steps=65").stderr
+    assert "resuming" not in told and "optimize1 1/65" in told
+
+
+def test_a_newer_format_is_refused(stored):
+    with h5py.File(next(stored.glob("finished/stages/integrals-*/hamiltonian.h5")), "r+") as file:
+        file.attrs["format"] = files.FORMAT + 1
+    with pytest.raises(sannbf_hpc.InputError, match="Upgrade"):
+        sannbf_hpc.run(stored / "finished.toml", stored / "finished")
