@@ -110,8 +110,11 @@ def _optimizations(
     if stored is None:
         return fresh
     kept: list[_Optimization] = []
-    for new, old, stage in zip(settings.stages(), stored.settings.stages(), stored.of_kind("optimize"), strict=False):
+    for (new, choices), old, stage in zip(fresh, stored.settings.stages(), stored.of_kind("optimize"), strict=False):
         changes = {key: value_at(new, key) for key, _ in walk(Settings) if value_at(new, key) != value_at(old, key)}
+        for name in ("layers", "sets", "activation", "jastrow", "representation"):  # spelling out what auto became
+            if getattr(choices.ansatz, name) == getattr(stage.choices.ansatz, name):
+                changes.pop(f"ansatz.{name}", None)
         if any(key.startswith(_ANOTHER_STATE) for key in changes):
             break
         own = with_values(stage.settings, changes)

@@ -7,9 +7,9 @@ A quadratic form in the occupations predicts which. The estimate is unbiased wit
 import torch
 from torch import Tensor
 
-from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.kernels.bits import unpack
-from sannbf_hpc.kernels.interface import GUIDE_RANGE, Excitations, Guide, Selection, Wavefunction
+from sannbf_hpc.kernels.interface import GUIDE_RANGE, Excitations, Guide, Selection
 from sannbf_hpc.streams import Stream
 
 _SOURCES = 256
@@ -17,9 +17,10 @@ _ITERATIONS = 20
 _RIDGE = 2.0
 
 
-def fit_guide(excitations: Excitations, state: Wavefunction, sector: Sector, walkers: Tensor, stream: Stream) -> Guide:
+def fit_guide(excitations: Excitations, state: State, walkers: Tensor, stream: Stream) -> Guide:
     """Ridge regression of log |Ψ(m) / Ψ(n)| over configurations m connected to some walkers n."""
-    size, walkers = sector.orbitals, walkers[:_SOURCES]
+    size = state.shape.sector.orbitals
+    walkers = walkers[:_SOURCES]
     uniform = stream.uniform(torch.arange(len(walkers), device=walkers.device), 1)[0]
     draws = max(2 * size, size**2 / 40)
     selection, pairs = Selection(torch.inf), []
@@ -28,13 +29,15 @@ def fit_guide(excitations: Excitations, state: Wavefunction, sector: Sector, wal
         row = excitations.connect(batch, selection, draws, offsets)
         pairs.append(torch.stack([batch[row.source], row.target]))
     source, target = torch.cat(pairs, dim=1)
-    logs = (state.amplitudes(target).log - state.amplitudes(source).log).nan_to_num(0.0).clamp(-8, 8).float()
+    logs = (
+        (state.amplitudes(target).log - state.amplitudes(source).log).nan_to_num(0.0).clamp(-8, 8).to(state.precision)
+    )
 
-    before, after = (unpack(batch, size).sum(dim=1).float() for batch in (source, target))
+    before, after = (unpack(batch, size).sum(dim=1).to(logs) for batch in (source, target))
     mean = before.mean(dim=0)
     # The change of ½ n J n is change · J · middle. Centring the middle makes the fit well conditioned.
     change = after - before
-    constant = change.any(dim=1, keepdim=True).float()
+    constant = change.any(dim=1, keepdim=True).to(logs)
     middle = torch.cat([(after + before) / 2 - mean, constant], dim=1)
     change = torch.cat([change, constant], dim=1)
 

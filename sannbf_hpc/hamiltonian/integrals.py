@@ -133,8 +133,14 @@ class Hamiltonian:
 
     @property
     def is_delocalized(self) -> bool:
-        """Local orbitals exchange little with the others, next to their own repulsion."""
-        return bool(self.exchange.sum() > 1.5 * self.exchange.trace())
+        """Whether the orbitals are like canonical ones, in which one determinant leads.
+
+        Such orbitals exchange much with the others, next to their own repulsion; or the Fock matrix's lowest levels
+        leave each of them nearly full or nearly empty.
+        """
+        filled = np.linalg.eigh(self.even_fock())[1][:, : self.sector.particles // 2]
+        occupations = (filled**2).sum(axis=1)
+        return bool(self.exchange.sum() > 1.5 * self.exchange.trace() or occupations @ (1 - occupations) < 1)
 
     @cached_property
     def fingerprint(self) -> str:

@@ -37,7 +37,7 @@ class Energy:
     def guide(self, state: State, walkers: Tensor, stream: Stream) -> Guide | None:
         if not (self.guided and self.makes_draws):
             return None
-        return fit_guide(self.local_energy.excitations, state, state.shape.sector, walkers, stream)
+        return fit_guide(self.local_energy.excitations, state, walkers, stream)
 
     def __call__(self, state: State, shard: Shard, plan: DrawPlan, stream: Stream) -> Energies:
         uniform = stream.uniform(shard.numbers, 1)[0]

@@ -121,10 +121,10 @@ class Ansatz:
     )
     sets: int | None = key(None, whole(1, 256), "Orbital sets that are summed. Auto: 1")
     activation: str | None = key(
-        None, choice("tanh", "silu"), 'Of the perceptron: "tanh" or "silu". Auto: "tanh" in local orbitals'
+        None, choice("tanh", "silu"), 'Of the perceptron: "tanh" or "silu". Auto: "tanh" if sampled in local orbitals'
     )
     jastrow: bool | None = key(
-        None, flag, "A Jastrow factor on the perceptron's spatial occupations. Auto: in local orbitals"
+        None, flag, "A Jastrow factor on the perceptron's spatial occupations. Auto: if sampled in local orbitals"
     )
     representation: str | None = key(
         None,

@@ -137,12 +137,13 @@ def _ansatz(settings: Settings, electrons: Sector, is_delocalized: bool, narrowe
     """In local orbitals a smooth, deep network learns correlation that is alike in many configurations.
 
     In delocalized ones each excitation has an amplitude of its own, which takes width, and units that do not saturate.
+    So has each in a small space, which is fitted almost exactly.
     """
     given = settings.ansatz
     is_perceptron = given.network == "perceptron"
     is_ours = is_perceptron and not _is_paper_protocol(settings)
-    is_smooth = is_ours and not is_delocalized
     is_small = electrons.dimension <= SMALL_SPACE
+    is_smooth = is_ours and not is_delocalized and not is_small
     hidden = 256 if is_delocalized and not is_small else 64
     if given.kind == "nnbf":
         hidden //= 2  # it has twice the outputs
@@ -155,7 +156,7 @@ def _ansatz(settings: Settings, electrons: Sector, is_delocalized: bool, narrowe
         network=given.network,
         hidden=hidden,
         widest=_GROWTH * hidden if may_grow else hidden,
-        layers=_or(given.layers, 2 if is_smooth and not is_small else 1),
+        layers=_or(given.layers, 2 if is_smooth else 1),
         sets=_or(given.sets, 1),
         activation=_or(given.activation, "tanh" if is_smooth else "silu"),
         jastrow=_or(given.jastrow, is_smooth),

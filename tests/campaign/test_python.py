@@ -85,7 +85,7 @@ def test_the_solver_has_stages_pretraining_and_a_wanted_error():
 def test_the_solver_keeps_to_wfnsym_and_fix_spin(wfnsym, squared_spin):
     molecule = gto.M(atom="O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", symmetry=wfnsym is not None, verbose=0)
     field = scf.RHF(molecule).run()
-    theirs, ours = mcscf.CASCI(field, 5, 6), mcscf.CASCI(field, 5, 6)
+    theirs, ours = mcscf.CASCI(field, 5, (4, 2) if squared_spin else 6), mcscf.CASCI(field, 5, 6)
     ours.fcisolver = Solver(molecule)
     for calculation in (theirs, ours):
         calculation.fcisolver.wfnsym = wfnsym

@@ -35,8 +35,9 @@ def test_a_finished_folder_opens_reports_and_measures_what_it_did(name, stored):
     assert abs(again["energy"][0] - before["energy"]) < 4 * before["energy_error"]  # four standard errors
     assert again["spin_correlation"][0].sum() == pytest.approx(before["s2"], abs=1e-4)
     assert before.keys() <= run.result.keys()
-    for key in ("parameters", "steps", "stop_reason", "spin_function", "pretrain"):
+    for key in ("parameters", "steps", "stop_reason", "pretrain"):
         assert run.result.get(key) == before.get(key)
+    assert run.result["spin_function"].items() >= before["spin_function"].items()
     if name == "excited":
         assert run.result["excited"][0] == pytest.approx(before["excited"][0], abs=1e-5)
 

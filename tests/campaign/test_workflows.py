@@ -41,7 +41,9 @@ def stand_in(tmp_path_factory):
 
 
 @pytest.mark.parametrize("path", sorted(WORKFLOWS.glob("*.toml")), ids=lambda path: path.stem)
-def test_a_few_steps_of_each(path, tmp_path, request):
+def test_a_few_steps_of_each(path, tmp_path, request, monkeypatch):
+    for name, value in (("_ITERATIONS", 5), ("_ROUNDS", 0)):  # a whole search of 76 orbitals takes half a minute
+        monkeypatch.setattr(f"sannbf_hpc.hamiltonian.mean_field_search.{name}", value)
     given, settings = load_settings(path), dict(SMALL)
     if given.system.fcidump is not None:
         with pytest.raises(sannbf_hpc.InputError, match="no such file. Get it from"):
@@ -60,6 +62,8 @@ def test_a_few_steps_of_each(path, tmp_path, request):
         }
         # Each stage lays the integrals out again, so the stand-in's file runs two, and the others one.
         settings["stage"] = [{}, {}] if "stand_in" in path.name else []
+    elif given.system.select:  # whose SCF would take a minute; test_molecules.py has AVAS
+        settings |= {"system.atoms": "Fe 0 0 0; S 0 0 2.1", "system.select": ["Fe 3d", "1 S 3p"], "system.charge": 0}
     elif given.pretrain.bond_dimension:
         settings |= {"pretrain": {"bond_dimension": 8, "sweeps": 2, "steps": 2}}
     result = sannbf_hpc.run(path, tmp_path, settings).result

@@ -83,7 +83,7 @@ def test_the_semi_stochastic_local_energy_is_unbiased(threshold, guided, control
     problem = problem_of(chain(7, orbitals="canonical"), ansatz__backend=backend)
     state, sector, repeats = random_state(problem), problem.ansatz.shape.sector, 3000
     walkers = random_configurations(sector, torch.arange(64), Stream(4))
-    guide = fit_guide(problem.excitations, state, sector, walkers, Stream(5)) if guided else None
+    guide = fit_guide(problem.excitations, state, walkers, Stream(5)) if guided else None
 
     def energies(local_energy, configurations):
         uniform = Stream(6).uniform(torch.arange(len(configurations)), 1)[0]
@@ -134,7 +134,7 @@ def test_the_guide_lowers_the_noise_and_the_draws_are_as_many_as_asked(backend):
     state = first_state(problem)
     walkers = sampler_of(problem).start(state, Stream(0)).configurations
     uniform, noise = Stream(1).uniform(torch.arange(256), 2), []
-    for guide in (None, fit_guide(problem.excitations, state, problem.ansatz.shape.sector, walkers, Stream(2))):
+    for guide in (None, fit_guide(problem.excitations, state, walkers, Stream(2))):
         local_energy = LocalEnergy(problem.excitations, 0.0, np.inf, DrawPlan(20, guide))
         first, second = (local_energy(state, walkers, state.amplitudes(walkers), row).local for row in uniform)
         noise.append((first - second).abs().median())

@@ -1,0 +1,130 @@
+"""Large systems on two ranks, with no key set but the budget: python benchmarks/clusters.py NAME[:MINUTES][@SEED]...
+
+A run without minutes goes on to its own end. `NAME:block2:SECONDS` gives block2 that long on two threads instead. The
+folders stay in runs/clusters, and the same command resumes. The iron systems need SANNBF_DATA.
+"""
+
+import csv
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+
+import numpy as np
+from common import FE2S2_ENERGY, ROOT, SANNBF, chain_atoms, fe2s2, on_ranks, problem_of, row, table
+from pyscf.tools import fcidump
+
+from sannbf_hpc.mps.dmrg import nearest_csf
+
+OUT = ROOT / "runs" / "clusters"
+BONDS = "30,30,60,60,100,100,150,150,200,200,300,300,400,400,600,600,800,800,1200,1200"
+
+
+def molecule(name, atoms, text):
+    path = OUT / f"{name}.toml"
+    path.write_text(f'[system]\natoms = "{atoms}"\n{text}\n')
+    return path
+
+
+def hydrogen(name, atoms):
+    return molecule(name, atoms, 'unit = "bohr"\nbasis = "sto-6g"')
+
+
+def hubbard(side, electrons, repulsion=8.0):
+    """On a periodic square lattice."""
+    ring = np.roll(np.eye(side), 1, axis=0)
+    hopping = -np.kron(ring + ring.T, np.eye(side)) - np.kron(np.eye(side), ring + ring.T)
+    two_body = np.zeros((side**2,) * 4)
+    np.fill_diagonal(two_body, repulsion)
+    path = OUT / f"hubbard{side}.fcidump"
+    fcidump.from_integrals(str(path), hopping, two_body, side**2, electrons)
+    return path
+
+
+SHEET = "; ".join(f"H {2.8 * x:g} {2.8 * y:g} 0" for x in range(6) for y in range(6))
+#: The input, and the exact energy where it is known; docs/results.md has the sources.
+SYSTEMS = {
+    "fe2s2": (fe2s2, FE2S2_ENERGY),
+    "dimer": (lambda: fe2s2().with_name("fe_dimer.fcidump.gz"), -4733.939888),
+    "fe4s4": (lambda: fe2s2().with_name("fe4s4.fcidump.gz"), None),
+    "n2": (lambda: molecule("n2", "N 0 0 0; N 0 0 2.118", 'unit = "bohr"\nbasis = "cc-pvdz"'), -109.282173),
+    "n2_631g": (lambda: molecule("n2_631g", "N 0 0 0; N 0 0 1.1", 'basis = "6-31g"\nfrozen = 2'), -109.103365),
+    "h12": (lambda: ROOT / "workflows" / "h12.toml", -5.66540065),
+    "h20": (lambda: hydrogen("h20", chain_atoms(20, 2)), -10.772289),
+    "h50": (lambda: hydrogen("h50", chain_atoms(50, 2)), -26.92609),
+    "sheet": (lambda: hydrogen("sheet", SHEET), None),
+    "hubbard4": (lambda: hubbard(4, 14), -11.86884),
+    "hubbard6": (lambda: hubbard(6, 32), None),
+}
+
+
+def shown(energy, error, exact):
+    return f"{energy:.4f} ± {error:.4f}" if exact is None else f"{1e3 * (energy - exact):.2f} ± {1e3 * error:.2f} mHa"
+
+
+def curve(folder, exact):
+    """The mean energy of the steps in each doubling of the time."""
+    with (folder / "history.csv").open() as file:
+        seconds, energies = np.array([(step["seconds"], step["energy"]) for step in csv.DictReader(file)], float).T
+    ends = seconds[-1] / 2.0 ** np.arange(4, -1, -1)
+    means = [energies[(seconds > end / 2) & (seconds <= end)].mean() for end in ends]
+    values = [f"{mean:.3f}" if exact is None else f"{1e3 * (mean - exact):.1f}" for mean in means]
+    return "; ".join(f"{end:.0f} s: {value}" for end, value in zip(ends, values, strict=True))
+
+
+def ours(name, minutes, seed):
+    make, exact = SYSTEMS[name]
+    folder = OUT / f"{name}-{minutes or 'end'}-{seed}"
+    keys = [f"--set=seed={seed}", *[f"--set=optimizer.minutes={minutes}"] * bool(minutes)]
+    command = [*on_ranks(2), *SANNBF, "run", make(), "--out", folder, *keys]
+    began = time.perf_counter()
+    with folder.with_name(folder.name + ".log").open("w") as log:
+        process = subprocess.Popen(command, stdout=log, stderr=log)
+    _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - began
+    if status:
+        sys.exit(f"{name} failed: see {log.name}")
+    result = json.loads((folder / "result.json").read_text())
+    row(
+        f"{name}, seed {seed}", f"{seconds:.0f} s", shown(result["energy"], result["energy_error"], exact),
+        shown(*result["extrapolated"].values(), exact), f"{result['steps']}, {result['stop_reason']}",
+        result["converged"], f"{usage.ru_maxrss / 1e6:.1f} GB", curve(folder, exact),
+    )  # fmt: skip
+
+
+def block2(name, seconds):
+    """In the input's own orbitals and order, from our mean field, which is not charged to it."""
+    make, exact = SYSTEMS[name]
+    prepared = problem_of(
+        make(), ["system.orbitals=" + ("lowdin" if name in ("sheet", "h20", "h50") else "canonical")]
+    ).prepared
+    hamiltonian, path = prepared.space.hamiltonian, OUT / f"{name}-block2.fcidump"
+    sizes = hamiltonian.sector.orbitals, hamiltonian.sector.particles
+    fcidump.from_integrals(
+        str(path), hamiltonian.one_body, hamiltonian.two_body, *sizes, hamiltonian.core_energy, tol=1e-9
+    )
+    command = [sys.executable, "-u", ROOT / "benchmarks/peers/block2_sweeps.py", path, "2", BONDS]
+    environment = os.environ | {"OMP_NUM_THREADS": "2", "TMPDIR": str(OUT)}
+    done = subprocess.run(
+        ["timeout", seconds, *command, nearest_csf(prepared.mean_field)],
+        capture_output=True,
+        text=True,
+        env=environment,
+    )
+    sweeps = re.findall(r"Time elapsed = *(\S+) \| E = *(\S+)", done.stdout)
+    values = [(float(taken), float(energy) - (exact or 0.0)) for taken, energy in sweeps]
+    row(f"{name}, block2", *[""] * 6, "; ".join(f"{taken:.0f} s: {energy:.4f}" for taken, energy in values))
+
+
+if __name__ == "__main__":
+    OUT.mkdir(parents=True, exist_ok=True)
+    table("System", "Time", "`energy`", "`extrapolated`", "Steps", "Converged", "Memory of a rank", "Steps' energy")
+    for word in sys.argv[1:]:
+        wanted, _, seed = word.partition("@")
+        name, *budget = wanted.split(":")
+        if budget[:1] == ["block2"]:
+            block2(name, budget[1])
+        else:
+            ours(name, "".join(budget), seed or 1)
