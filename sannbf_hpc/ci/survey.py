@@ -28,6 +28,7 @@ _SINGLES_WINDOW = 5  # and single excitations between so many orbitals on either
 _LEAST_ELEMENTS = 1e6  # so much work, a fraction of a second, is always done
 _MOST_ELEMENTS = 3e7  # about ten seconds, and 2 GB
 _CORRECTION_ERROR = 0.1  # of the second-order correction, in the gap between two states
+_UNRELIABLE_CORRECTION = 0.25  # hartree: one so large may be wrong by as much
 _MARGIN = 4  # times that error, before a state is dropped
 _ALWAYS_KEPT = 0.02  # hartree above the lowest
 _CONVERGED = 2e-6  # hartree: what Davidson's method and the neglect of tiny elements may leave
@@ -162,7 +163,7 @@ def _growing(ci: SelectedCI, first_space: np.ndarray, least_elements: float) -> 
             break
         gaps, doubts = _gaps(states)
         # The orbitals favour the mean field's own state, so the first space may put another far too high.
-        is_in_doubt = (gaps - (_MARGIN if number == 0 else 1) * doubts < -_HARMLESS).any()
+        is_in_doubt = (gaps - (2 if number == 0 else 1) * doubts < -_HARMLESS).any()
         if (states.elements > least_elements and not is_in_doubt) or 2 * states.elements > _MOST_ELEMENTS:
             break
         is_rival = gaps < _MARGIN * doubts + _ALWAYS_KEPT
@@ -177,9 +178,10 @@ def _energies(states: States, earlier: list[States]) -> CiEnergies:
     """The error is what the last enlargement changed, or a share of the correction."""
     estimates = [float((own.energies + own.corrections).min()) for own in (*earlier[-1:], states)]
     variational = float(states.energies.min())
-    share = _CORRECTION_ERROR * (1 if earlier else _MARGIN)
+    correction = variational - estimates[-1]
+    share = _CORRECTION_ERROR * (1 if earlier else _MARGIN) + correction / _UNRELIABLE_CORRECTION
     change = abs(estimates[-1] - estimates[0]) if len(states.outside) else 0.0
-    return CiEnergies(variational, estimates[-1], max(share * (variational - estimates[-1]), change, _CONVERGED))
+    return CiEnergies(variational, estimates[-1], max(share * correction, change, _CONVERGED))
 
 
 def _squared_overlaps(kernels: Kernels, sector: Sector, field: MeanField, states: States) -> np.ndarray:

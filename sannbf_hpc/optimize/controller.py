@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,9 +24,10 @@ from sannbf_hpc.streams import Stream
 _EARLY_STEPS = 100  # in which the state changes fast, and is measured more often
 _AVERAGE_CHECK_EVERY = 25
 _DISTINCT_SHARE = 0.7  # of the walkers: with fewer on configurations of their own, the exponent falls
+_NOISE_POWER = 2.0  # the noise falls as this power of the draws, since ever more of them are certain
 _FEWEST_ACCEPTED = 2.5  # moves of a walker in a step
 # What the novelty is multiplied by. Each trades noise against speed, and was tried on clusters, chains and lattices.
-_DAMPING = 3.0
+_DAMPING = 9.0
 _MOMENTUM_LOST = 0.12
 _WHITENING = 2.5
 _EXPONENT_GAINED = 0.8
@@ -84,7 +86,7 @@ class Controller:
             diagonal, novelty = spectrum(shard.world, fit.jacobian, fit.weights)
             # Nor is a configuration novel that two walkers stand on (Good, 1953).
             novelty *= float(shard.mean((shard.counts == 1).double()))
-            damping = _DAMPING * diagonal * novelty / max(1 - novelty, 0.05)
+            damping = _DAMPING * diagonal * novelty**2 / max(1 - novelty, 0.05)
         return replace(
             controls,
             novelty=novelty,
@@ -146,28 +148,28 @@ class Controller:
         return _Noise(in_use, plain_noise, plain_noise + 2 * best * covariance + best**2 * control_noise, best)
 
     def _best_draws(self, seen: Observation, noise: _Noise) -> DrawPlan:
-        """Those that make (variance + noise) × work least, if the noise falls as 1 / draws."""
+        """Those that make (variance + noise) × work least."""
         shard, walkers, _ = seen.draw
         plan = seen.controls.draws
         work = Work.of(seen.state)
         total = shard.variance(seen.energies.local)
         variance = max(total - noise.in_use, 0.1 * total, 1e-300)
+        counts = np.geomspace(*self.local_energy.draws, 64)
 
         def best(noise: float, is_controlled: bool) -> tuple[float, float]:
             fixed = work.besides_draws(walkers.thinning, shard.total, is_controlled) / work.amplitude
-            count = self.local_energy.draws.held(math.sqrt(fixed * plan.count * max(noise, 0.0) / variance))
-            return (variance + noise * plan.count / count) * (fixed + count), count
+            costs = (variance + max(noise, 0.0) * (plan.count / counts) ** _NOISE_POWER) * (fixed + counts)
+            return float(costs.min()), float(counts[costs.argmin()])
 
         plain_cost, count = best(noise.plain, False)
         controlled_cost, controlled_count = best(noise.least, True)
+        # One measurement has a heavy tail, so each moves the plan only part of the way.
         control = None
-        if plan.control is not None and (
-            controlled_cost < 1.1 * plain_cost or self.local_energy.control_variate == "on"
-        ):
+        is_close = controlled_cost < plain_cost * (1.2 if noise.least < noise.plain / 2 else 0.95)
+        if plan.control is not None and (is_close or self.local_energy.control_variate == "on"):
             control = (noise.best_control + (plan.control or noise.best_control)) / 2
             count = controlled_count
-        # One measurement has a heavy tail, so it moves the count only part of the way.
-        count = plan.count * min(max((count / plan.count) ** 0.5, 0.7), 1.5)
+        count = plan.count * min(max((count / plan.count) ** 0.6, 0.8), 1.5)
         return DrawPlan(self.local_energy.draws.held(count), plan.guide, control)
 
 

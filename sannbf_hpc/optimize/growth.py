@@ -15,6 +15,7 @@ from sannbf_hpc.streams import Stream
 
 _CHECK_EVERY = 50
 _FIRST_CHECK = 300
+_PATIENCE = 1000  # steps for a run that is nearly there to get there as it is
 _SLOW = 0.25  # of what is left, gained by doubling the steps: below this a step of twice the work is the better buy
 
 
@@ -32,7 +33,8 @@ def wanted_size(choices: Choices, progress: Progress, history: History) -> Size 
     if not is_due or not (may_widen or may_add_walkers):
         return None
     excess = recent_excess(history)
-    if excess < 2 * choices.optimizer.tolerance or energy_fall(trace(history, "energy"))[0] > _SLOW * excess:
+    is_near = excess < (3 if progress.step < _PATIENCE else 2) * choices.optimizer.tolerance
+    if is_near or energy_fall(trace(history, "energy"))[0] > _SLOW * excess:
         return None
     is_wider_already = present.hidden / choices.ansatz.hidden > present.walkers / choices.sampler.walkers
     if may_add_walkers and (is_wider_already or not may_widen):

@@ -34,7 +34,7 @@ def chain_measurement(
 ) -> tuple[ChainMeasurement, Walkers]:
     """Ready to sample, and its walkers after a burn-in; the same for every piece of an estimate.
 
-    Local energies count from `origin`, and take twice the draws of the step's `plan`.
+    Local energies count from `origin`, and take the draws of the step's `plan`, or twice a number that is fixed.
     """
     choices = problem.choices
     sampler = chains_of(problem)
@@ -43,7 +43,8 @@ def chain_measurement(
     energy = energy_objective(problem)
     guide = energy.guide(state, walkers.configurations, problem.stream("estimate", "guide"))
     control = plan.control if energy.makes_draws and choices.local_energy.control_variate != "off" else None
-    plan = DrawPlan(2 * choices.local_energy.draws.held(plan.count), guide, control)
+    draws = choices.local_energy.draws
+    plan = DrawPlan(2 * draws.lowest if draws.is_fixed else draws.held(plan.count), guide, control)
     return ChainMeasurement(_measurement(problem, state, origin, plan), sampler, walkers), walkers
 
 
