@@ -36,7 +36,12 @@ class _Point(NamedTuple):
 def extrapolate(history: History, summary: Summary) -> Extrapolated:
     """From the final estimate and the steps that led to it."""
     final = _Point(summary.energy, summary.energy_error, summary.variance, summary.gap)
-    excess, error = _excess(final, _octaves(history))
+    octaves = _octaves(history)
+    excess, error = _excess(final, octaves)
+    if len(octaves) > 1:  # a run whose error falls as 1 / steps has as much left as its last doubling gained
+        last, before = octaves[:2]
+        gained = before.energy - last.energy - math.hypot(before.error, last.error)
+        error = max(error, gained - excess)
     return Extrapolated(summary.energy - excess, math.hypot(error, 1.65 * summary.energy_error))
 
 

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators.local_energy import DrawPlan
-from sannbf_hpc.optimize.direction import LeastSquares
+from sannbf_hpc.optimize.direction import Direction, LeastSquares
 from sannbf_hpc.optimize.minsr import spectrum
 from sannbf_hpc.optimize.objectives import Objective
 from sannbf_hpc.optimize.observation import Observation
 from sannbf_hpc.optimize.progress import Controls, Progress
+from sannbf_hpc.optimize.rules import learning_rate
 from sannbf_hpc.optimize.work import Work
 from sannbf_hpc.sampling.sampler import HIGHEST_EXPONENT, USUAL_EXPONENT, Sampler, Walkers
 from sannbf_hpc.sampling.shard import Shard
@@ -24,6 +25,8 @@ from sannbf_hpc.streams import Stream
 _EARLY_STEPS = 100  # in which the state changes fast, and is measured more often
 _AVERAGE_CHECK_EVERY = 25
 _DISTINCT_SHARE = 0.7  # of the walkers: with fewer on configurations of their own, the exponent falls
+_TRUSTED_CHANGE = 0.03  # of log|Ψ| in a step, at first. It falls as the root of the steps, as noise averages out
+_TRUST_STEPS = 30
 _NOISE_POWER = 2.0  # the noise falls as this power of the draws, since ever more of them are certain
 _FEWEST_ACCEPTED = 2.5  # moves of a walker in a step
 # What the novelty is multiplied by. Each trades noise against speed, and was tried on clusters, chains and lattices.
@@ -94,6 +97,13 @@ class Controller:
             momentum=self.optimizer.momentum.held(self.optimizer.momentum.highest - _MOMENTUM_LOST * novelty),
             whitening=self.optimizer.whitening.held(_WHITENING * novelty if novelty > _LEAST_WHITENED else 0.0),
         )
+
+    def rate(self, number: int, direction: Direction) -> float:
+        """The schedule's, within a trust region on the change of Ψ at samples that the direction was not fitted to."""
+        rate = learning_rate(self.optimizer, number)
+        if self.optimizer.damping.is_fixed or not direction.change > 0:
+            return rate
+        return min(rate, _TRUSTED_CHANGE / math.sqrt(1 + number / _TRUST_STEPS) / direction.change)
 
     def with_draws(self, seen: Observation) -> tuple[Controls, float]:
         """The controls for the next step, and the noise of the draws if it was measured."""

@@ -11,7 +11,7 @@ from sannbf_hpc.optimize.objectives import Objective
 from sannbf_hpc.optimize.observation import Observation, step_record
 from sannbf_hpc.optimize.penalty import OverlapPenalty
 from sannbf_hpc.optimize.progress import Progress
-from sannbf_hpc.optimize.rules import Update, UpdateRule, learning_rate
+from sannbf_hpc.optimize.rules import Update, UpdateRule
 from sannbf_hpc.sampling.sampler import Sampler, Walkers
 from sannbf_hpc.settings.choices import OptimizerChoices
 from sannbf_hpc.streams import Stream
@@ -53,7 +53,7 @@ class Optimization:
         damping = caution * controls.damping
         direction = self.natural_gradient.direction(draw.shard, fit, prior, damping, controls.whitening)
 
-        rate = learning_rate(self.choices, self.steps_before + number) / caution
+        rate = self.controller.rate(self.steps_before + number, direction) / caution
         update = self.rule.apply(Update(progress.parameters, progress.memory), direction.vector, rate, number)
 
         seen = Observation(number, state, draw, controls, energies, direction, rate, stream)
