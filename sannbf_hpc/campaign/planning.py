@@ -118,7 +118,7 @@ def _optimizations(
         if any(key.startswith(_ANOTHER_STATE) for key in changes):
             break
         own = with_values(stage.settings, changes)
-        kept.append(_Optimization(own, with_network_of(stage.choices, resolved(own, electrons))))
+        kept.append(_Optimization(own, with_network_of(stage.choices, resolved(own, electrons, is_delocalized))))
     for own, choices in fresh[len(kept) :] if kept else ():
         same = with_network_of(kept[0].choices, choices)
         ansatz = replace(same.ansatz, hidden=choices.ansatz.hidden, widest=choices.ansatz.widest)

@@ -196,6 +196,8 @@ def _measuring_plan(world: World, folder: RunFolder, assignments: Sequence[Assig
             )
     check_together(settings, Origin("--set"))
     asked = with_network_of(state.choices, resolved(settings, plan.electrons))
+    if "sampler.walkers" not in keys:  # whose default depends on orbitals that are not at hand here
+        asked = replace(asked, sampler=replace(asked.sampler, walkers=state.choices.sampler.walkers))
     slices = {key.partition(".")[0] for key in keys} & {"seed", "ansatz", "estimate", "sampler", "local_energy"}
     choices = replace(state.choices, estimate_seconds=math.inf, **{name: getattr(asked, name) for name in slices})
     require_memory([choices], plan.electrons, Hardware.of(settings), world.size, world.local_size)

@@ -16,6 +16,7 @@ from sannbf_hpc.estimators.summary import Summary
 
 _SECOND_ORDER = 1.15  # the harmonic mean of the excitation energies lies below their plain mean
 _SLOPE_ERROR = 0.4  # relative; with it the error covers the truth nine times in ten (docs/results.md)
+_MOST_MISSED = 3.0  # times the correction: a run that converges exponentially gains far more than it has left
 _SHORTEST_BLOCK = 10
 
 
@@ -41,7 +42,7 @@ def extrapolate(history: History, summary: Summary) -> Extrapolated:
     if len(octaves) > 1:  # a run whose error falls as 1 / steps has as much left as its last doubling gained
         last, before = octaves[:2]
         gained = before.energy - last.energy - math.hypot(before.error, last.error)
-        error = max(error, gained - excess)
+        error = max(error, min(gained - excess, _MOST_MISSED * excess))
     return Extrapolated(summary.energy - excess, math.hypot(error, 1.65 * summary.energy_error))
 
 

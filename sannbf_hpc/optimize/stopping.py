@@ -8,6 +8,7 @@ from sannbf_hpc.settings.choices import OptimizerChoices
 _FIRST_CHECK = 100
 _CHECK_EVERY = 25
 _LONG_RUN = 1000
+_NOTHING_LEFT = 1 / 20  # of the tolerance: so small an excess is safe even if it is guessed ten times too low
 
 
 def stop_reason(choices: OptimizerChoices, history: History) -> str | None:
@@ -23,6 +24,8 @@ def _has_converged(history: History, tolerance: float) -> bool:
     """The energy has stopped falling, and either the variance agrees or the plateau is beyond doubt."""
     fall, error = energy_fall(trace(history, "energy"))
     excess = recent_excess(history)
+    if excess < _NOTHING_LEFT * tolerance:
+        return True
     if excess > 2 * tolerance:
         return abs(fall) + 2 * error < tolerance / 4
     # Where each doubling costs as much as it does by now, a small variance may vouch for a little more.

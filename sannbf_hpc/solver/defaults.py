@@ -67,15 +67,16 @@ def resolved(
     Args:
         settings: The stage's own.
         electrons: The system's space.
-        is_delocalized: Whether the input's orbitals spread over the molecule. Only the network depends on it.
+        is_delocalized: Whether the input's orbitals spread over the molecule. The first sizes depend on it.
         narrowest: The least width that any stage of the campaign sets, which no earlier one may exceed.
 
     Raises:
         InputError: A key does not fit this system.
     """
-    sampler = _sampler(settings, electrons)
     may_localize = _may_localize(settings, electrons)
-    ansatz = _ansatz(settings, electrons, is_delocalized and not may_localize, narrowest)
+    is_delocalized = is_delocalized and not may_localize
+    sampler = _sampler(settings, electrons, is_delocalized)
+    ansatz = _ansatz(settings, electrons, is_delocalized, narrowest)
     particles = particle_sector(ansatz.representation, electrons)
     pretrain = settings.pretrain
     is_rotated = settings.system.atoms is None and settings.system.orbitals == "localized"
@@ -166,12 +167,14 @@ def _ansatz(settings: Settings, electrons: Sector, is_delocalized: bool, narrowe
     )
 
 
-def _sampler(settings: Settings, electrons: Sector) -> SamplerChoices:
+def _sampler(settings: Settings, electrons: Sector, is_delocalized: bool) -> SamplerChoices:
     given = settings.sampler
     is_small = electrons.dimension <= SMALL_SPACE and not settings.chosen(*_FOR_CHAINS)
     # With one determinant a chain has nowhere to go.
     is_exact = electrons.dimension == 1 or (is_small if given.method is None else given.method == "exact")
-    walkers = _or(given.walkers, 512 if electrons.dimension <= SMALL_SPACE else 1024)
+    walkers = _or(
+        given.walkers, 512 if electrons.dimension <= (SMALL_SPACE if is_delocalized else LARGEST_SUMMED_SPACE) else 1024
+    )
     may_grow = given.walkers is None and not is_exact and not _is_paper_protocol(settings)
     has_mps = settings.pretrain.bond_dimension is not None
     return SamplerChoices(
