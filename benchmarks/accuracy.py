@@ -1,6 +1,6 @@
-"""Default runs against exact energies: python benchmarks/accuracy.py chains|files|c2|casscf [KEY=VALUE]...
+"""Default runs against exact energies: python benchmarks/accuracy.py chains|files|cases|c2|casscf [KEY=VALUE]...
 
-`files` needs SANNBF_DATA.
+`files` and `cases` need SANNBF_DATA.
 """
 
 import json
@@ -26,7 +26,8 @@ def compare(name, path, exact):
         start, result = time.perf_counter(), sannbf_hpc.run(path, out, SETTINGS).result
     print(
         f"{name:28} {1e3 * (result['energy'] - exact):7.3f} ± {1e3 * result['energy_error']:.3f} mHa"
-        f" (guessed {1e3 * result['likely_excess']:.2f})"
+        f" (extrapolated {1e3 * (result['extrapolated']['energy'] - exact):.3f} ± "
+        f"{1e3 * result['extrapolated']['error']:.3f})"
         f"{result['steps']:6} steps {time.perf_counter() - start:4.0f} s",
         *result["warnings"],
         flush=True,
@@ -49,6 +50,13 @@ def files():
     for entry in json.loads((folder / "expected.json").read_text()):
         if "e_fci" in entry:
             compare(entry["file"], folder / entry["file"], entry["e_fci"])
+
+
+def cases():
+    """Inputs of the kinds that other programs' users have reported."""
+    folder = Path(os.environ["SANNBF_DATA"], "cases")
+    for name, entry in json.loads((folder / "expected.json").read_text()).items():
+        compare(name, folder / name, entry["energy"])
 
 
 def c2():
@@ -74,4 +82,4 @@ def casscf():
         )
 
 
-{"chains": chains, "files": files, "c2": c2, "casscf": casscf}[sys.argv[1]]()
+{"chains": chains, "files": files, "cases": cases, "c2": c2, "casscf": casscf}[sys.argv[1]]()

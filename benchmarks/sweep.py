@@ -15,6 +15,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 import numpy as np  # noqa: E402
 from common import row, table  # noqa: E402
 from pyscf import fci, gto  # noqa: E402
+from scipy.sparse.linalg import LinearOperator, eigsh  # noqa: E402
 
 import sannbf_hpc  # noqa: E402
 from sannbf_hpc.hamiltonian.sources import open_source  # noqa: E402
@@ -56,18 +57,20 @@ def molecule(seed):
 
 
 def exact_energy(hamiltonian):
-    """From random vectors: Davidson's method keeps the symmetry of its start just as a network does."""
+    """By Lanczos from a random vector. Davidson's method can be trapped in a symmetry just as a network can."""
     sector = hamiltonian.sector
-    solver = fci.addons.fix_spin(fci.direct_spin1.FCI(), 0.3, sector.spin_squared)
-    starts = np.random.default_rng(0).normal(size=(min(3, sector.spin_states), sector.dimension))
-    counts = sector.n_alpha, sector.n_beta
-    energies, vectors = solver.kernel(
-        hamiltonian.one_body, hamiltonian.two_body, sector.orbitals, counts, list(starts), nroots=len(starts),
-        tol=1e-9, max_cycle=3000, max_space=40, pspace_size=0,
-    )  # fmt: skip
-    lowest = vectors[0] if len(starts) > 1 else vectors
-    assert abs(fci.spin_op.spin_square0(lowest, sector.orbitals, counts)[0] - sector.spin_squared) < 1e-3
-    return np.min(energies) + hamiltonian.core_energy
+    sizes = sector.orbitals, (sector.n_alpha, sector.n_beta)
+    absorbed = fci.direct_spin1.absorb_h1e(hamiltonian.one_body, hamiltonian.two_body, *sizes, 0.5)
+
+    def penalized(vector):
+        higher_spins = fci.spin_op.contract_ss(vector, *sizes).ravel() - sector.spin_squared * vector
+        return np.asarray(fci.direct_spin1.contract_2e(absorbed, vector, *sizes)).ravel() + 0.5 * higher_spins
+
+    if sector.dimension < 100:
+        return np.linalg.eigvalsh([penalized(unit) for unit in np.eye(sector.dimension)])[0] + hamiltonian.core_energy
+    operator = LinearOperator((sector.dimension,) * 2, penalized, dtype=float)
+    start = np.random.default_rng(0).normal(size=sector.dimension)
+    return eigsh(operator, 1, which="SA", v0=start, ncv=60, tol=1e-9)[0][0] + hamiltonian.core_energy
 
 
 def solved(seed):

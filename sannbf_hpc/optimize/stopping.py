@@ -1,6 +1,8 @@
 """When a stage ends."""
 
-from sannbf_hpc.estimators.error_bars import energy_fall
+import math
+
+from sannbf_hpc.estimators.error_bars import energy_fall, error_of_mean
 from sannbf_hpc.estimators.extrapolation import recent_excess
 from sannbf_hpc.estimators.history import History, trace
 from sannbf_hpc.settings.choices import OptimizerChoices
@@ -8,15 +10,21 @@ from sannbf_hpc.settings.choices import OptimizerChoices
 _FIRST_CHECK = 100
 _CHECK_EVERY = 25
 _LONG_RUN = 1000
-_NOTHING_LEFT = 1 / 20  # of the tolerance: so small an excess is safe even if it is guessed ten times too low
+_BOUND_ERROR = 1e-5  # hartree: rounding
+_NOTHING_LEFT = 1 / 10  # of the tolerance: so small an excess is safe even if it is guessed ten times too low
 
 
-def stop_reason(choices: OptimizerChoices, history: History) -> str | None:
+def stop_reason(choices: OptimizerChoices, history: History, upper_bound: float = math.inf) -> str | None:
+    """`upper_bound` is an energy that the ground state is known to reach."""
     steps = len(history)
     if not choices.stops_early:
         return "steps done" if steps >= choices.steps else None
-    if steps >= _FIRST_CHECK and steps % _CHECK_EVERY == 0 and _has_converged(history, choices.tolerance):
-        return "converged"
+    if steps >= _FIRST_CHECK and steps % _CHECK_EVERY == 0:
+        recent = trace(history[-steps // 4 :], "energy")
+        # A mixture with a close state has hardly any variance, and falls too slowly to notice.
+        is_above = recent.mean() - 2 * error_of_mean(recent) > upper_bound + max(choices.tolerance, _BOUND_ERROR)
+        if not is_above and _has_converged(history, choices.tolerance):
+            return "converged"
     return "step limit" if steps >= choices.steps else None
 
 

@@ -124,7 +124,8 @@ class Trainer:
     def _stop_reason(self, training: Training) -> str | None:
         if training.progress.controls.setbacks > MOST_SETBACKS:
             return "ran away"
-        reason = stop_reason(self.problem.choices.optimizer, training.history)
+        ci = None if self.problem.below else self.problem.prepared.ci
+        reason = stop_reason(self.problem.choices.optimizer, training.history, ci.variational if ci else np.inf)
         if reason is None and self.deadline < np.inf:
             is_late = any(self.problem.world.gather_objects(self.listener.seconds_spent() > self.deadline))
             return "time limit" if is_late else None

@@ -61,6 +61,7 @@ def test_the_stopping_rule(energies, variance, reason):
     history = [StepRecord(energy, variance, noise=0.0, gap=1.0) for energy in energies]
     choices = resolved(Settings(optimizer=Optimizer(max_steps=800)), Sector(4, 2, 2)).optimizer
     assert stop_reason(choices, history) == reason
+    assert stop_reason(choices, history, upper_bound=-0.002) == "step limit"
 
 
 @pytest.mark.parametrize("slope", [1.15, 3.0, 10.0])
