@@ -54,8 +54,8 @@ def exact_observables(vector, sector):
     }  # fmt: skip
 
 
-def sampled_sums(problem, state, rounds):
-    trained = sampler_of(problem).start(state, problem.stream("start"))
+def sampled_sums(problem, state, rounds, trained=None):
+    trained = trained or sampler_of(problem).start(state, problem.stream("start"))
     measurement, walkers = chain_measurement(problem, state, 0.0, trained, DrawPlan(10, control=0.5))
     for number in range(rounds):
         walkers = measurement.round(walkers, number, problem.stream(number))
