@@ -174,7 +174,8 @@ def plain_amplitudes(state, parameters, configurations):
             levels, matrix = occupied.sum(dim=0).double(), jastrow.view(-1, sector.orbitals)
             centre = torch.full_like(levels, sector.particles / sector.orbitals)
             exponents = [
-                (own - centre) @ matrix[:-1] @ (own - centre) + matrix[-1] @ own for own in (levels, 0 * levels)
+                (own - centre) @ matrix[:-1] @ (own - centre) + matrix[-1] @ (own - centre)
+                for own in (levels, 0 * levels)
             ]
             total = total * torch.exp(exponents[0] - exponents[1].detach())
         values.append(total)

@@ -11,7 +11,7 @@ from sannbf_hpc.hamiltonian.fcidump import read_fcidump
 from sannbf_hpc.hamiltonian.fcidump_header import Header
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.hamiltonian.orbitals import active_sector, active_window, localizing_rotation, rotated
-from sannbf_hpc.hamiltonian.symmetry import file_symmetry, in_irrep
+from sannbf_hpc.hamiltonian.symmetry import Symmetry, file_symmetry, in_irrep
 from sannbf_hpc.settings import System
 
 
@@ -95,6 +95,13 @@ def _filed_space(system: System, path: Path, check_size: Callable[[Sector], obje
         warnings=file.warnings,
         notes=tuple(notes),
         symmetry=symmetry,
-        filed_irrep=header.irrep if system.irrep is None else None,
+        filed_irrep=_filed_irrep(header, symmetry) if system.irrep is None else None,
         spin_is_assumed=is_spin_filed,
     )
+
+
+def _filed_irrep(header: Header, symmetry: Symmetry | None) -> int | None:
+    """ISYM=0 means none. PySCF writes ISYM=1 for the totally symmetric irrep even where its labels count from 0."""
+    if symmetry is None or not header.irrep:
+        return None
+    return int(symmetry.names[0]) if header.irrep == 1 else header.irrep

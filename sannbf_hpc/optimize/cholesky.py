@@ -57,6 +57,11 @@ class SpreadGram:
             [panel[: panel.shape[1] * (block.owner == self._world.rank)].diagonal() for block, panel in pairs]
         ).double()
 
+    def raise_diagonal(self, share: float) -> None:
+        for block, panel in zip(self._blocks, self._panels, strict=True):
+            if block.owner == self._world.rank:
+                panel.diagonal().mul_(1 + share)
+
     def add(self, part: FactoredJacobian) -> None:
         """Every rank gives the factors of all samples."""
         own = part if self._world.size == 1 else part.rows(self._own)

@@ -11,6 +11,7 @@ from sannbf_hpc.parallel import World
 
 # Multiples of the usual allowance for rounding, tried until the matrix is positive.
 _MARGINS = (1.0, 8.0, 64.0)
+_LEAST_NOVELTY = 1.5e-4  # well above rounding, so that neither the precision nor the ranks decide it
 
 
 def minsr(world: World, jacobian: Jacobian, residuals: Tensor, weights: Tensor, damping: float) -> Tensor:
@@ -73,7 +74,8 @@ def spectrum(world: World, jacobian: Jacobian, weights: Tensor) -> Spectrum:
     samples = sum(world.gather_objects(len(jacobian)))
     gram = _gram(world, jacobian, samples, weights.sqrt())
     diagonal = gram.diagonal()
-    gram.solve(1e-30, weights.new_zeros(samples, 1), _MARGINS[1])
+    gram.raise_diagonal(_LEAST_NOVELTY)
+    gram.solve(1e-30, weights.new_zeros(samples, 1))
     counted = diagonal > 1e-25
     logs = torch.stack([torch.ones_like(diagonal), diagonal.log(), (gram.diagonal() ** 2 / diagonal).log()])
     count, log_diagonal, log_novelty = world.sum(logs[:, counted].sum(dim=1))

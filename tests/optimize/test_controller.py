@@ -11,11 +11,14 @@ from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.estimators.history import StepRecord
 from sannbf_hpc.estimators.summary import summarize
 from sannbf_hpc.estimators.verdict import Evidence, findings
+from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
 from sannbf_hpc.optimize.direction import Direction
 from sannbf_hpc.optimize.growth import Size, grown, wanted_size
 from sannbf_hpc.optimize.minsr import spectrum
 from sannbf_hpc.parallel import World
+from sannbf_hpc.sampling.starts import random_configurations
 from sannbf_hpc.solver.parts import first_state, optimization_of, sampler_of
+from sannbf_hpc.solver.values import Prepared
 from sannbf_hpc.streams import Stream
 from tests.campaign.test_runs import outcome
 from tests.estimators.test_observables import sampled_sums
@@ -31,7 +34,8 @@ def test_the_novelty_is_the_determinant_over_the_diagonal(width):
     found = spectrum(World(), FactoredJacobian((Factors(torch.ones(150, 1).double(), rows),)), weights)
     gram = (rows @ rows.T * weights.sqrt().outer(weights.sqrt())).numpy()
     assert found.diagonal == pytest.approx(np.exp(np.log(gram.diagonal()).mean()))
-    assert found.novelty == pytest.approx(np.exp(np.linalg.slogdet(gram)[1] / 150) / found.diagonal, abs=1e-6)
+    floored = gram + 1.5e-4 * np.diag(gram.diagonal())
+    assert found.novelty == pytest.approx(np.exp(np.linalg.slogdet(floored)[1] / 150) / found.diagonal)
 
 
 def after(steps, problem):
@@ -98,12 +102,16 @@ def test_a_run_that_grows_and_adapts_resumes_bit_for_bit(tmp_path, monkeypatch):
 
 def test_fresh_walkers_show_weight_that_those_of_the_training_never_saw():
     """Exchanges alone keep a chain's charges, so walkers that were trained on ions never leave them."""
-    problem = problem_of(chain(6, 2.0), sampler__moves="exchange", sampler__walkers=512, sampler__burn_in=20)
+    keys = {"sampler__moves": "exchange", "sampler__exponent": 2, "sampler__burn_in": 30}
+    problem = problem_of(chain(14, 2.0), **keys)
+    problem = dataclasses.replace(
+        problem, prepared=Prepared(problem.prepared.space, lowest_mean_field(problem.hamiltonian))
+    )
     state = random_state(problem, 0.02)
     neutral = sampler_of(problem).start(state, Stream(1))
-    ionic = dataclasses.replace(neutral, configurations=torch.tensor([[[0b000111], [0b011001]]]))
-    for trained, is_flagged in ((neutral, False), (ionic, True)):
-        summary = summarize(sampled_sums(problem, state, 8, trained), 0.0, 0.0, 6)
+    ions = random_configurations(problem.hamiltonian.sector, torch.arange(512), Stream(2))
+    for trained, is_flagged in ((neutral, False), (dataclasses.replace(neutral, configurations=ions), True)):
+        summary = summarize(sampled_sums(problem, state, 8, trained), 0.0, 0.0, 14)
         found = findings(Evidence(summary, 0.0, np.zeros(1), "converged", 1e-3, np.inf, 1e-3))
         assert any("started afresh" in finding for finding in found) == is_flagged
 
