@@ -69,6 +69,7 @@ def curve(folder, exact):
     with (folder / "history.csv").open() as file:
         seconds, energies = np.array([(step["seconds"], step["energy"]) for step in csv.DictReader(file)], float).T
     ends = seconds[-1] / 2.0 ** np.arange(4, -1, -1)
+    ends = ends[ends > seconds[0]]
     means = [energies[(seconds > end / 2) & (seconds <= end)].mean() for end in ends]
     values = [f"{mean:.3f}" if exact is None else f"{1e3 * (mean - exact):.1f}" for mean in means]
     return "; ".join(f"{end:.0f} s: {value}" for end, value in zip(ends, values, strict=True))

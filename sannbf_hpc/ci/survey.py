@@ -164,7 +164,9 @@ def _growing(ci: SelectedCI, first_space: np.ndarray, least_elements: float) -> 
         gaps, doubts = _gaps(states)
         # The orbitals favour the mean field's own state, so the first space may put another far too high.
         is_in_doubt = (gaps - (2 if number == 0 else 1) * doubts < -_HARMLESS).any()
-        if (states.elements > least_elements and not is_in_doubt) or 2 * states.elements > _MOST_ELEMENTS:
+        is_hopeless = states.elements > 2 * _LEAST_ELEMENTS and -states.corrections.max() > _UNRELIABLE_CORRECTION / 2
+        is_enough = states.elements > least_elements or is_hopeless
+        if (is_enough and not is_in_doubt) or 2 * states.elements > _MOST_ELEMENTS:
             break
         is_rival = gaps < _MARGIN * doubts + _ALWAYS_KEPT
         growth = min(3, _MOST_ELEMENTS / max(states.elements, 1))

@@ -1,5 +1,6 @@
 """Whether a result can be trusted. Each finding is a sentence that says what to change."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,6 +34,7 @@ class Evidence:
         excess: How far the energy probably lies above the exact one.
         energies: The trace of the last stage.
         upper_bound: The energy of a simpler state of the same spin.
+        excess_error: The error of `excess`.
         spin_tolerance: Allows for rounding and for a fitted spin function.
     """
 
@@ -44,6 +46,7 @@ class Evidence:
     upper_bound: float
     spin_tolerance: float
     below: tuple[Below, ...] = ()
+    excess_error: float = math.inf
 
 
 def findings(evidence: Evidence) -> list[str]:
@@ -114,7 +117,7 @@ def _of_optimization(evidence: Evidence) -> Iterator[str]:
     else:
         fall, error = energy_fall(energies)
         allowed = CHEMICAL_ACCURACY / 2 if evidence.stop_reason == "time limit" else evidence.tolerance
-        if fall - error > allowed:
+        if fall - error > allowed and evidence.excess + evidence.excess_error > CHEMICAL_ACCURACY:
             yield (
                 f"The energy is still falling: by {1e3 * fall:.1f} ± {1e3 * error:.1f} mHa since half as many steps. "
                 f"Raise {limit}; the same command then continues."

@@ -51,6 +51,7 @@ def conclude(problem: Problem, work: Mapping[str, Saved[Any]]) -> Outcome:
         upper_bound=upper_bound,
         spin_tolerance=_spin_tolerance(problem, rounding),
         below=below,
+        excess_error=extrapolated.error,
     )
     warnings = (*problem.prepared.space.warnings, *findings(evidence))
     irrep, irrep_notes = _irrep(problem, state, pieces[0])

@@ -48,6 +48,11 @@ def test_each_fault_gives_one_finding_that_names_a_key(changes, words):
     assert words in finding and any(table in finding for table in ("sampler.", "optimizer.", "estimate.", "ansatz."))
 
 
+def test_an_energy_that_still_falls_is_no_fault_where_little_is_left():
+    falling = replace(SOUND, energies=NOISE + np.linspace(0.02, 0, 800), stop_reason="step limit")
+    assert findings(replace(falling, excess_error=4e-4)) == [] != findings(replace(falling, excess_error=8e-4))
+
+
 @pytest.mark.parametrize(
     "energies, variance, reason",
     [
