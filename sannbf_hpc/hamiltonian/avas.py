@@ -11,8 +11,12 @@ from sannbf_hpc.settings import System
 
 # Above this many basis functions the exact integrals take more than a gigabyte, and most of the time.
 _FITTED_ABOVE = 150
-# How far the majority spin's levels on the metals are lowered at the start, in hartree: enough to fill them all.
-_SPLITTING = 1.0
+# At the start a field, in hartree, lowers the metals' α levels and raises their β ones, which keeps the spins parallel.
+_SPLITTING = 0.25
+# Charge sloshes between metals and ligands unless each iteration moves it only a little.
+_DAMPED_ITERATIONS = 12
+_MIXING = 0.2
+_LEVEL_SHIFT = 0.2
 
 
 def require_labels(mole: Any, labels: tuple[str, ...]) -> None:
@@ -88,7 +92,7 @@ def _plain_field(mole: Any, system: System) -> Any:
 
 
 def _high_spin_field(mole: Any, system: System, patterns: list[str]) -> Any:
-    """UHF with the spins of all open d and f shells parallel. Both spins share one Fermi level, which sets S_z.
+    """UHF with all open d and f shells parallel. At first both spins share one Fermi level, which sets S_z.
 
     A low-spin restricted mean field of several metal ions has the wrong charges, and orbitals to match.
     """
@@ -99,19 +103,20 @@ def _high_spin_field(mole: Any, system: System, patterns: list[str]) -> Any:
     cross = gto.intor_cross("int1e_ovlp", mole, minimal)[:, metals]
     projector = cross @ np.linalg.solve(minimal.intor("int1e_ovlp")[np.ix_(metals, metals)], cross.T)
 
-    def occupations(levels: Any, _: Any = None) -> np.ndarray:
+    def occupations(levels: Any) -> np.ndarray:
         return (np.ravel(levels).argsort(kind="stable").argsort() < mole.nelectron).reshape(2, -1).astype(float)
 
     field = _prepared(scf.UHF(mole), system)
-    field.get_occ = occupations
-    field.conv_tol = 1e-8
-    guess = np.sum(field.get_init_guess(), axis=0)
-    coulomb, exchange = field.get_jk(mole, guess)
-    fock = field.get_hcore() + coulomb - exchange / 2
-    levels, orbitals = field.eig(np.stack([fock - _SPLITTING * projector, fock]), field.get_ovlp())
-    field.kernel(field.make_rdm1(orbitals, occupations(levels)))
-    if field.converged:
-        return field
-    del field.get_occ
-    field.nelec = tuple(int(count) for count in np.sum(field.mo_occ, axis=1))
-    return field.newton().run()
+    bare = field.get_hcore() + np.multiply.outer([-_SPLITTING, _SPLITTING], projector)
+    overlap = field.get_ovlp()
+    density = np.asarray(field.get_init_guess())
+    for _ in range(_DAMPED_ITERATIONS):
+        levels, orbitals = field.eig(bare + field.get_veff(mole, density), overlap)
+        filled = occupations(levels)
+        density = density + _MIXING * (np.asarray(field.make_rdm1(orbitals, filled)) - density)
+
+    field.nelec = tuple(int(count) for count in filled.sum(axis=1))
+    field.conv_tol = 1e-7
+    field.level_shift = _LEVEL_SHIFT
+    field.kernel(density)
+    return field if field.converged else field.newton().run()

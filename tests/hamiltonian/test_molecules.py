@@ -169,6 +169,12 @@ def test_select_gives_the_active_space_of_pyscfs_avas():
     )
 
 
+@pytest.mark.parametrize("metal, unpaired", [("V", 3), ("Fe", 4), ("Cu", 1)])
+def test_select_finds_the_high_spin_of_a_metal_between_ligands(metal, unpaired):
+    system = System(atoms=f"{metal} 0 0 0; F 0 0 1.76; F 0 0 -1.76", basis="3-21g", select=(f"{metal} 3d",))
+    assert f"2S = {unpaired}" in open_source(system).build().notes[0]
+
+
 def test_select_on_a_metal_starts_from_its_high_spin():
     space = open_source(System(atoms="Mn 0 0 0", charge=2, basis="3-21g", select=("Mn 3d",), spin=1)).build()
     assert space.hamiltonian.sector == Sector(5, 3, 2) and "2S = 5" in space.notes[0]
