@@ -28,19 +28,23 @@ def require_labels(mole: Any, labels: tuple[str, ...]) -> None:
             raise InputError(f"`system.select`: {label!r} is none of the molecule's shells: {', '.join(shells)}.")
 
 
+def has_metals(labels: tuple[str, ...]) -> bool:
+    return any(re.search(r"\d[df]", label.lower()) for label in labels)
+
+
 def selected_orbitals(mole: Any, system: System) -> Orbitals:
     """The orbitals that overlap `system.select`, with every open shell of the mean field among them."""
     from pyscf import scf
     from pyscf.mcscf import avas
 
     patterns = [_pattern(label) for label in system.select]
-    has_metals = any(re.search(r"\d[df]", label.lower()) for label in system.select)
-    field = _high_spin_field(mole, system, patterns) if has_metals else _plain_field(mole, system)
-    alpha, beta = field.make_rdm1() if has_metals or field.mol.spin else (field.make_rdm1() / 2,) * 2
+    is_high_spin = has_metals(system.select)
+    field = _high_spin_field(mole, system, patterns) if is_high_spin else _plain_field(mole, system)
+    alpha, beta = field.make_rdm1() if is_high_spin or field.mol.spin else (field.make_rdm1() / 2,) * 2
     unpaired = round(float(np.vdot(alpha - beta, field.get_ovlp())))
 
     # AVAS wants restricted orbitals: the natural ones of the mean field.
-    basis = np.asarray(field.mo_coeff[0] if has_metals else field.mo_coeff)
+    basis = np.asarray(field.mo_coeff[0] if is_high_spin else field.mo_coeff)
     to_orbitals = basis.T @ field.get_ovlp()
     natural = basis @ np.linalg.eigh(-to_orbitals @ (alpha + beta) @ to_orbitals.T)[1]
     restricted = scf.ROHF(mole.copy().set(spin=abs(unpaired)))

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
-from sannbf_hpc.hamiltonian.avas import require_labels, selected_orbitals
+from sannbf_hpc.hamiltonian.avas import has_metals, require_labels, selected_orbitals
 from sannbf_hpc.hamiltonian.basis import element_bases, plain_name, safe_parsers
 from sannbf_hpc.hamiltonian.geometry import Atoms, read_geometry
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
@@ -32,7 +32,8 @@ class Molecule:
         self._independent = int((np.linalg.eigvalsh(self._overlap) > LEAST_OVERLAP).sum())
         if system.select:
             require_labels(mole, system.select)
-            self._kind = system.orbitals or "canonical"
+            is_local = has_metals(system.select) and system.irrep is None
+            self._kind = system.orbitals or ("localized" if is_local else "canonical")
             return
         spin = self._window.spin
         mole.spin = spin if (mole.nelectron - spin) % 2 == 0 else mole.nelectron % 2

@@ -145,7 +145,9 @@ def _ansatz(settings: Settings, electrons: Sector, is_delocalized: bool, narrowe
     is_ours = is_perceptron and not _is_paper_protocol(settings)
     is_small = electrons.dimension <= SMALL_SPACE
     is_smooth = is_ours and not is_delocalized and not is_small
-    hidden = 256 if is_delocalized and not is_small else 64
+    hidden = 64
+    if is_delocalized and not is_small:
+        hidden = 128 if electrons.dimension <= LARGEST_SUMMED_SPACE / 4 else 256
     if given.kind == "nnbf":
         hidden //= 2  # it has twice the outputs
     if given.network == "transformer":
