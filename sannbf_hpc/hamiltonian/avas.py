@@ -103,7 +103,7 @@ def _high_spin_field(mole: Any, system: System, patterns: list[str]) -> Any:
     from pyscf import gto, scf
 
     minimal = _minimal(mole)
-    metals = minimal.search_ao_label([pattern for pattern in patterns if re.search(r"\d[df]", pattern)])
+    metals = minimal.search_ao_label([pattern for pattern in patterns if has_metals((pattern,))])
     cross = gto.intor_cross("int1e_ovlp", mole, minimal)[:, metals]
     projector = cross @ np.linalg.solve(minimal.intor("int1e_ovlp")[np.ix_(metals, metals)], cross.T)
 

@@ -130,7 +130,7 @@ class Solver:
         prepared: Prepared = self._value("integrals")
         choices = stage.choices.dmrg
         assert choices is not None
-        start = prepared.start or prepared.mean_field
+        start = prepared.determinant
         particles = in_representation(stage.choices.ansatz.representation, prepared.space.hamiltonian, start)
         threads = min(len(available_cores()), self.world.threads * self.world.local_size)
         self.listener.note(f"DMRG at bond dimension {choices.bond_dimension}…")

@@ -52,7 +52,7 @@ def _localized(prepared: Prepared) -> Prepared:
         return prepared
     irrep = None
     if space.symmetry is not None:
-        weights = irrep_weights(prepared.start or prepared.mean_field, space.symmetry.labels)
+        weights = irrep_weights(prepared.determinant, space.symmetry.labels)
         irrep = space.symmetry.names[int(np.argmax(weights))] if weights.max() > 0.9 else None
     space = replace(
         space,
@@ -68,7 +68,7 @@ def _localized(prepared: Prepared) -> Prepared:
 
 def flips_of(prepared: Prepared) -> int:
     """By how much the S_z of the starting determinant lies below S."""
-    start = prepared.start or prepared.mean_field
+    start = prepared.determinant
     if start.broken_symmetry is None:
         return 0
     return start.alpha.shape[1] - start.broken_symmetry.alpha.shape[1]

@@ -84,7 +84,7 @@ class Problem:
     @cached_property
     def start(self) -> MeanField:
         """The determinant whose α and β orbitals are the two groups of the spin function."""
-        start = self.prepared.start or self.prepared.mean_field
+        start = self.prepared.determinant
         if self.coupling is not None and self.coupling.flips and start.broken_symmetry:
             start = start.broken_symmetry
         return start.for_holes() if self.of_holes else start

@@ -14,6 +14,7 @@ from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.safeguards import MOST_SETBACKS, Fallback, finite_step, has_run_away
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.optimize.stopping import stop_reason
+from sannbf_hpc.solver.estimation import trained_state
 from sannbf_hpc.solver.listener import Listener, Pace, Saved, Status
 from sannbf_hpc.solver.memory import plan_memory
 from sannbf_hpc.solver.parts import energy_objective, first_state, lower_state, optimization_of
@@ -152,7 +153,7 @@ class Trainer:
         problem = self.problem
         progress = training.progress
         sampler = self._optimization.sampler
-        state = problem.ansatz.state(progress.average, progress.hidden)
+        state = trained_state(problem, training)
         if self._target is None:
             overlaps = []
             for number, lower in enumerate(problem.below):

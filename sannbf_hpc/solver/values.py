@@ -37,6 +37,11 @@ class Prepared:
     ci: CiEnergies | None = None
     start_irrep: str | int | None = None
 
+    @property
+    def determinant(self) -> MeanField:
+        """The one that the run starts from."""
+        return self.start or self.mean_field
+
 
 @dataclass(frozen=True)
 class Coupling:
