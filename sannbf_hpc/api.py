@@ -28,7 +28,7 @@ from sannbf_hpc.store.folder import RunFolder
 from sannbf_hpc.store.records import prepared_from
 
 if TYPE_CHECKING:
-    from sannbf_hpc.ansatz.state import State
+    from sannbf_hpc.solver.estimation import Subject
     from sannbf_hpc.solver.user_network import Network
 
 __all__ = ["Run", "load", "run", "run_arrays"]
@@ -72,7 +72,7 @@ class Run:
         rotation = prepared_from(read_record(self._plan["integrals"].output(self._store))).space.rotation
         return np.eye(self._plan.electrons.orbitals) if rotation is None else rotation
 
-    def amplitudes(self, alpha: ArrayLike, beta: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    def amplitudes(self, alpha: ArrayLike, beta: ArrayLike, state: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the state on determinants of the sampled orbitals.
 
         A determinant is its α creators in ascending order and then its β ones, which gives PySCF's CI
@@ -81,20 +81,21 @@ class Run:
         Args:
             alpha: Electron occupations [B, K] of 0 and 1.
             beta: The same for the other spin.
+            state: Which of several, counted from 0.
 
         Returns:
             The sign and log|Ψ|, not normalized, both [B].
 
         Raises:
-            InputError: The occupations have another shape or other values.
+            InputError: The occupations have another shape or other values, or there is no such state.
 
         Warns:
             UserWarning: The solver chose other orbitals than the input's, and `rotation` has not been looked at.
         """
-        import torch
+        from sannbf_hpc.solver.estimation import electron_amplitudes
 
-        from sannbf_hpc.kernels.bits import pack
-
+        if state not in range(self._choices.states):
+            raise InputError(f"`state` = {state!r}, but the run has {self._choices.states}, counted from 0.")
         sector = self._plan.electrons
         spins = [np.atleast_2d(part) for part in (alpha, beta)]
         if any(part.shape != (len(spins[0]), sector.orbitals) or not np.isin(part, (0, 1)).all() for part in spins):
@@ -102,17 +103,10 @@ class Run:
         self._warn_of_rotation()
         occupied = np.stack(spins, axis=1).astype(bool)
         inside = (occupied.sum(axis=2) == (sector.n_alpha, sector.n_beta)).all(axis=1)
-        occupied = occupied[inside]
-        phase = 1
-        if self._choices.ansatz.representation == "hole":
-            occupied = ~occupied[:, ::-1]
-            phase = 1 - 2 * (occupied.sum(axis=1) @ np.arange(sector.orbitals) % 2)
-        with borrowed_threads():
-            values = self._state.amplitudes(pack(torch.tensor(occupied, device=self._state.kernels.device)))
         sign = np.zeros(len(inside))
         log = np.full(len(inside), -np.inf)
-        sign[inside] = phase * values.sign.cpu().numpy()
-        log[inside] = values.log.cpu().numpy()
+        with borrowed_threads():
+            sign[inside], log[inside] = electron_amplitudes(self._subjects[state], occupied[inside])
         return sign, log
 
     def measure(
@@ -149,15 +143,17 @@ class Run:
             )
 
     @cached_property
-    def _state(self) -> State:
-        from sannbf_hpc.solver.estimation import trained_state
+    def _subjects(self) -> list[Subject]:
+        from sannbf_hpc.solver.estimation import Subject
 
         require_module(self._plan.settings, self._module)
         solver = solver_for(World(), self._store, self._plan, Silent(), Control(World()), module=self._module)
         # The stored device belongs to the job that made the state.
         solver.hardware = solver.hardware._replace(device="cpu" if solver.hardware.backend == "numba" else "auto")
         stage = latest_state(self._store, self._plan)[0]
-        return trained_state(solver.problem(stage), solver.listener.require(stage.name).value)
+        if stage.root:
+            return solver.subjects()
+        return [Subject.trained(solver.problem(stage), solver.listener.require(stage.name).value)]
 
 
 def load(folder: str | os.PathLike[str], network: Network | None = None) -> Run:

@@ -66,14 +66,19 @@ def host_memory() -> float:
 
 
 @contextmanager
-def borrowed_threads() -> Iterator[None]:
-    """Give a caller's thread counts back, which `World.claim_device` changes for the whole process."""
+def borrowed_threads(world: World | None = None) -> Iterator[None]:
+    """Give a caller's thread counts back, which `World.claim_device` changes for the whole process.
+
+    With a `world`, they are first limited as that would.
+    """
     import threadpoolctl
     import torch
 
     threads = torch.get_num_threads()
     try:
         with threadpoolctl.threadpool_limits(None):
+            if world is not None:
+                world.limit_threads()
             yield
     finally:
         torch.set_num_threads(threads)
@@ -163,14 +168,20 @@ class World:
         finally:
             _set_affinities(cores, cores)
 
-    def claim_device(self, name: str) -> torch.device:
-        """Limit this rank to its share of the cores, and pick its device."""
+    def limit_threads(self) -> None:
+        """To this rank's share of the cores."""
         import threadpoolctl
         import torch
 
         # The compiled kernels spread over threads themselves and call numpy's BLAS from each.
         threadpoolctl.ThreadpoolController().select(internal_api="openblas").limit(limits=1)
         torch.set_num_threads(self.threads)
+
+    def claim_device(self, name: str) -> torch.device:
+        """Limit this rank's threads, and pick its device."""
+        import torch
+
+        self.limit_threads()
         gpus = 0 if name == "cpu" else torch.cuda.device_count()
         if not all(self.gather_objects(gpus)):
             if name == "cuda":

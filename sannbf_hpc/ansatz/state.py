@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 import torch
@@ -11,8 +11,21 @@ from torch import Tensor
 from sannbf_hpc.ansatz.jacobian import Jacobian
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.kernels.bits import irreps_of
-from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, FrozenOrbitals, Kernels
+from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, Freezable, FrozenOrbitals, Kernels
 from sannbf_hpc.spin.function import SpinFunction
+
+
+class Measurable(Freezable, Protocol):
+    """What an estimate needs: a `State`, or a superposition of several."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def kernels(self) -> Kernels: ...
+
+    @property
+    def precision(self) -> torch.dtype: ...
 
 
 @dataclass(frozen=True, eq=False)

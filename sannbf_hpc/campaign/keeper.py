@@ -3,7 +3,7 @@
 import contextlib
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +14,11 @@ from sannbf_hpc.errors import InputError, Interrupted, SannbfError, StorageError
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings.keys import with_values
 from sannbf_hpc.solver.listener import Listener, Poll, Saved, Status
-from sannbf_hpc.solver.stages import TRAININGS
-from sannbf_hpc.store import checkpoints, records
+from sannbf_hpc.solver.stages import MEASUREMENTS, TRAININGS
 from sannbf_hpc.store.files import Record, read_newest, write_json, write_record
 from sannbf_hpc.store.folder import RunFolder
 from sannbf_hpc.store.results import outcome_record
-
-#: By kind of stage: from its value to a record, and back.
-_CODECS: dict[str, tuple[Callable[[Any], Record], Callable[[Record], Any]]] = {
-    "integrals": (records.prepared_record, records.prepared_from),
-    "spin": (records.coupling_record, records.coupling_from),
-    "dmrg": (records.dmrg_record, records.dmrg_from),
-    "lower": (checkpoints.lower_record, checkpoints.lower_from),
-    "pretrain": (checkpoints.training_record, checkpoints.training_from),
-    "optimize": (checkpoints.training_record, checkpoints.training_from),
-    "estimate": (checkpoints.piece_record, checkpoints.piece_from),
-}
+from sannbf_hpc.store.stages import saved_from, stage_record, stamped
 
 
 class Keeper(Listener):
@@ -73,7 +62,7 @@ class Keeper(Listener):
             changes = changed_tuning(record, planned) | {"ranks": (record.meta["ranks"], self._world.size)}
             told = ", ".join(f"{key} {old} → {new}" for key, (old, new) in changes.items() if old != new)
             self.note(f"{stage}: resuming at step {record.meta['step']}" + (told and f", chains kept, with {told}"))
-        return _saved(planned, record)
+        return saved_from(planned.kind, record)
 
     def require(self, stage: str) -> Saved[Any]:
         if stage not in self._kept:
@@ -82,16 +71,15 @@ class Keeper(Listener):
             if record is None:
                 path = planned.output(self._folder)
                 raise InputError(f"{path}: missing. Give the `run` or `submit` command again to make it.")
-            self._kept[stage] = _saved(planned, record)
+            self._kept[stage] = saved_from(planned.kind, record)
         return self._kept[stage]
 
     def save(self, stage: str, saved: Saved[Any]) -> None:
         planned = self._plan[stage]
 
         def write() -> None:
-            record = self._record(planned, saved.value)
-            record.meta.update(finished=saved.finished, seconds=saved.seconds, ranks=saved.ranks)
-            write_record(planned.output(self._folder), record, keep_previous=planned.kind in (*TRAININGS, "estimate"))
+            resumes = planned.kind in (*TRAININGS, *MEASUREMENTS)
+            write_record(planned.output(self._folder), self._record(planned, saved), keep_previous=resumes)
 
         self._kept.pop(stage, None)
         self._world.on_root(write)
@@ -142,11 +130,11 @@ class Keeper(Listener):
     def _read(self, stage: PlannedStage) -> Record | None:
         return read_newest(stage.output(self._folder), lambda text: self.note(f"Warning: {text}"))
 
-    def _record(self, stage: PlannedStage, value: Any) -> Record:
+    def _record(self, stage: PlannedStage, saved: Saved[Any]) -> Record:
         if stage.kind == "result":
             settings = with_values(stage.settings, {"stage": self._plan.settings.stage})
-            return outcome_record(value, settings, stage.choices)
-        record = _CODECS[stage.kind][0](value)
+            return stamped(outcome_record(saved.value, settings, stage.choices), saved)
+        record = stage_record(stage.kind, saved)
         if stage.kind in TRAININGS:
             record.meta.update(tuning=stage.settings.chosen(*TUNING), seed=stage.choices.seed)
         return record
@@ -156,8 +144,3 @@ class Keeper(Listener):
         if self._world.is_root:
             with contextlib.suppress(StorageError):
                 write_json(self._folder.stage_path(self._plan[stage].label) / "status.json", content, sync=False)
-
-
-def _saved(stage: PlannedStage, record: Record) -> Saved[Any]:
-    meta = record.meta
-    return Saved(_CODECS[stage.kind][1](record), meta["finished"], meta["seconds"], meta["ranks"])

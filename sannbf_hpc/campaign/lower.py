@@ -37,6 +37,7 @@ def lower_stage(path: str, identity: str, own: Choices) -> PlannedStage:
     faults = {
         f"is a run of other integrals, electrons or spin ({plan.description})": plan.identity != identity,
         f'needs ansatz.representation = "{ansatz.representation}"': ansatz.representation != own.ansatz.representation,
+        "has several states. Raise its `excited.states` instead": stage.choices.states > 1,
         "has a module for its network, which a run folder does not hold": ansatz.network.startswith("custom"),
     }
     for fault in (fault for fault, applies in faults.items() if applies):

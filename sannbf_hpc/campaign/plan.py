@@ -16,7 +16,7 @@ from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.choices import Choices
 from sannbf_hpc.settings.files import from_table
 from sannbf_hpc.settings.keys import Origin
-from sannbf_hpc.solver.stages import Stage, measuring_stages
+from sannbf_hpc.solver.stages import MEASUREMENTS, TRAININGS, Stage, measuring_stages
 from sannbf_hpc.store.files import read_newest
 from sannbf_hpc.store.folder import RunFolder
 from sannbf_hpc.store.json_values import from_json, to_json
@@ -28,9 +28,9 @@ OUTPUTS = {
     "spin": "spin.h5",
     "dmrg": "mps.h5",
     "lower": "lower.h5",
-    "pretrain": "checkpoint.h5",
-    "optimize": "checkpoint.h5",
-    "estimate": "sums.h5",
+    "roots": "roots.h5",
+    **dict.fromkeys(TRAININGS, "checkpoint.h5"),
+    **dict.fromkeys(MEASUREMENTS, "sums.h5"),
     "result": "result.h5",
 }
 _NETWORK = ("kind", "network", "hidden", "layers", "sets", "activation", "jastrow", "representation", "start")

@@ -15,7 +15,7 @@ from sannbf_hpc.settings.choices import Choices
 from sannbf_hpc.settings.keys import value_at, walk, with_values
 from sannbf_hpc.solver.defaults import for_pretraining, resolved, resolved_stages
 from sannbf_hpc.solver.memory import Hardware, require_memory
-from sannbf_hpc.solver.stages import TRAININGS, stages_of
+from sannbf_hpc.solver.stages import MEASUREMENTS, TRAININGS, stages_of
 from sannbf_hpc.store.folder import RunFolder
 
 _ANOTHER_STATE = (*LINEAGE, "spin_function.", "pretrain.", "system.orbitals")
@@ -42,8 +42,8 @@ def checked_plan(
         InputError: The system, a key, the memory or the folder does not allow the run.
     """
 
-    def check_size(sector: Sector) -> None:
-        stages = resolved_stages(settings, sector)
+    def check_size(sector: Sector, is_delocalized: bool = False) -> None:
+        stages = resolved_stages(settings, sector, is_delocalized)
         if ranks is not None:
             require_memory(stages, sector, Hardware.of(settings), *ranks)
 
@@ -57,7 +57,7 @@ def checked_plan(
         raise InputError(f"`excited.below` names {folder.path}, the folder of this run. Choose another with --out.")
     stored = stored_plan(folder) if folder.manifest_path.is_file() else None
     electrons = stored.electrons if stored else source.sector  # which may take an SCF
-    check_size(electrons)
+    check_size(electrons, stored is None and source.is_delocalized)
     if stored is not None and stored.settings == settings and not settings.excited.below:
         return stored, source
     return _made_plan(settings, source, electrons, stored), source
@@ -74,16 +74,19 @@ def _made_plan(settings: Settings, source: Source, electrons: Sector, stored: Pl
 
     planned: dict[str, PlannedStage] = {}
     for stage in stages_of(first.settings, [own.choices for own in optimizations], electrons):
-        if stage.kind == "estimate":
+        if stage.kind in MEASUREMENTS:
             break
         own = first.settings
         if stage.kind == "pretrain":
             own = for_pretraining(own)
         elif stage.kind == "optimize":
             own = optimizations[int(stage.name.removeprefix("optimize")) - 1].settings
+        elif stage.kind in ("roots", "excite"):
+            own = optimizations[-1].settings
         keys: dict[str, Any] = {
             "integrals": [identity, "localized"] if stage.choices.orbitals.may_localize else identity,
             "spin": [stage.choices.spin.path, own.chosen("spin_function.")],
+            "roots": stage.choices.states,
             "lower": [lower.label for lower in below],
             "dmrg": own.chosen("pretrain.bond_dimension", "pretrain.sweeps", "ansatz.representation"),
         }

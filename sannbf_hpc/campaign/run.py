@@ -24,6 +24,7 @@ from sannbf_hpc.settings.keys import Origin
 from sannbf_hpc.solver.defaults import resolved
 from sannbf_hpc.solver.memory import Hardware, require_memory, shape_of
 from sannbf_hpc.solver.result import Result
+from sannbf_hpc.solver.stages import MEASUREMENTS
 from sannbf_hpc.solver.values import LowerState, Prepared
 from sannbf_hpc.store.files import read_newest, read_record
 from sannbf_hpc.store.folder import RunFolder
@@ -123,7 +124,7 @@ def estimate_again(
     require_module(plan.settings, module)
     control = Control(world, plan["result"].settings.checkpoint.walltime)
     with holding(world, folder.path), control.catching_signals():
-        solver_for(world, folder, plan, reporter, control, module=module).solve(plan.of_kind("estimate", "result"))
+        solver_for(world, folder, plan, reporter, control, module=module).solve(plan.of_kind(*MEASUREMENTS, "result"))
         return world.on_root(lambda: publish(folder, plan))
 
 
@@ -174,11 +175,11 @@ def require_module(settings: Settings, module: Module | None) -> None:
 
 
 def latest_state(folder: RunFolder, plan: Plan) -> tuple[PlannedStage, int]:
-    """The last optimization stage that has a checkpoint, and its step."""
-    for stage in reversed(plan.of_kind("optimize")):
+    """The last optimization stage that has a checkpoint, and its step. Of several states, all must have begun."""
+    for stage in reversed(plan.of_kind("excite")[-1:] or plan.of_kind("optimize")):
         if (record := read_newest(stage.output(folder))) is not None:
             return stage, record.meta["step"]
-    raise InputError(f"{folder.path}: holds no optimized state yet. Give the `run` or `submit` command again.")
+    raise InputError(f"{folder.path}: holds no optimized state yet, or not all of several. Give the `run` or `submit` command again.")
 
 
 def _measuring_plan(world: World, folder: RunFolder, assignments: Sequence[Assignment]) -> Plan:

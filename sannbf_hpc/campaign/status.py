@@ -45,7 +45,7 @@ def _stage_status(folder: RunFolder, stage: PlannedStage) -> dict[str, Any]:
         state = "stopped" if record else "waiting"
     saved_step = meta.get("step", meta.get("rounds"))
     energy = meta.get("result", meta).get("energy", meta.get("mean_field_energy"))
-    if stage.kind == "optimize" and record and saved_step:
+    if stage.kind in ("optimize", "excite") and record and saved_step:
         energy = recent_energy(trace(history_from(record), "energy"), math.nan)
     return {
         "name": stage.name,

@@ -1,6 +1,8 @@
-"""What the selected CI says of the lowest energy."""
+"""What the selected CI says of a state."""
 
 from typing import NamedTuple
+
+from sannbf_hpc.hamiltonian.mean_field import MeanField
 
 
 class CiEnergies(NamedTuple):
@@ -9,3 +11,10 @@ class CiEnergies(NamedTuple):
     variational: float
     estimate: float
     error: float
+
+
+class Root(NamedTuple):
+    """An excited state, with a determinant that has much of it."""
+
+    energies: CiEnergies | None
+    start: MeanField

@@ -6,12 +6,13 @@ A selected CI of the lowest states, of every symmetry, grows only while their or
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from sannbf_hpc.ci.determinants import MOST_ORBITALS, nearest_determinants, occupations_of, spin_complete, strings_of
-from sannbf_hpc.ci.energies import CiEnergies
+from sannbf_hpc.ci.energies import CiEnergies, Root
 from sannbf_hpc.ci.selected import SelectedCI, States
 from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.integrals import Sector
@@ -47,39 +48,81 @@ class Survey:
     warnings: tuple[str, ...] = ()
 
 
-def survey_states(fock_of: Fock, mean_field: MeanField, backend: str) -> Survey:
+class _Solved(NamedTuple):
+    """The CI in the mean field's natural `orbitals`, and in the smaller spaces `earlier`."""
+
+    kernels: Kernels
+    sector: Sector
+    orbitals: np.ndarray
+    earlier: list[States]
+    states: States
+
+    def squared_overlaps(self, field: MeanField) -> np.ndarray:
+        return _squared_overlaps(self.kernels, self.sector, field, self.states)
+
+    def nearest_to(self, number: int) -> list[MeanField]:
+        return nearest_determinants(self.states.determinants, self.states.vectors[:, number], self.sector.orbitals)
+
+
+def _solved(fock_of: Fock, mean_field: MeanField, backend: str, count: int) -> _Solved | None:
+    """For the `count` lowest states."""
     hamiltonian = fock_of.hamiltonian
     sector = hamiltonian.sector
-    usual = mean_field.broken_symmetry or mean_field
-    orbitals, labels, occupations = _natural_orbitals(fock_of, usual)
+    orbitals, labels, occupations = _natural_orbitals(fock_of, mean_field.broken_symmetry or mean_field)
     open_shells = int((np.abs(occupations - 1) < 0.9).sum())
     first_space = _affordable_first_space(replace(sector, labels=labels), open_shells)
     if first_space is None:
-        return Survey()
+        return None
     natural = replace(rotated(hamiltonian, orbitals), sector=replace(sector, labels=labels))
     kernels = make_kernels(backend, torch.device("cpu"))
-    *earlier, states = _growing(SelectedCI(natural, kernels), first_space, _least_elements(sector))
-    if len(states.energies) == 0:
-        return Survey()
+    *earlier, states = _growing(SelectedCI(natural, kernels), first_space, _least_elements(sector), count)
+    return _Solved(kernels, natural.sector, orbitals, earlier, states) if len(states.energies) else None
 
+
+def survey_roots(fock_of: Fock, mean_field: MeanField, backend: str, count: int) -> tuple[Root, ...]:
+    """The second to the `count`-th state, or as many as a small CI can tell."""
+    solved = _solved(fock_of, mean_field, backend, count)
+    if solved is None:
+        return ()
+    states = solved.states
+    order = np.argsort(states.energies + states.corrections, kind="stable")
+    roots = []
+    for rank, number in enumerate(order[1:count], 1):
+        # Lower states are kept out by the penalty. Higher ones fade only at the rate of their gap.
+        preference = np.zeros(len(order))
+        preference[number] = 1
+        preference[order[count:]] = -1
+        best = max(solved.nearest_to(number), key=lambda field: float(solved.squared_overlaps(field) @ preference))
+        start = fock_of.determinant(solved.orbitals @ best.alpha, solved.orbitals @ best.beta)
+        roots.append(Root(_energies(states, solved.earlier, rank), start))
+    return tuple(roots)
+
+
+def survey_states(fock_of: Fock, mean_field: MeanField, backend: str) -> Survey:
+    solved = _solved(fock_of, mean_field, backend, 1)
+    if solved is None:
+        return Survey()
+    states = solved.states
+    orbitals = solved.orbitals
+    usual = mean_field.broken_symmetry or mean_field
     estimates = states.energies + states.corrections
     lowest = int(estimates.argmin())
     alike = estimates < estimates[lowest] + _HARMLESS / 4
 
     def shares(field: MeanField) -> tuple[float, float]:
         """Of the lowest state, and of the heaviest other one."""
-        overlaps = _squared_overlaps(kernels, natural.sector, field, states)
+        overlaps = solved.squared_overlaps(field)
         return overlaps[alike].sum(), overlaps[~alike].max(initial=0.0)
 
-    survey = Survey(_energies(states, earlier))
+    survey = Survey(_energies(states, solved.earlier))
     wanted, other = shares(usual.rotated(orbitals))
     if wanted < max(_LEAST_SHARE, _DOMINANCE * other):
-        candidates = nearest_determinants(states.determinants, states.vectors[:, lowest], sector.orbitals)
+        candidates = solved.nearest_to(lowest)
         candidates.append(usual.rotated(orbitals))
         best = max(candidates, key=lambda field: float(np.dot(shares(field), (1, -_DOMINANCE))))
         if best is not candidates[-1]:
             survey = replace(survey, start=fock_of.determinant(orbitals @ best.alpha, orbitals @ best.beta))
-        if not labels and other > wanted:
+        if not solved.sector.labels and other > wanted:
             note = "The mean field belongs to an excited state, so the run started from a small CI's lowest one."
             survey = replace(survey, notes=(note,))
     return _with_rivals(survey, states)
@@ -146,22 +189,22 @@ def _first_space(sector: Sector, width: int) -> np.ndarray:
     return space[irreps_of(torch.from_numpy(space)[:, :, None], sector.labels).numpy() == sector.irrep]
 
 
-def _gaps(states: States) -> tuple[np.ndarray, np.ndarray]:
-    """Each state's estimated height above the lowest, and how wrong that may be."""
+def _gaps(states: States, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's estimated height above the `count` lowest, and how wrong that may be."""
     estimates = states.energies + states.corrections
-    lowest = estimates.argmin()
-    doubts = _CORRECTION_ERROR * (np.abs(states.corrections) + abs(states.corrections[lowest]))
-    doubts[lowest] = 0
-    return estimates - estimates[lowest], doubts
+    wanted = np.argsort(estimates, kind="stable")[:count]
+    doubts = _CORRECTION_ERROR * (np.abs(states.corrections) + abs(states.corrections[wanted[-1]]))
+    doubts[wanted] = 0
+    return np.maximum(estimates - estimates[wanted[-1]], 0.0), doubts
 
 
-def _growing(ci: SelectedCI, first_space: np.ndarray, least_elements: float) -> Iterator[States]:
-    """Ever larger spaces, with only the states that may yet be the lowest."""
-    states = ci.states(first_space, _STATES)
+def _growing(ci: SelectedCI, first_space: np.ndarray, least_elements: float, count: int) -> Iterator[States]:
+    """Ever larger spaces, with only the states that may yet be among the `count` lowest."""
+    states = ci.states(first_space, _STATES + 2 * (count - 1))
     for number in itertools.count():
         if len(states.energies) == 0 or len(states.outside) == 0:
             break
-        gaps, doubts = _gaps(states)
+        gaps, doubts = _gaps(states, count)
         # The orbitals favour the mean field's own state, so the first space may put another far too high.
         is_in_doubt = (gaps - (2 if number == 0 else 1) * doubts < -_HARMLESS).any()
         is_hopeless = states.elements > 2 * _LEAST_ELEMENTS and -states.corrections.max() > _UNRELIABLE_CORRECTION / 2
@@ -176,10 +219,10 @@ def _growing(ci: SelectedCI, first_space: np.ndarray, least_elements: float) -> 
     yield states
 
 
-def _energies(states: States, earlier: list[States]) -> CiEnergies:
-    """The error is what the last enlargement changed, or a share of the correction."""
-    estimates = [float((own.energies + own.corrections).min()) for own in (*earlier[-1:], states)]
-    variational = float(states.energies.min())
+def _energies(states: States, earlier: list[States], rank: int = 0) -> CiEnergies:
+    """Of the state with `rank` below it. The error is what the last enlargement changed, or a share of the correction."""
+    estimates = [float(np.sort(own.energies + own.corrections)[: rank + 1][-1]) for own in (*earlier[-1:], states)]
+    variational = float(np.sort(states.energies)[rank])
     correction = variational - estimates[-1]
     share = _CORRECTION_ERROR * (1 if earlier else _MARGIN) + correction / _UNRELIABLE_CORRECTION
     change = abs(estimates[-1] - estimates[0]) if len(states.outside) else 0.0

@@ -29,6 +29,13 @@ def print_result(result: "Result", folder: Path) -> None:
     for lower in result.excited:
         overlap = "" if lower.overlap is None else f"; squared overlap {lower.overlap:.1e} ± {lower.overlap_error:.0e}"
         click.echo(f"Gap        {lower.gap:.6f} ± {lower.gap_error:.6f} above {lower.folder}{overlap}")
+    for number, level in enumerate(result.states[1:], 2):
+        line = f"State {number:<5}{level.energy:.6f} ± {level.energy_error:.6f}, {level.gap:.6f} above the lowest"
+        if level.irrep is not None:
+            line += f", {level.irrep}"
+        if level.radiation is not None:
+            line += f", f = {level.radiation.oscillator_strength:.4f} ± {level.radiation.oscillator_strength_error:.4f}"
+        click.echo(line)
     click.echo(f"Steps      {result.steps} ({result.stop_reason}), {result.seconds:.0f} s")
     for note in result.notes:
         click.echo(f"Note: {note}")

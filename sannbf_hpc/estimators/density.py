@@ -20,9 +20,14 @@ def add_densities(
     amplitudes: Amplitudes,
     weights: Tensor,
 ) -> None:
-    """Add weighted local values to `one_body` [2, K, K] and `two_body` [K, K, K, K], not yet symmetrized."""
-    size, occupations = sector.orbitals, unpack(configurations, sector.orbitals).double()
-    levels, own = occupations.sum(dim=1), Amplitudes(amplitudes.sign[:, None], amplitudes.log[:, None])
+    """Add weighted local values to `one_body` [2, K, K] and `two_body`, not yet symmetrized.
+
+    `two_body` is [K, K, K, K], or [2, 2, K, K, K, K] to keep the spins of pq and of rs apart.
+    """
+    size = sector.orbitals
+    occupations = unpack(configurations, size).double()
+    own = Amplitudes(amplitudes.sign[:, None], amplitudes.log[:, None])
+    by_spins = None if two_body is None else two_body.expand(2, 2, *(size,) * 4)
 
     def weighted_ratios(*hops: Hops) -> Tensor:
         targets, factor = configurations[:, None], weights[:, None]
@@ -37,17 +42,19 @@ def add_densities(
         local = weights.new_zeros(len(weights), size * size)
         local.scatter_(1, hops.destination * size + hops.origin, weighted_ratios(hops))
         one_body[hops.spin] += local.sum(dim=0).view(size, size) + torch.diag(weights @ same)
-        if two_body is not None:
+        if by_spins is not None:
             # A hop with a spectator counts twice, as either particle; two spectators count once.
             local = 2 * local + torch.diag_embed(weights[:, None] * same).flatten(1)
-            two_body.diagonal(dim1=2, dim2=3).add_((local.T @ levels).view(size, size, size))
-            two_body.diagonal(dim1=1, dim2=2).sub_((local.T @ same).view(size, size, size))
-    if two_body is None:
+            watched = [(local.T @ occupations[:, spin]).view(size, size, size) for spin in range(2)]
+            for spin in range(2):
+                by_spins[hops.spin, spin].diagonal(dim1=2, dim2=3).add_(watched[spin])
+            by_spins[hops.spin, hops.spin].diagonal(dim1=1, dim2=2).sub_(watched[hops.spin])
+    if by_spins is None:
         return
     for one, two in double_hops(sector, singles):
         index = ((one.destination * size + one.origin) * size + two.destination) * size + two.origin
-        direct = sum_by(index.flatten(), 2 * weighted_ratios(one, two).flatten(), size**4).view(two_body.shape)
-        two_body += direct - direct.transpose(0, 2) if one.spin == two.spin else direct
+        direct = sum_by(index.flatten(), 2 * weighted_ratios(one, two).flatten(), size**4).view((size,) * 4)
+        by_spins[one.spin, two.spin].add_(direct - direct.transpose(0, 2) if one.spin == two.spin else direct)
 
 
 def symmetric_two_body(two_body: np.ndarray) -> np.ndarray:
@@ -71,6 +78,39 @@ def electron_two_body(two_body: np.ndarray, one_body: np.ndarray) -> np.ndarray:
         - direct.transpose(0, 3, 2, 1)
         - direct.transpose(2, 1, 0, 3)
     )
+
+
+def symmetric_by_spins(two_body: np.ndarray) -> np.ndarray:
+    """[2, 2, K, K, K, K]."""
+    two_body = two_body + two_body.transpose(1, 0, 4, 5, 2, 3)
+    return (two_body + two_body.transpose(0, 1, 3, 2, 5, 4)) / 4
+
+
+def electron_two_body_by_spins(two_body: np.ndarray, one_body: np.ndarray) -> np.ndarray:
+    """From the holes' symmetric matrices [2, 2, K, K, K, K] and [2, K, K]."""
+    identity = np.eye(one_body.shape[1])
+    shifted = identity / 2 - one_body
+    direct = np.einsum("pq,trs->tpqrs", identity, shifted)[None] + np.multiply.outer(shifted, identity)[:, None]
+    exchanged = np.einsum("ab,abpsrq->abpqrs", np.eye(2), direct)
+    return (two_body + direct - exchanged)[::-1, ::-1]
+
+
+def at_projection(by_spins: np.ndarray, twice_sz: int, spin: int) -> np.ndarray:
+    """[2, 2, K, K, K, K] of another member of the multiplet than S_z = S, by the Wigner–Eckart theorem."""
+    signs = np.array([[1.0, 1.0], [1.0, -1.0]])
+    (total, second), (first, both) = np.einsum("as,bt,st...->ab...", signs, signs, by_spins)
+    scalar = -(2 * total.transpose(0, 3, 2, 1) + total) / 3
+    vector_share = twice_sz / max(spin, 1)
+    tensor_share = (3 * twice_sz**2 - spin * (spin + 2)) / (2 * spin * (spin - 1)) if spin > 1 else 0.0
+    parts = [[total, vector_share * second], [vector_share * first, scalar + tensor_share * (both - scalar)]]
+    return np.einsum("as,bt,ab...->st...", signs, signs, np.array(parts)) / 4
+
+
+def rotated_two_body(two_body: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """The last four axes, from the orbitals that are the rotation's columns to those of its rows."""
+    for _ in range(4):
+        two_body = np.tensordot(two_body, rotation, (two_body.ndim - 4, 1))
+    return two_body
 
 
 def spin_correlation_from(two_body: np.ndarray, one_body: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ A quadratic form in the occupations predicts which. The estimate is unbiased wit
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.ansatz.state import Measurable
 from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.kernels.interface import GUIDE_RANGE, Excitations, Guide, Selection
 from sannbf_hpc.streams import Stream
@@ -17,7 +17,7 @@ _ITERATIONS = 20
 _RIDGE = 2.0
 
 
-def fit_guide(excitations: Excitations, state: State, walkers: Tensor, stream: Stream) -> Guide:
+def fit_guide(excitations: Excitations, state: Measurable, walkers: Tensor, stream: Stream) -> Guide:
     """Ridge regression of log |Ψ(m) / Ψ(n)| over configurations m connected to some walkers n."""
     size = state.shape.sector.orbitals
     walkers = walkers[:_SOURCES]

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.ansatz.state import Measurable
+from sannbf_hpc.estimators.configurations import positions_in
 from sannbf_hpc.estimators.local_energy import Energies, LocalEnergy
 from sannbf_hpc.estimators.summary import MOMENTS
 from sannbf_hpc.kernels.interface import Selection
@@ -29,16 +30,12 @@ class HeavySet:
     shares: Tensor
     moments: Tensor
 
-    def positions(self, state: State, configurations: Tensor) -> Tensor:
+    def positions(self, state: Measurable, configurations: Tensor) -> Tensor:
         """Where each configuration stands in the set, or −1."""
-        count = len(self.configurations)
-        rows, inverse = state.kernels.distinct(torch.cat([self.configurations, configurations]))
-        position = inverse.new_full((len(rows),), -1)
-        position[inverse[:count]] = torch.arange(count, device=inverse.device)
-        return position[inverse[count:]]
+        return positions_in(state.kernels, self.configurations, configurations)
 
 
-def heavy_set(world: World, state: State, local_energy: LocalEnergy, walkers: Walkers, reference: float) -> HeavySet:
+def heavy_set(world: World, state: Measurable, local_energy: LocalEnergy, walkers: Walkers, reference: float) -> HeavySet:
     """Chosen among stored walkers and the neighbours of the heaviest, so apart from any fresh sample."""
     exact = local_energy.exact
     rows, inverse = state.kernels.distinct(walkers.configurations)

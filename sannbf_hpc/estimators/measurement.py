@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.ansatz.state import Measurable
 from sannbf_hpc.estimators.entropy import exact_purities, swap_ratios
 from sannbf_hpc.estimators.heavy import heavy_set
 from sannbf_hpc.estimators.local_energy import LocalEnergy
@@ -41,7 +41,7 @@ class Measurement:
     """What is measured. `local_energy` should count from near the energy, so that squares keep their digits."""
 
     world: World
-    state: State
+    state: Measurable
     local_energy: LocalEnergy
     observables: Observables
 

@@ -32,6 +32,12 @@ class Samples(NamedTuple):
         )
         return Samples(configurations, Amplitudes(sign, log), weights / len(shards))
 
+    @staticmethod
+    def everywhere(world: World, state: Wavefunction, space: Tensor) -> "Samples":
+        amplitudes = all_amplitudes(world, state, space)
+        mine = world.share(len(space))
+        return Samples(space[mine], amplitudes.take(mine), (2 * amplitudes.log).softmax(dim=0)[mine])
+
 
 def independent_shards(sampler: Sampler, state: Wavefunction, walkers: Walkers, stream: Stream) -> Iterator[Shard]:
     for batch in map(stream.child, range(BATCHES)):

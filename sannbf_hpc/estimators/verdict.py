@@ -36,6 +36,7 @@ class Evidence:
         upper_bound: The energy of a simpler state of the same spin.
         excess_error: The error of `excess`.
         spin_tolerance: Allows for rounding and for a fitted spin function.
+        is_excited: Whether it was trained under a penalty, which rightly raises the energy.
     """
 
     summary: Summary
@@ -47,6 +48,7 @@ class Evidence:
     spin_tolerance: float
     below: tuple[Below, ...] = ()
     excess_error: float = math.inf
+    is_excited: bool = False
 
 
 def findings(evidence: Evidence) -> list[str]:
@@ -122,7 +124,7 @@ def _of_optimization(evidence: Evidence) -> Iterator[str]:
                 f"The energy is still falling: by {1e3 * fall:.1f} ± {1e3 * error:.1f} mHa since half as many steps. "
                 f"Raise {limit}; the same command then continues."
             )
-        elif not evidence.below and (rise := _rise(energies, summary)) > CHEMICAL_ACCURACY / 2:
+        elif not evidence.is_excited and (rise := _rise(energies, summary)) > CHEMICAL_ACCURACY / 2:
             yield (
                 f"The energy has risen: it ends at least {1e3 * rise:.1f} mHa above the best part of the run. Lower "
                 "`optimizer.rate`, or raise `optimizer.damping`."
@@ -138,7 +140,13 @@ def _rise(energies: np.ndarray, summary: Summary) -> float:
 def _of_state(evidence: Evidence) -> Iterator[str]:
     summary = evidence.summary
     above = summary.energy - evidence.upper_bound
-    if above > 2 * summary.energy_error + CHEMICAL_ACCURACY:
+    is_too_high = above > 2 * summary.energy_error + CHEMICAL_ACCURACY
+    if is_too_high and evidence.is_excited:
+        yield (
+            f"The energy lies {1e3 * above:.1f} mHa above that of a small CI, so a state below it may have been missed. "
+            "Raise `excited.states` or the steps, or find each irrep's states apart with `system.irrep`."
+        )
+    elif is_too_high:
         yield (
             f"The energy lies {1e3 * above:.1f} mHa above that of a small CI or of the spin-projected mean field, so "
             'this is not the lowest state. Use ansatz.start = "mean-field" and more steps, or set `system.irrep`.'

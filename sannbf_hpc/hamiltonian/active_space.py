@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from sannbf_hpc.hamiltonian.atomic import AtomicData
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.hamiltonian.symmetry import Symmetry
 
@@ -21,6 +22,7 @@ class ActiveSpace:
         symmetry: The irreps of its orbitals, where they have any.
         filed_irrep: An FCIDUMP's ISYM, where the user named no irrep.
         spin_is_assumed: Whether nobody chose the spin. Many programs write MS2=0 whatever the state.
+        atomic: A molecule's dipole integrals and basis.
     """
 
     hamiltonian: Hamiltonian
@@ -31,6 +33,7 @@ class ActiveSpace:
     symmetry: Symmetry | None = None
     filed_irrep: int | None = None
     spin_is_assumed: bool = False
+    atomic: AtomicData | None = None
 
 
 class Source(Protocol):

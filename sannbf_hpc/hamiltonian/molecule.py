@@ -9,6 +9,7 @@ import scipy.linalg
 
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.atomic import AtomicData
 from sannbf_hpc.hamiltonian.avas import has_metals, require_labels, selected_orbitals
 from sannbf_hpc.hamiltonian.basis import element_bases, plain_name, safe_parsers
 from sannbf_hpc.hamiltonian.geometry import Atoms, read_geometry
@@ -103,6 +104,7 @@ class Molecule:
             notes=notes,
             symmetry=symmetry,
             spin_is_assumed=self._system.spin is None,
+            atomic=AtomicData.of(self._mole, orbitals.core, active),
         )
 
     @cached_property

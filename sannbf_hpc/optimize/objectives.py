@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.ansatz.state import Measurable, State
 from sannbf_hpc.estimators.guide import fit_guide
 from sannbf_hpc.estimators.local_energy import DrawPlan, Energies, LocalEnergy
 from sannbf_hpc.kernels.interface import Guide, Wavefunction
@@ -19,7 +19,7 @@ class Objective(Protocol):
     @property
     def makes_draws(self) -> bool: ...
 
-    def guide(self, state: State, walkers: Tensor, stream: Stream) -> Guide | None:
+    def guide(self, state: Measurable, walkers: Tensor, stream: Stream) -> Guide | None:
         """A fresh guide for the draws, if it makes any."""
 
     def __call__(self, state: State, shard: Shard, plan: DrawPlan, stream: Stream) -> Energies: ...
@@ -34,7 +34,7 @@ class Energy:
     def makes_draws(self) -> bool:
         return self.local_energy.threshold > 0
 
-    def guide(self, state: State, walkers: Tensor, stream: Stream) -> Guide | None:
+    def guide(self, state: Measurable, walkers: Tensor, stream: Stream) -> Guide | None:
         if not (self.guided and self.makes_draws):
             return None
         return fit_guide(self.local_energy.excitations, state, walkers, stream)
@@ -62,7 +62,7 @@ class Infidelity:
     target: Wavefunction
     makes_draws = False
 
-    def guide(self, state: State, walkers: Tensor, stream: Stream) -> None:
+    def guide(self, state: Measurable, walkers: Tensor, stream: Stream) -> None:
         return None
 
     def __call__(self, state: State, shard: Shard, plan: DrawPlan, stream: Stream) -> Energies:

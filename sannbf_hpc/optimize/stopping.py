@@ -7,6 +7,7 @@ from sannbf_hpc.estimators.extrapolation import recent_excess
 from sannbf_hpc.estimators.history import History, trace
 from sannbf_hpc.settings.choices import OptimizerChoices
 
+_FEWEST_STEPS = 8
 _FIRST_CHECK = 100
 _CHECK_EVERY = 25
 _LONG_RUN = 1000
@@ -14,11 +15,18 @@ _BOUND_ERROR = 1e-5  # hartree: rounding
 _NOTHING_LEFT = 1 / 10  # of the tolerance: so small an excess is safe even if it is guessed ten times too low
 
 
-def stop_reason(choices: OptimizerChoices, history: History, upper_bound: float = math.inf) -> str | None:
-    """`upper_bound` is an energy that the ground state is known to reach."""
+def stop_reason(
+    choices: OptimizerChoices, history: History, upper_bound: float = math.inf, is_following: bool = False
+) -> str | None:
+    """`upper_bound` is an energy that the state is known to reach.
+
+    A run that `is_following` a small change of the Hamiltonian began in the right state, so its variance may end it.
+    """
     steps = len(history)
     if not choices.stops_early:
         return "steps done" if steps >= choices.steps else None
+    if is_following and steps >= _FEWEST_STEPS and recent_excess(history) < _NOTHING_LEFT * choices.tolerance:
+        return "converged"
     if steps >= _FIRST_CHECK and steps % _CHECK_EVERY == 0:
         recent = trace(history[-steps // 4 :], "energy")
         # A mixture with a close state has hardly any variance, and falls too slowly to notice.

@@ -14,7 +14,9 @@ _PROFILES = (
     ("renyi2", "Rényi-2 entropy", "orbitals left of the cut", 1),
     ("natural_occupations", "Natural occupations", "natural orbital", 0),
     ("spin_density", "Spin density (α − β)", "orbital", 0),
+    ("orbital_entropy", "One-orbital entropy", "orbital", 0),
 )
+_CONFIGURATIONS_SHOWN = 10
 
 
 class Plot(NamedTuple):
@@ -60,9 +62,18 @@ def plots(runs: list[ShownRun], reference: float | None) -> Iterator[Plot]:
                     )
             yield _with_legend(plot, runs)
     for number, run in enumerate(runs, 1):
-        for name, title in (("spin_correlation", "⟨Si·Sj⟩ by orbital"), ("group_spin_correlation", "⟨SA·SB⟩ by group")):
+        suffix = f"-{number}" * (len(runs) > 1)
+        whose = f": {run.name}" * (len(runs) > 1)
+        for name, title, draw in (
+            ("spin_correlation", "⟨Si·Sj⟩ by orbital", _map),
+            ("group_spin_correlation", "⟨SA·SB⟩ by group", _map),
+            ("mutual_information", "Mutual information", _map),
+            ("leading_configurations", "Leading configurations", _configurations),
+        ):
             if entry := run.observable(name):
-                yield _map(name + f"-{number}" * (len(runs) > 1), title + f": {run.name}" * (len(runs) > 1), entry)
+                yield draw(name + suffix, title + whose, entry)
+        if states := run.result.get("states"):
+            yield _levels("states" + suffix, "States" + whose, states)
 
 
 def _plot(name: str, title: str, across: str, up: str) -> tuple[Plot, Any]:
@@ -128,12 +139,39 @@ def _energy(runs: list[ShownRun], reference: float | None) -> Plot:
     return plot
 
 
+def _configurations(name: str, title: str, entry: dict[str, Any]) -> Plot:
+    weights, errors, occupations = (entry[part][:_CONFIGURATIONS_SHOWN] for part in ("value", "error", "occupations"))
+    plot, axes = _plot(name, title, "weight", "")
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.barh(range(len(weights)), weights, xerr=errors)
+    labels = ["".join(map(str, row)) for row in occupations]
+    axes.set_yticks(range(len(weights)), labels, family="monospace", size=min(9, 240 / len(labels[0])))
+    axes.invert_yaxis()
+    return plot
+
+
+def _levels(name: str, title: str, states: list[dict[str, Any]]) -> Plot:
+    plot, axes = _plot(name, title, "state", "mHa above the lowest")
+    for number, state in enumerate(states, 1):
+        height = 1e3 * state["gap"]
+        axes.errorbar(number, height, 1e3 * state["gap_error"], 0.35, color="C0")
+        words = [str(state["irrep"])] * (state["irrep"] is not None)
+        if number > 1 and "oscillator_strength" in state:
+            words.append(f"f = {state['oscillator_strength']:.3f}")
+        axes.annotate(", ".join(words), (number, height), (0, 4), textcoords="offset points", ha="center", size="small")
+    axes.margins(y=0.12)
+    return plot
+
+
 def _map(name: str, title: str, entry: dict[str, Any]) -> Plot:
     values, groups = np.array(entry["value"]), entry.get("groups")
     plot, axes = _plot(name, title, "" if groups else "orbital", "" if groups else "orbital")
     # The diagonal is large and says little, so the colours are scaled to the rest.
     limit = max(np.abs(values - np.diag(values.diagonal())).max(), 1e-3)
-    plot.figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit), extend="max")
+    if name.startswith("mutual_information"):
+        plot.figure.colorbar(axes.imshow(values, cmap="Reds", vmin=0, vmax=limit))
+    else:
+        plot.figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit), extend="max")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     if groups:
         axes.set(

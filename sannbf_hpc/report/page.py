@@ -51,6 +51,7 @@ def write_report(paths: Sequence[Path], out: Path, reference: float | None) -> P
         f"<title>sannbf: {escape(', '.join(run.name for run in runs))}</title><style>{_STYLE}</style></head><body>",
         "<h1>sannbf report</h1>",
         _results(runs, reference),
+        *map(_states, runs),
         "<h2>Verdict</h2>",
         *map(_verdict, runs),
         "<h2>Figures</h2>",
@@ -83,6 +84,21 @@ def _results(runs: list[ShownRun], reference: float | None) -> str:
             ]
         rows.append(_row([run.name, run.system, *cells]))
     return f"<table>{''.join(rows)}</table>"
+
+
+def _states(run: ShownRun) -> str:
+    states = run.result.get("states", ())
+    if not states:
+        return ""
+    is_molecule = "oscillator_strength" in states[0]
+    rows = [_row(["State", "Energy (hartree)", "Gap (mHa)", "Irrep", *["Oscillator strength"] * is_molecule], "th")]
+    for number, state in enumerate(states, 1):
+        cells = [number, "{energy:.6f} ± {energy_error:.6f}".format(**state)]
+        cells += [f"{1e3 * state['gap']:.3f} ± {1e3 * state['gap_error']:.3f}", "" if state["irrep"] is None else state["irrep"]]
+        if is_molecule:
+            cells.append("{oscillator_strength:.4f} ± {oscillator_strength_error:.4f}".format(**state) * (number > 1))
+        rows.append(_row(cells))
+    return f"<h2>States of {escape(run.name)}</h2><table>{''.join(rows)}</table>"
 
 
 def _verdict(run: ShownRun) -> str:

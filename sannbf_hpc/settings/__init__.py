@@ -26,7 +26,12 @@ OBSERVABLES = (
     "rdm2",
     "natural_occupations",
     "spin_density",
+    "leading_configurations",
+    "orbital_entropy",
+    "mutual_information",
 )
+#: These cannot be rotated from the orbitals that are sampled to others.
+ORBITAL_BOUND = ("renyi2", "leading_configurations", "orbital_entropy", "mutual_information")
 
 
 def coupling_path(value: Any) -> str:
@@ -231,6 +236,7 @@ class Pretrain:
 
 @dataclass(frozen=True)
 class Excited:
+    states: int = key(1, whole(1, 64), "How many of the lowest states of this spin and irrep to find in one run")
     below: tuple[str, ...] = key((), listed(text), "Finished runs of the same system and spin; finds the next state")
     penalty: float | None = key(
         None, number(0, above=True), "On the squared overlap, in hartree; it must exceed the gap. Auto: adapts"

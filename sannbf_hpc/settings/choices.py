@@ -113,7 +113,7 @@ class DmrgChoices:
 
 @dataclass(frozen=True)
 class Choices:
-    """`penalty` bounds the weight of the overlaps with lower states. The estimate may take `estimate_seconds`."""
+    """`penalty` bounds the weight of the overlaps with lower states. Each estimate may take `estimate_seconds`."""
 
     seed: int
     orbitals: OrbitalChoices
@@ -126,3 +126,4 @@ class Choices:
     dmrg: DmrgChoices | None
     estimate: Estimate
     estimate_seconds: float
+    states: int = 1

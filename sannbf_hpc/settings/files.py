@@ -127,6 +127,7 @@ def _with_key(settings: Settings, name: str, value: Any, origin: Origin) -> Sett
 def check_together(settings: Settings, origin: Origin) -> None:
     """Refuse keys that contradict each other."""
     stages = settings.stages()
+    excited = settings.excited
     widths = [stage.ansatz.hidden for stage in stages if stage.ansatz.hidden is not None]
     conflicts = {
         "ansatz.hidden": (widths != sorted(widths), "a stage may widen the network, but not narrow it."),
@@ -149,8 +150,12 @@ def check_together(settings: Settings, origin: Origin) -> None:
             "it picks the active space itself, so leave out `system.frozen` and `system.active`.",
         ),
         "excited.below": (
-            bool(settings.chosen("excited.")) and (not settings.excited.below or bool(settings.chosen("pretrain."))),
+            bool(settings.chosen("pretrain.")) if excited.below else excited.states == 1 and bool(excited.penalty),
             "an excited state needs the runs below it, and no [pretrain], which would fit the ground state.",
+        ),
+        "excited.states": (
+            excited.states > 1 and bool(excited.below),
+            "it finds the states below by itself, so leave out `excited.below`.",
         ),
         "ansatz.backend": (
             settings.device == "cuda" and settings.ansatz.backend == "numba",

@@ -1,94 +1,151 @@
 """From the stages' work to a result and its verdict."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 
-from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.ansatz.state import Measurable
+from sannbf_hpc.estimators.error_bars import Measured
 from sannbf_hpc.estimators.extrapolation import Extrapolated, combined, extrapolate
 from sannbf_hpc.estimators.history import trace
-from sannbf_hpc.estimators.summary import Summary, rounding_of, summarize
+from sannbf_hpc.estimators.summary import Summary, Sums, rounding_of, summarize
 from sannbf_hpc.estimators.verdict import Below, Evidence, findings
 from sannbf_hpc.hamiltonian.projection import projected_energy
 from sannbf_hpc.kernels.bits import irreps_of
 from sannbf_hpc.kernels.composed import sum_by
 from sannbf_hpc.sampling.shard import reweighting
 from sannbf_hpc.sampling.whole_space import all_configurations
-from sannbf_hpc.solver.estimation import merged, trained_state
+from sannbf_hpc.settings import ORBITAL_BOUND
+from sannbf_hpc.solver.estimation import Subject, merged
+from sannbf_hpc.solver.levels import related_levels, spectrum_notes, spectrum_warnings
 from sannbf_hpc.solver.listener import Saved
-from sannbf_hpc.solver.parts import observables_of
 from sannbf_hpc.solver.problem import Problem
-from sannbf_hpc.solver.result import Outcome, Pretraining, Result, SpinSummary
+from sannbf_hpc.solver.result import Level, Outcome, Pretraining, Result, SpinSummary
+from sannbf_hpc.solver.spectrum import transitions_of
 from sannbf_hpc.solver.values import Coupling, Piece, Training
 
 _PURE = 0.9  # the weight of one irrep
+_OF_THE_LOWEST = ("energy", "energy_error", "variance", "s2", "s2_error", "extrapolated", "irrep")
 
 
-def conclude(problem: Problem, work: Mapping[str, Saved[Any]]) -> Outcome:
-    """`work` has every stage before the result by name, in order."""
+class _Assessed(NamedTuple):
+    """One state's estimate and its verdict."""
+
+    subject: Subject
+    sums: Sums
+    evidence: Evidence
+    level: Level
+    notes: list[str]
+
+
+def conclude(subjects: Sequence[Subject], work: Mapping[str, Saved[Any]]) -> Outcome:
+    """`subjects` are the states, lowest first. `work` has every stage before the result by name, in order."""
     trainings: list[Saved[Training]] = [saved for name, saved in work.items() if name.startswith("optimize")]
     pieces: list[Piece] = [saved.value for name, saved in work.items() if name.startswith("estimate")]
-    training = trainings[-1].value
-    state = trained_state(problem, training)
+    own_pieces = [pieces, *([saved.value] for name, saved in work.items() if name.startswith("state"))]
+    states = [_assessed(*pair, trainings) for pair in zip(subjects, own_pieces, strict=True)]
+    lowest = states[0]
+    problem = lowest.subject.problem
+    space = problem.prepared.space
+    rounding = rounding_of(problem.choices.ansatz.precision)
+
+    observables: dict[str, Measured] = {}
+    occupations = {}
+    for number, state in enumerate(states, 1):
+        prefix = f"state{number}." if number > 1 else ""
+        measured = state.subject.observables.results(state.sums, rounding)
+        observables |= {prefix + name: value for name, value in measured.items()}
+        if (leading := state.subject.observables.leading_occupations(state.sums)) is not None:
+            occupations[prefix + "leading_configurations"] = leading
+    one_body = lowest.subject.observables.one_body(lowest.sums)
+    warnings = [*space.warnings, *lowest.level.warnings]
+    notes = [*space.notes, *lowest.notes, *_notes(problem, lowest.subject.training)]
+    levels: tuple[Level, ...] = ()
+    if len(states) > 1:
+        span = work["span"].value
+        transitions = transitions_of(problem, span)
+        observables["transition_rdm1"] = transitions.between_eigenstates()
+        one_body = observables["transition_rdm1"].value[0, 0]
+        levels = related_levels([state.level for state in states], transitions, space.atomic)
+        warnings += spectrum_warnings(levels, span)
+        notes += spectrum_notes(len(work["roots"].value), len(levels))
+
+    result = Result(
+        **{name: getattr(lowest.level, name) for name in _OF_THE_LOWEST},
+        parameters=lowest.subject.state.shape.parameters,
+        steps=sum(saved.value.progress.step for saved in trainings),
+        stop_reason=lowest.subject.training.stop_reason,
+        ranks=trainings[-1].ranks,
+        seconds=sum(saved.seconds for saved in work.values()),
+        converged=not warnings,
+        warnings=tuple(warnings),
+        mean_field_energy=problem.prepared.mean_field.energy,
+        likely_excess=lowest.evidence.excess,
+        sampling=lowest.evidence.summary.sampling,
+        spin_function=_spin_summary(problem.coupling),
+        notes=tuple(notes),
+        excited=lowest.evidence.below,
+        pretrain=_pretraining(work),
+        states=levels,
+    )
+    molden = None if space.atomic is None or one_body is None else space.atomic.natural_orbitals_molden(one_body)
+    return Outcome(result, observables, _reached(problem, lowest.subject.training, pieces[0]), occupations, molden)
+
+
+def _assessed(subject: Subject, pieces: list[Piece], first_trainings: list[Saved[Training]]) -> _Assessed:
+    """`first_trainings` are the stages of the state that was trained first."""
+    problem = subject.problem
+    training = subject.training
     sector = problem.hamiltonian.sector
     rounding = rounding_of(problem.choices.ansatz.precision)
     sums = merged(pieces)
-
     summary = summarize(sums, pieces[0].origin, rounding, sector.particles)
-    upper_bound = _upper_bound(problem)
-    extrapolated = extrapolate([row for saved in trainings for row in saved.value.history], summary)
-    if problem.prepared.ci is not None and not problem.below:
+
+    is_first = training is first_trainings[-1].value
+    history = [row for saved in first_trainings for row in saved.value.history] if is_first else training.history
+    extrapolated = extrapolate(history, summary)
+    if problem.prepared.ci is not None:
         extrapolated = combined(extrapolated, Extrapolated(*problem.prepared.ci[1:]))
-    below = tuple(_below(problem, training, summary))
     evidence = Evidence(
         summary=summary,
         excess=max(summary.energy - extrapolated.energy, 0.0),
         energies=trace(training.history, "energy"),
         stop_reason=training.stop_reason,
         tolerance=problem.choices.optimizer.tolerance,
-        upper_bound=upper_bound,
+        upper_bound=_upper_bound(problem),
         spin_tolerance=_spin_tolerance(problem, rounding),
-        below=below,
+        below=() if problem.root else tuple(_below(problem, training, summary)),
         excess_error=extrapolated.error,
+        is_excited=bool(problem.below) or not is_first,
     )
-    warnings = (*problem.prepared.space.warnings, *findings(evidence))
-    irrep, irrep_notes = _irrep(problem, state, pieces[0])
-    result = Result(
+    warnings = tuple(findings(evidence))
+    irrep, notes = _irrep(problem, subject.state, pieces[0])
+    level = Level(
         energy=summary.energy,
         energy_error=summary.energy_error,
+        gap=0.0,
+        gap_error=0.0,
         variance=summary.variance,
         s2=sector.spin_squared + summary.spin_excess,
         s2_error=summary.spin_error,
-        parameters=state.shape.parameters,
-        steps=sum(saved.value.progress.step for saved in trainings),
-        stop_reason=training.stop_reason,
-        ranks=trainings[-1].ranks,
-        seconds=sum(saved.seconds for saved in work.values()),
-        converged=not warnings,
-        warnings=warnings,
-        mean_field_energy=problem.prepared.mean_field.energy,
-        likely_excess=evidence.excess,
-        sampling=summary.sampling,
-        spin_function=_spin_summary(problem.coupling),
         extrapolated=extrapolated,
         irrep=irrep,
-        notes=(*problem.prepared.space.notes, *irrep_notes, *_notes(problem, training)),
-        excited=below,
-        pretrain=_pretraining(work),
+        converged=not warnings,
+        warnings=warnings,
     )
-    return Outcome(result, observables_of(problem).results(sums, rounding), _reached(problem, training, pieces[0]))
+    return _Assessed(subject, sums, evidence, level, notes)
 
 
 def _upper_bound(problem: Problem) -> float:
-    """The lowest energy of a simpler state of the same spin and irrep. An excited state has none."""
+    """An energy that a simpler method reaches for this state."""
     prepared = problem.prepared
     hamiltonian = prepared.space.hamiltonian
-    if problem.below:
-        return math.inf
     bounds = [math.inf if prepared.ci is None else prepared.ci.variational]
-    if not hamiltonian.sector.labels:
+    if problem.root and prepared.ci is not None:  # excited states lie close, and a missed one shifts all above it
+        bounds.append(prepared.ci.estimate + 3 * prepared.ci.error)
+    if not hamiltonian.sector.labels and not problem.below:
         fields = filter(None, (prepared.mean_field, prepared.mean_field.broken_symmetry))
         bounds += [projected_energy(hamiltonian, field.alpha, field.beta) for field in fields]
     return min(bounds)
@@ -108,7 +165,7 @@ def _below(problem: Problem, training: Training, summary: Summary) -> Iterator[B
         yield Below(lower.folder, lower.converged, summary.energy - lower.energy, gap_error, overlap, overlap_error)
 
 
-def _irrep(problem: Problem, state: State, piece: Piece) -> tuple[str | int | None, list[str]]:
+def _irrep(problem: Problem, state: Measurable, piece: Piece) -> tuple[str | int | None, list[str]]:
     """The irrep that has the most weight in the state, and what there is to say of it."""
     space = problem.prepared.space
     irrep = problem.prepared.start_irrep
@@ -136,10 +193,11 @@ def _irrep(problem: Problem, state: State, piece: Piece) -> tuple[str | int | No
 def _notes(problem: Problem, training: Training) -> Iterator[str]:
     if setbacks := training.progress.controls.setbacks:
         yield f"The energy ran away {setbacks} time(s), and the run went back to an earlier state."
-    if problem.prepared.space.rotation is not None and "renyi2" in problem.choices.estimate.observables:
+    bound = [name for name in problem.choices.estimate.observables if name in ORBITAL_BOUND]
+    if problem.prepared.space.rotation is not None and bound:
         yield (
-            "renyi2 is for cuts between the localized orbitals that were sampled. For the input's, ask for it in a "
-            "new run, which then keeps them."
+            f"{', '.join(bound)}: given in the localized orbitals that were sampled, `Run.rotation`. For the input's, "
+            "ask for that in a new run without `system.orbitals`, which then keeps them."
         )
 
 

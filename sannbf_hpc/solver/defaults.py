@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
-from sannbf_hpc.settings import Settings
+from sannbf_hpc.settings import ORBITAL_BOUND, Settings
 from sannbf_hpc.settings.choices import (
     AnsatzChoices,
     Bounds,
@@ -18,6 +18,7 @@ from sannbf_hpc.settings.choices import (
     SamplerChoices,
     SpinChoices,
 )
+from sannbf_hpc.settings.keys import with_values
 from sannbf_hpc.spin.paths import check_path, simplest_path
 
 T = TypeVar("T")
@@ -32,8 +33,11 @@ RULES: dict[str, dict[str, Any]] = {
 }
 _FOR_CHAINS = ("sampler.moves", "sampler.restart", "sampler.thinning", "sampler.burn_in", "sampler.start")
 _SHORT_ROW = 400  # excitations of a determinant: so few are summed for about the cost of drawing among them
+_FITTED_EXACTLY = 2000  # determinants
+_SHARP_TOLERANCE = 1e-6  # hartree
 _GROWTH = 4  # of the width and of the walkers in one run; the Gram matrix grows as its square
-_ESTIMATE_SHARE = 0.1  # of a time budget
+_ESTIMATE_SHARE = 0.1  # of a time budget; twice that for several states
+_LEAST_PENALTY = 0.05  # hartree: degenerate states must be pushed apart too
 
 
 def _or(given: T | None, auto: T) -> T:
@@ -81,6 +85,7 @@ def resolved(
     pretrain = settings.pretrain
     is_rotated = settings.system.atoms is None and settings.system.orbitals == "localized"
     optimizer = _optimizer(settings, sampler)
+    states = settings.excited.states
     choices = Choices(
         seed=settings.seed,
         orbitals=OrbitalChoices(may_localize, is_rotated),
@@ -89,13 +94,24 @@ def resolved(
         sampler=sampler,
         local_energy=_local_energy(settings, electrons),
         optimizer=optimizer,
-        penalty=_bounds(settings.excited.penalty, 0.0, math.inf),
+        penalty=_bounds(settings.excited.penalty, _LEAST_PENALTY * (states > 1), math.inf),
         dmrg=None if pretrain.bond_dimension is None else DmrgChoices(pretrain.bond_dimension, pretrain.sweeps),
         estimate=settings.estimate,
-        estimate_seconds=_ESTIMATE_SHARE * optimizer.seconds,
+        estimate_seconds=_ESTIMATE_SHARE * optimizer.seconds * 2 / (states + 1),
+        states=states,
     )
     _check(choices, particles)
     return choices
+
+
+def sharpened(settings: Settings, electrons: Sector) -> Settings:
+    """For a caller that needs density matrices, whose errors are the root of the energy's.
+
+    Only where the network can fit the state exactly, so that the last digits cost few steps.
+    """
+    if electrons.dimension > _FITTED_EXACTLY or settings.chosen("optimizer.tolerance", "sampler."):
+        return settings
+    return with_values(settings, {"optimizer.tolerance": _SHARP_TOLERANCE})
 
 
 def for_pretraining(first_stage: Settings) -> Settings:
@@ -114,7 +130,7 @@ def _may_localize(settings: Settings, electrons: Sector) -> bool:
     is_tied = (
         settings.system.orbitals is not None
         or electrons.dimension <= LARGEST_SUMMED_SPACE
-        or "renyi2" in settings.estimate.observables
+        or any(name in ORBITAL_BOUND for name in settings.estimate.observables)
         or bool(electrons.labels)
         or settings.pretrain.bond_dimension is not None
         or settings.ansatz.network.startswith("custom")
@@ -238,6 +254,11 @@ def _check(choices: Choices, particles: Sector) -> None:
     except ValueError as error:
         counted = f"{particles.particles} {choices.ansatz.representation}s"
         raise InputError(f"`spin_function.path` {error} ({counted}).") from None
+    if choices.states > particles.spin_states:
+        raise InputError(
+            f"`excited.states` or `nroots` asks for {choices.states} states, but this space has only "
+            f"{particles.spin_states} of that spin{' and irrep' * bool(particles.labels)}."
+        )
     for name, members in choices.estimate.groups or ():
         if max(members) >= particles.orbitals:
             raise InputError(

@@ -8,23 +8,27 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 from torch.nn import Module
 
+from sannbf_hpc.ci.energies import Root
+from sannbf_hpc.ci.survey import survey_roots
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.mean_field import in_representation
 from sannbf_hpc.mps.dmrg import run_dmrg
 from sannbf_hpc.mps.state import MatrixProductState
 from sannbf_hpc.parallel import World, available_cores
 from sannbf_hpc.solver.conclusion import conclude
 from sannbf_hpc.solver.defaults import particle_sector
-from sannbf_hpc.solver.estimation import estimate, merged
+from sannbf_hpc.solver.estimation import Subject, estimate, merged
 from sannbf_hpc.solver.listener import Listener, Pace, Saved
 from sannbf_hpc.solver.memory import Hardware
 from sannbf_hpc.solver.preparation import couple, flips_of, prepare
 from sannbf_hpc.solver.problem import Machine, Problem
 from sannbf_hpc.solver.result import Outcome
-from sannbf_hpc.solver.stages import TRAININGS, Stage
+from sannbf_hpc.solver.spectrum import measure_span, problem_above, unmixed
+from sannbf_hpc.solver.stages import MEASUREMENTS, TRAININGS, Stage
 from sannbf_hpc.solver.training import Trainer
 from sannbf_hpc.solver.values import Coupling, Dmrg, LowerState, Prepared, Training
-from sannbf_hpc.solver.warm_start import WarmStart, steadied
+from sannbf_hpc.solver.warm_start import WarmStart
 
 _CLOSING_SECONDS = 3.0  # of a time budget, for starting the program and for writing its result
 
@@ -67,14 +71,43 @@ class Solver:
         """After `solve`, where the listener keeps the work in memory."""
         return self._value("result")
 
-    def warm_start(self) -> WarmStart:
-        """After `solve`: what a Hamiltonian much like this one can start from."""
+    def finished(self) -> dict[str, Saved[Any]]:
+        """The work so far, by stage."""
+        names = [*(stage.name for stage in self.stages), "estimate0"]
+        return {name: self.listener.require(name) for name in names if self.listener.is_finished(name)}
+
+    def warm_start(self, steps: int) -> WarmStart:
+        """After `solve`: what a Hamiltonian much like this one can start from, so many `steps` into its schedule."""
         coupling = self._value("spin") if self._of_kind("spin") else None
-        training = self._value(self._of_kind("optimize")[-1].name)
-        steps = self.outcome().result.steps + (self.inputs.warm.steps if self.inputs.warm else 0)
-        return WarmStart(self._value("integrals"), coupling, training, steps)
+        roots = self._value("roots") if self._of_kind("roots") else ()
+        trainings = tuple(self._value(stage.name) for stage in self._last_trainings)
+        return WarmStart(self._value("integrals"), coupling, roots, trainings, steps)
+
+    def subjects(self) -> list[Subject]:
+        """Once they are trained: the states that are reported, lowest first."""
+        trained = self._trained(self.stages[-1])
+        return unmixed(trained, self._value("span")) if len(trained) > 1 else trained
 
     def problem(self, stage: Stage) -> Problem:
+        problem = self._lowest_problem(stage)
+        for lower in self._last_trainings[: stage.root]:
+            problem = problem_above(problem, self._value(lower.name), self._value("roots"))
+        return problem
+
+    def _trained(self, stage: Stage) -> list[Subject]:
+        """Each state as its training left it."""
+        first, *higher = (self._value(own.name) for own in self._last_trainings)
+        subjects = [Subject.trained(self._lowest_problem(stage), first)]
+        for training in higher:
+            problem = problem_above(subjects[-1].problem, subjects[-1].training, self._value("roots"))
+            subjects.append(Subject.trained(problem, training))
+        return subjects
+
+    @property
+    def _last_trainings(self) -> list[Stage]:
+        return [*self._of_kind("optimize")[-1:], *self._of_kind("excite")]
+
+    def _lowest_problem(self, stage: Stage) -> Problem:
         prepared: Prepared = self._value("integrals")
         choices = stage.choices
         electrons = prepared.space.hamiltonian.sector
@@ -85,20 +118,21 @@ class Solver:
             mps = MatrixProductState(particles, self._value("dmrg").blocks, machine.device)
         coupling = self._value("spin") if self._of_kind("spin") else None
         below = self._value("lower") if self._of_kind("lower") else ()
+        if below:
+            prepared = replace(prepared, ci=None)  # which was of the lowest state
         return Problem(machine, choices, prepared, coupling, mps, self.inputs.module, below)
 
     def _perform(self, stage: Stage) -> None:
         if stage.kind in TRAININGS:
             self._train(stage)
-        elif stage.kind == "estimate":
-            problem = self.problem(stage)
-            with problem.machine.working():
-                estimate(problem, stage.name, self.listener, self._value(stage.needs[0]))
+        elif stage.kind in MEASUREMENTS:
+            self._measure(stage)
         else:
             pace = Pace()
             work: dict[str, Callable[[Stage], Any]] = {
                 "integrals": self._prepared,
                 "spin": self._coupling,
+                "roots": self._roots,
                 "lower": lambda _: self.world.on_root(self.inputs.below),
                 "dmrg": self._dmrg,
                 "result": self._concluded,
@@ -114,7 +148,7 @@ class Solver:
                     return space
                 if self.inputs.warm is not None:
                     return self.inputs.warm.prepared_for(space)
-                return prepare(space, stage.choices.orbitals, self.hardware.backend or "numba")
+                return prepare(space, stage.choices.orbitals, self.hardware.cpu_backend)
 
         prepared = self.world.on_root(work)
         self.listener.note(f"Mean field: {prepared.mean_field.energy:.6f}")
@@ -125,6 +159,18 @@ class Solver:
             return self.inputs.warm.coupling
         flips = flips_of(self._value("integrals")) if stage.needs else 0
         return self.world.on_root(lambda: couple(stage.choices.spin, flips))
+
+    def _roots(self, stage: Stage) -> tuple[Root, ...]:
+        if self.inputs.warm is not None:
+            return self.inputs.warm.starts
+        prepared: Prepared = self._value("integrals")
+
+        def work() -> tuple[Root, ...]:
+            with threadpool_limits(1):
+                fock_of = Fock(prepared.space.hamiltonian)
+                return survey_roots(fock_of, prepared.mean_field, self.hardware.cpu_backend, stage.choices.states)
+
+        return self.world.on_root(work)
 
     def _dmrg(self, stage: Stage) -> Dmrg:
         prepared: Prepared = self._value("integrals")
@@ -146,35 +192,41 @@ class Solver:
     def _train(self, stage: Stage) -> None:
         problem = self.problem(stage)
         warm = self.inputs.warm
-        earlier: Training | None = warm.training if warm else None
-        if stage.needs[0].startswith(TRAININGS):
+        earlier: Training | None = warm.trainings[stage.root] if warm else None
+        if stage.kind == "optimize" and stage.needs[0].startswith(TRAININGS):
             earlier = self._value(stage.needs[0])
         steps_before = warm.schedule_steps if warm else 0
         with problem.machine.working():
             Trainer(problem, stage, self.listener, earlier, self._deadline(stage), steps_before).run()
-            if warm is not None:
-                saved = self.listener.require(stage.name)
-                self.listener.save(stage.name, replace(saved, value=steadied(problem, saved.value, warm)))
+
+    def _measure(self, stage: Stage) -> None:
+        subjects = self._trained(stage) if stage.kind == "span" else self.subjects()
+        with subjects[0].problem.machine.working():
+            if stage.kind == "span":
+                measure_span(subjects, self.listener)
+            else:
+                estimate(subjects[stage.root], stage.name, self.listener)
 
     def _deadline(self, stage: Stage) -> float:
-        """The optimizations share what a time budget leaves after the estimate."""
+        """The states share what a time budget leaves after the estimates, and the lowest one's stages share its part."""
         choices = stage.choices
         if choices.optimizer.seconds == math.inf:
             return math.inf
         names = [own.name for own in self._of_kind("optimize")]
-        seconds = choices.optimizer.seconds - choices.estimate_seconds - _CLOSING_SECONDS
-        return seconds * (names.index(stage.name) + 1) / len(names)
+        estimates = 1 + len(self._of_kind("span")) + len(self._of_kind("state"))
+        seconds = choices.optimizer.seconds - estimates * choices.estimate_seconds - _CLOSING_SECONDS
+        states_done = stage.root + 1 if stage.root else (names.index(stage.name) + 1) / len(names)
+        return seconds * states_done / choices.states
 
     def _concluded(self, stage: Stage) -> Outcome:
-        problem = self.problem(stage)
+        subjects = self.subjects()
         work = {own.name: self.listener.require(own.name) for own in self.stages if own.kind != "result"}
         if stage.choices.estimate.error is not None and not stage.choices.sampler.is_exact:
-            pieces = [work[name].value for name in stage.needs]
-            training = work[self._of_kind("optimize")[-1].name].value
-            with problem.machine.working():
-                estimate(problem, "estimate0", self.listener, training, merged(pieces))
+            pieces = [work[own.name].value for own in self._of_kind("estimate")]
+            with subjects[0].problem.machine.working():
+                estimate(subjects[0], "estimate0", self.listener, merged(pieces))
             work["estimate0"] = self.listener.require("estimate0")
-        return self.world.on_root(lambda: conclude(problem, work))
+        return self.world.on_root(lambda: conclude(subjects, work))
 
     def _value(self, name: str) -> Any:
         return self.listener.require(name).value

@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,13 +40,19 @@ class Poll(NamedTuple):
     save: bool = False
     interruption: Interrupted | None = None
 
+    def obey(self, save: Callable[[], None]) -> None:
+        if self.save:
+            save()
+        if self.interruption:
+            raise self.interruption
+
 
 class Listener:
     """This one keeps the stages' work in memory and never asks to stop. All ranks make each call, in the same order."""
 
-    def __init__(self) -> None:
+    def __init__(self, kept: Mapping[str, Saved[Any]] | None = None) -> None:
         self._began = time.monotonic()
-        self._kept: dict[str, Saved[Any]] = {}
+        self._kept = dict(kept or {})
 
     def load(self, stage: str) -> Saved[Any] | None:
         """What was saved of a stage, finished or not."""

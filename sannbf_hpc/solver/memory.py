@@ -27,6 +27,11 @@ class Hardware(NamedTuple):
     backend: str | None = None
     memory: float | None = None
 
+    @property
+    def cpu_backend(self) -> str:
+        """For the work that rank 0 does on its host."""
+        return "torch" if self.backend == "torch" else "numba"
+
     @staticmethod
     def of(settings: Settings) -> "Hardware":
         device = "cpu" if settings.ansatz.backend == "numba" else settings.device

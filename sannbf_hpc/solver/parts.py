@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.estimators.configurations import candidates_among
 from sannbf_hpc.estimators.local_energy import LocalEnergy
 from sannbf_hpc.estimators.observables import Observables
 from sannbf_hpc.estimators.overlap import Samples, independent_shards
@@ -38,12 +39,17 @@ def energy_objective(problem: Problem) -> Energy:
     return Energy(LocalEnergy(problem.excitations, problem.hamiltonian.core_energy, choices.threshold), choices.guided)
 
 
-def observables_of(problem: Problem) -> Observables:
-    space = problem.prepared.space
-    samples_spins = problem.choices.orbitals.may_localize
-    return Observables(
-        problem.hamiltonian.sector, problem.choices.estimate, problem.of_holes, space.rotation, samples_spins
-    )
+def observables_of(problem: Problem, visited: Tensor | None = None) -> Observables:
+    """The leading configurations are sought among the `visited` determinants, or in all of a summed space."""
+    choices = problem.choices
+    sector = problem.hamiltonian.sector
+    candidates = None
+    if "leading_configurations" in choices.estimate.observables:
+        if choices.sampler.is_exact or visited is None:
+            visited = all_configurations(sector, problem.machine.device)
+        candidates = candidates_among(visited.to(problem.machine.device))
+    rotation = problem.prepared.space.rotation
+    return Observables(sector, choices.estimate, problem.of_holes, rotation, choices.orbitals.may_localize, candidates)
 
 
 def sampler_of(problem: Problem) -> Sampler:
@@ -98,6 +104,10 @@ def _penalty(problem: Problem, sampler: Sampler) -> OverlapPenalty:
     below = []
     for number, lower in enumerate(problem.below):
         state = lower_state(problem, lower)
-        shards = independent_shards(sampler, state, sampler.adopted(lower.walkers), problem.stream("lower", number))
-        below.append(SampledState(state, lower.energy, Samples.pooled(list(shards))))
+        if isinstance(sampler, WholeSpaceSampler):
+            samples = Samples.everywhere(problem.world, state, sampler.space)
+        else:
+            walkers = sampler.adopted(lower.walkers)
+            samples = Samples.pooled(list(independent_shards(sampler, state, walkers, problem.stream("lower", number))))
+        below.append(SampledState(state, lower.energy, samples))
     return OverlapPenalty(tuple(below), problem.choices.penalty)

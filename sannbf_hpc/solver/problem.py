@@ -54,7 +54,10 @@ class Machine:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`prepared` is of electrons. The properties are of the particles that are sampled, which may be holes."""
+    """`prepared` is of electrons. The properties are of the particles that are sampled, which may be holes.
+
+    `root` counts the states of this run that lie below, and `prepared` has this one's start and CI energies.
+    """
 
     machine: Machine
     choices: Choices
@@ -63,6 +66,7 @@ class Problem:
     mps: MatrixProductState | None = None
     module: torch.nn.Module | None = None
     below: tuple[LowerState, ...] = ()
+    root: int = 0
 
     @property
     def world(self) -> World:
@@ -104,4 +108,5 @@ class Problem:
         return Ansatz(shape, determinant_form(shape, spin), self.machine.kernels, precision, scales, module)
 
     def stream(self, *labels: str | int) -> Stream:
-        return Stream(self.choices.seed).child(*labels)
+        stream = Stream(self.choices.seed).child(*labels)
+        return stream.child("root", self.root) if self.root else stream

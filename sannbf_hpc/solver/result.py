@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from sannbf_hpc.estimators.error_bars import Measured
 from sannbf_hpc.estimators.extrapolation import Extrapolated
 from sannbf_hpc.estimators.summary import Sampling
@@ -26,6 +28,35 @@ class Pretraining(NamedTuple):
     start_energy_error: float
     start_fidelity: float
     start_fidelity_error: float
+
+
+class Radiation(NamedTuple):
+    """Of a molecule's state, in atomic units. The transition is from the lowest state."""
+
+    dipole: tuple[float, ...]
+    dipole_error: tuple[float, ...]
+    transition_dipole: tuple[float, ...]
+    transition_dipole_error: tuple[float, ...]
+    oscillator_strength: float
+    oscillator_strength_error: float
+
+
+@dataclass(frozen=True)
+class Level:
+    """One of several states. `gap` is its height above the lowest."""
+
+    energy: float
+    energy_error: float
+    gap: float
+    gap_error: float
+    variance: float
+    s2: float
+    s2_error: float
+    extrapolated: Extrapolated
+    irrep: str | int | None
+    converged: bool
+    warnings: tuple[str, ...]
+    radiation: Radiation | None = None
 
 
 @dataclass(frozen=True)
@@ -53,12 +84,22 @@ class Result:
     notes: tuple[str, ...] = ()
     excited: tuple[Below, ...] = ()
     pretrain: Pretraining | None = None
+    states: tuple[Level, ...] = ()
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A result with its arrays. `reached` has the campaign keys that adapted or that the machine decided."""
+    """A result with its arrays.
+
+    Attributes:
+        observables: By name. Those of a higher state have names such as "state2.rdm1".
+        reached: The campaign keys that adapted or that the machine decided.
+        occupations: The configurations that each "leading_configurations" has the weights of, under its name.
+        natural_orbitals: For a molecule, the sections of a Molden file.
+    """
 
     result: Result
     observables: dict[str, Measured]
     reached: dict[str, str | float]
+    occupations: dict[str, np.ndarray]
+    natural_orbitals: str | None

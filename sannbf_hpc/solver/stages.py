@@ -7,7 +7,8 @@ from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.choices import Choices
 from sannbf_hpc.solver.defaults import for_pretraining, resolved
 
-TRAININGS = ("pretrain", "optimize")
+TRAININGS = ("pretrain", "optimize", "excite")
+MEASUREMENTS = ("span", "estimate", "state")
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,11 @@ class Stage:
     @property
     def kind(self) -> str:
         return self.name.rstrip("0123456789")
+
+    @property
+    def root(self) -> int:
+        """The state that it works on, counted from 0."""
+        return int(self.name.removeprefix(self.kind)) - 1 if self.kind in ("excite", "state") else 0
 
 
 def stages_of(first: Settings, optimizations: list[Choices], electrons: Sector) -> list[Stage]:
@@ -48,11 +54,23 @@ def stages_of(first: Settings, optimizations: list[Choices], electrons: Sector) 
     for number, own in enumerate(optimizations, 1):
         stages.append(Stage(f"optimize{number}", tuple(needs), own))
         needs = [f"optimize{number}"]
-    return stages + measuring_stages(needs[0], optimizations[-1])
+    last = optimizations[-1]
+    if last.states > 1:
+        stages.append(Stage("roots", ("integrals",), last))
+    for number in range(2, last.states + 1):
+        stages.append(Stage(f"excite{number}", (needs[0], "roots"), last))
+        needs = [f"excite{number}"]
+    return stages + measuring_stages(needs[0], last)
 
 
 def measuring_stages(state: str, choices: Choices) -> list[Stage]:
-    """The pieces of an estimate of the stage named `state`, and the result."""
+    """What follows the last training, named `state`: the pieces of the lowest state's estimate, and the result.
+
+    Several states are first unmixed in their `span`, and each higher one has an estimate of its own.
+    """
+    span = [Stage("span", (state,), choices)] if choices.states > 1 else []
     count = 1 if choices.sampler.is_exact else choices.estimate.pieces
-    pieces = [Stage(f"estimate{number}", (state,), choices) for number in range(1, count + 1)]
-    return [*pieces, Stage("result", tuple(piece.name for piece in pieces), choices)]
+    names = [f"estimate{number}" for number in range(1, count + 1)]
+    names += [f"state{number}" for number in range(2, choices.states + 1)]
+    estimates = [Stage(name, ("span" if span else state,), choices) for name in names]
+    return [*span, *estimates, Stage("result", tuple(names), choices)]

@@ -1,6 +1,7 @@
 """The stages that change the network: pretraining and optimization."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -57,11 +58,7 @@ class Trainer:
                 self._save(training)
                 raise
             self._show(training.history)
-            poll = self.listener.poll()
-            if poll.save:
-                self._save(training)
-            if poll.interruption:
-                raise poll.interruption
+            self.listener.poll().obey(partial(self._save, training))
         self._save(self._assessed(replace(training, stop_reason=reason)))
 
     def _begun(self) -> Training:
@@ -125,8 +122,10 @@ class Trainer:
     def _stop_reason(self, training: Training) -> str | None:
         if training.progress.controls.setbacks > MOST_SETBACKS:
             return "ran away"
-        ci = None if self.problem.below else self.problem.prepared.ci
-        reason = stop_reason(self.problem.choices.optimizer, training.history, ci.variational if ci else np.inf)
+        ci = self.problem.prepared.ci
+        choices = self.problem.choices
+        is_following = choices.sampler.is_exact and self.steps_before > 0
+        reason = stop_reason(choices.optimizer, training.history, ci.variational if ci else np.inf, is_following)
         if reason is None and self.deadline < np.inf:
             is_late = any(self.problem.world.gather_objects(self.listener.seconds_spent() > self.deadline))
             return "time limit" if is_late else None
@@ -156,7 +155,7 @@ class Trainer:
         state = trained_state(problem, training)
         if self._target is None:
             overlaps = []
-            for number, lower in enumerate(problem.below):
+            for number, lower in enumerate(() if problem.root else problem.below):  # else the span has them
                 pair = [(state, progress.walkers), (lower_state(problem, lower), sampler.adopted(lower.walkers))]
                 overlaps.append(squared_overlap(problem.world, sampler, pair, problem.stream("overlap", number)))
             self.listener.note(f"{self.stage.name}: stopped at step {progress.step} ({training.stop_reason})")

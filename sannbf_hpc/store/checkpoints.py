@@ -16,7 +16,7 @@ from sannbf_hpc.settings.choices import AnsatzChoices
 from sannbf_hpc.settings.files import from_table
 from sannbf_hpc.settings.keys import Origin
 from sannbf_hpc.solver.values import LowerState, Piece, Training
-from sannbf_hpc.store.files import Record
+from sannbf_hpc.store.files import Record, prefixed, under
 from sannbf_hpc.store.history import history_from
 from sannbf_hpc.store.json_values import from_json, to_json
 from sannbf_hpc.store.migration import ansatz_of_format_1
@@ -25,14 +25,6 @@ from sannbf_hpc.store.records import spin_arrays, spin_from
 _DRAWS_AT_FULL_EFFORT = 200  # format 1 stored a share of a limit; the count adapts again from about there
 _CONTROLS = ("novelty", "damping", "momentum", "whitening", "setbacks", "grown_at")
 _FACTS = ("folder", "energy", "energy_error", "converged")
-
-
-def _prefixed(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {prefix + name: array for name, array in arrays.items()}
-
-
-def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
 def _walkers_record(walkers: Walkers) -> Record:
@@ -86,7 +78,7 @@ def training_record(training: Training) -> Record:
     arrays["history"] = np.array(training.history, float).reshape(-1, len(StepRecord._fields))
     for name in ("sound", "latest"):
         meta[name], earlier = _progress_record(getattr(training.fallback, name))
-        arrays |= _prefixed(f"{name}.", earlier)
+        arrays |= prefixed(f"{name}.", earlier)
     if training.fits:
         fit, start = training.fits
         meta["fit"] = fit._asdict() | {f"start_{name}": value for name, value in start._asdict().items()}
@@ -101,7 +93,7 @@ def training_from(record: Record) -> Training:
     fallback = Fallback.at(progress)
     if "sound" in meta:
         fallback = Fallback(
-            *(_progress_from(Record(meta[name], _under(f"{name}.", arrays))) for name in ("sound", "latest"))
+            *(_progress_from(Record(meta[name], under(f"{name}.", arrays))) for name in ("sound", "latest"))
         )
     fits = None
     if "fit" in meta:
@@ -130,7 +122,7 @@ def lower_record(states: tuple[LowerState, ...]) -> Record:
     for number, state in enumerate(states):
         meta, own = _walkers_record(state.walkers)
         own["average"] = state.parameters.cpu().numpy()
-        arrays |= _prefixed(f"{number}.", own | (spin_arrays(state.spin) if state.spin else {}))
+        arrays |= prefixed(f"{number}.", own | (spin_arrays(state.spin) if state.spin else {}))
         tables.append(meta | {name: getattr(state, name) for name in _FACTS} | {"ansatz": to_json(state.ansatz)})
     return Record({"states": tables}, arrays)
 
@@ -138,7 +130,7 @@ def lower_record(states: tuple[LowerState, ...]) -> Record:
 def lower_from(record: Record) -> tuple[LowerState, ...]:
     states = []
     for number, meta in enumerate(record.meta["states"]):
-        arrays = _under(f"{number}.", record.arrays)
+        arrays = under(f"{number}.", record.arrays)
         if "ansatz" in meta:
             ansatz = from_json(AnsatzChoices, meta["ansatz"])
         else:

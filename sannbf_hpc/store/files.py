@@ -23,6 +23,14 @@ class Record(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
+def prefixed(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
 class DamagedError(InputError):
     """A stored file is not what was written."""
 
@@ -75,9 +83,14 @@ def previous_of(path: Path) -> Path:
 
 
 def write_record(path: Path, record: Record, keep_previous: bool = False) -> None:
+    # Built in memory: HDF5 recovers badly from a write that fails halfway.
+    write_bytes(path, record_image(record), previous_of(path) if keep_previous else None)
+
+
+def record_image(record: Record) -> memoryview:
+    """The bytes of its file."""
     import h5py
 
-    # Built in memory: HDF5 recovers badly from a write that fails halfway.
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
         meta = json.dumps(record.meta)
@@ -85,14 +98,15 @@ def write_record(path: Path, record: Record, keep_previous: bool = False) -> Non
         file["meta.json"] = np.frombuffer(meta.encode(), np.uint8)
         for name, array in record.arrays.items():
             file[name] = array
-    write_bytes(path, image.getbuffer(), previous_of(path) if keep_previous else None)
+    return image.getbuffer()
 
 
-def read_record(path: Path) -> Record:
+def read_record(path: Path, image: bytes | None = None) -> Record:
+    """From the file, or from its `image`, for which `path` is only a name in messages."""
     import h5py
 
     try:
-        with path.open("rb") as stream, h5py.File(stream) as file:
+        with path.open("rb") if image is None else io.BytesIO(image) as stream, h5py.File(stream) as file:
             _check_format(path, int(file.attrs["format"]))
             arrays = {name: np.asarray(file[name][()]) for name in file}
             meta = arrays.pop("meta.json").tobytes().decode()

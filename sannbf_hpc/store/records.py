@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from sannbf_hpc.ci.energies import CiEnergies
+from sannbf_hpc.ci.energies import CiEnergies, Root
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.atomic import AtomicData
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.hamiltonian.symmetry import Symmetry
@@ -11,6 +12,8 @@ from sannbf_hpc.solver.values import Coupling, Dmrg, Prepared
 from sannbf_hpc.spin.function import SpinFunction
 from sannbf_hpc.store.files import Record
 from sannbf_hpc.store.json_values import from_json, to_json
+
+_ATOMIC_ARRAYS = ("dipole", "fixed_dipole", "molden_orbitals")
 
 
 def _present(**arrays: np.ndarray | None) -> dict[str, np.ndarray]:
@@ -45,6 +48,9 @@ def prepared_record(prepared: Prepared) -> Record:
         rotation=space.rotation,
         coefficients=space.coefficients,
     )
+    if space.atomic is not None:
+        meta["molden_basis"] = space.atomic.molden_basis
+        arrays |= {name: getattr(space.atomic, name) for name in _ATOMIC_ARRAYS}
     mean_field = prepared.mean_field
     for name, field in (("mean_field", mean_field), ("magnet", mean_field.broken_symmetry), ("start", prepared.start)):
         if field is not None:
@@ -61,6 +67,9 @@ def prepared_from(record: Record) -> Prepared:
             return None
         return MeanField(meta[f"{name}_energy"], arrays[f"{name}_alpha"], arrays[f"{name}_beta"], broken_symmetry)
 
+    atomic = None
+    if "molden_basis" in meta:
+        atomic = AtomicData(molden_basis=meta["molden_basis"], **{name: arrays[name] for name in _ATOMIC_ARRAYS})
     space = ActiveSpace(
         Hamiltonian(sector_from(meta), meta["core_energy"], arrays["one_body"], arrays["two_body"]),
         rotation=arrays.get("rotation"),
@@ -69,10 +78,25 @@ def prepared_from(record: Record) -> Prepared:
         notes=tuple(meta.get("notes", ())),
         symmetry=from_json(Symmetry, meta.get("symmetry")),
         filed_irrep=meta.get("filed_irrep"),
+        atomic=atomic,
     )
     mean_field = field("mean_field", field("magnet"))
     assert mean_field is not None
     return Prepared(space, mean_field, field("start"), from_json(CiEnergies, meta.get("ci")), meta.get("start_irrep"))
+
+
+def roots_record(roots: tuple[Root, ...]) -> Record:
+    tables = [{"ci": to_json(root.energies), "start_energy": root.start.energy} for root in roots]
+    arrays = {f"{n}.{spin}": getattr(root.start, spin) for n, root in enumerate(roots) for spin in ("alpha", "beta")}
+    return Record({"roots": tables}, arrays)
+
+
+def roots_from(record: Record) -> tuple[Root, ...]:
+    roots = []
+    for number, table in enumerate(record.meta["roots"]):
+        start = MeanField(table["start_energy"], record.arrays[f"{number}.alpha"], record.arrays[f"{number}.beta"])
+        roots.append(Root(from_json(CiEnergies, table["ci"]), start))
+    return tuple(roots)
 
 
 def spin_arrays(function: SpinFunction) -> dict[str, np.ndarray]:

@@ -22,9 +22,11 @@ _PACKAGES = ("numpy", "scipy", "torch", "numba", "h5py", "pyscf", "mpi4py")
 def outcome_record(outcome: Outcome, settings: Settings, choices: Choices) -> Record:
     """`meta["result"]` is result.json. The arrays are the observables."""
     table = to_json(outcome.result)
-    for name in ("excited", "pretrain"):
+    for name in ("excited", "pretrain", "states"):
         if not table[name]:
             del table[name]
+    for level in table.get("states", ()):
+        level.update(level.pop("radiation") or {})
     entries = {}
     arrays: dict[str, np.ndarray] = {}
     for name, measured in outcome.observables.items():
@@ -32,18 +34,22 @@ def outcome_record(outcome: Outcome, settings: Settings, choices: Choices) -> Re
         entry: dict[str, Any] = {"file": "observables.h5", "shape": measured.value.shape}
         if measured.value.size <= _LARGEST_IN_JSON:
             entry |= {part: array.tolist() for part, array in measured._asdict().items()}
-        if name == "group_spin_correlation":
+        if name.endswith("group_spin_correlation"):
             entry["groups"] = [group for group, _ in choices.estimate.groups or ()]
+        if name in outcome.occupations:
+            arrays[f"{name}.occupations"] = outcome.occupations[name]
+            entry["occupations"] = outcome.occupations[name].tolist()
         entries[name] = entry
     table["observables"] = entries
     table["settings"] = with_values(settings, _in_force(choices) | outcome.reached).as_table()
     table["versions"] = {"sannbf-hpc": __version__, "python": platform.python_version()}
     table["versions"] |= {name: importlib.metadata.version(name) for name in _PACKAGES}
-    return Record({"result": table}, arrays)
+    return Record({"result": table, "natural_orbitals": outcome.natural_orbitals}, arrays)
 
 
 def result_from(table: dict[str, Any]) -> Result:
-    return from_json(Result, table)
+    levels = [level | {"radiation": level if "dipole" in level else None} for level in table.get("states", ())]
+    return from_json(Result, table | {"states": levels})
 
 
 def _in_force(choices: Choices) -> dict[str, Any]:

@@ -1,0 +1,79 @@
+"""NEVPT2 for a finished CASCI or CASSCF of PySCF."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from pyscf import ao2mo
+from pyscf.lib import logger
+
+from sannbf_hpc.errors import InputError
+from sannbf_hpc.parallel import borrowed_threads
+from sannbf_hpc.perturbation.classes import OuterIntegrals
+from sannbf_hpc.perturbation.nevpt2 import nevpt2_correction
+from sannbf_hpc.pyscf.solver import Solver
+
+
+def nevpt2(mc: Any, root: int = 0, error: float = 4e-4, samples: int = 2_000_000) -> tuple[float, float]:
+    """Work out the strongly contracted NEVPT2 correction of a state that `Solver` has found.
+
+    It is summed exactly where the state was, and sampled otherwise. `mc` is left as it is. Each class's energy and any
+    warning go to its log.
+
+    Args:
+        mc: A CASCI or CASSCF whose `kernel` has run. It may be state-averaged.
+        root: Which of several states, counted from 0.
+        error: Sampling goes on until the error bar is below this, in hartree.
+        samples: The most for one class of perturbers.
+
+    Returns:
+        The correction, to be added to the state's energy, and its statistical error.
+
+    Raises:
+        InputError: `mc` has another solver, has not run, has frozen orbitals, or has no such root.
+    """
+    if not isinstance(getattr(mc, "fcisolver", None), Solver) or mc.ci is None:
+        raise InputError("`nevpt2` needs a CASCI or CASSCF that has run with `mc.fcisolver = Solver(mol)`.")
+    if getattr(mc, "frozen", None) is not None:
+        raise InputError("`nevpt2` correlates all orbitals. Set `mc.frozen = None` once the CASSCF has run.")
+    if not error > 0 or not samples > 0:
+        raise InputError("`nevpt2`: `error` and `samples` must be above 0.")
+    vectors = mc.ci if isinstance(mc.ci, list | tuple) or mc.ci.ndim > 2 else [mc.ci]
+    if not isinstance(root, Integral) or not 0 <= root < len(vectors):
+        raise InputError(f"`nevpt2`: root = {root!r}, but `mc` has {len(vectors)} state(s), counted from 0.")
+
+    solution, number = mc.fcisolver.read(vectors[root])
+    density = solution.density("rdm1", number)
+    orbitals, _, levels = mc.canonicalize(mc.mo_coeff, vectors[root], cas_natorb=False, casdm1=density, verbose=0)
+    integrals = _outer_integrals(mc, np.asarray(orbitals), levels, solution.rotation)
+    with borrowed_threads(solution.solver.world):
+        found = nevpt2_correction(solution.subjects[number], solution.states[number].energy, integrals, error, samples)
+
+    log = logger.new_logger(mc)
+    for name, energy in found.classes.items():
+        log.info("NEVPT2 class %-5s E = %.9f", name, energy)
+    log.note("NEVPT2 correction = %.9f +/- %.1e", found.energy, found.error)
+    for warning in (*solution.states[number].warnings, *found.warnings):
+        log.warn("%s", warning)
+    return found.energy, found.error
+
+
+def _outer_integrals(mc: Any, orbitals: np.ndarray, levels: np.ndarray, rotation: np.ndarray) -> OuterIntegrals:
+    filled = mc.ncore + mc.ncas
+    spaces = {"c": orbitals[:, : mc.ncore], "a": orbitals[:, mc.ncore : filled] @ rotation, "v": orbitals[:, filled:]}
+    bare = mc.get_hcore() + mc.get_veff(mc.mol, 2 * spaces["c"] @ spaces["c"].T)
+    fitting = getattr(mc._scf, "with_df", None) and getattr(mc, "with_df", None)
+
+    def one_body(letters: str) -> np.ndarray:
+        return spaces[letters[0]].T @ bare @ spaces[letters[1]]
+
+    def two_body(letters: str) -> np.ndarray:
+        blocks = [spaces[letter] for letter in letters]
+        shape = [block.shape[1] for block in blocks]
+        if 0 in shape:
+            return np.zeros(shape)
+        if fitting:
+            return fitting.ao2mo(blocks, compact=False).reshape(shape)
+        return ao2mo.general(mc.mol if mc._scf._eri is None else mc._scf._eri, blocks, compact=False).reshape(shape)
+
+    return OuterIntegrals(levels[: mc.ncore], levels[filled:], mc.ncas, one_body, two_body)

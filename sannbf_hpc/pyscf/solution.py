@@ -1,0 +1,164 @@
+"""The states of one call of the PySCF solver. What PySCF asks of them is measured when it asks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sannbf_hpc.errors import InputError
+from sannbf_hpc.estimators.observables import RDM2_BY_SPINS, SPIN_DENSITY_MATRIX
+from sannbf_hpc.estimators.summary import Sums
+from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
+from sannbf_hpc.parallel import World, borrowed_threads
+from sannbf_hpc.settings import Pretrain, Settings
+from sannbf_hpc.settings.keys import with_values
+from sannbf_hpc.solver import driver
+from sannbf_hpc.solver.defaults import resolved_stages, sharpened
+from sannbf_hpc.solver.estimation import Subject, estimate
+from sannbf_hpc.solver.listener import Listener, Saved
+from sannbf_hpc.solver.memory import Hardware, require_memory
+from sannbf_hpc.solver.result import Result
+from sannbf_hpc.solver.spectrum import measure_span, transitions_of
+from sannbf_hpc.solver.stages import Stage, stages_of
+
+#: Each can be had from the sums of any later one.
+_DENSITY_MATRICES = (SPIN_DENSITY_MATRIX, "rdm1", "rdm2", RDM2_BY_SPINS)
+_NOTHING_LEFT = 1 / 10  # of the tolerance
+_WORTH_MOVING = 1 / 40
+
+
+class Solution:
+    """`solver` has all its stages in memory. `steps` counts those of the lowest state since its first call."""
+
+    def __init__(self, solver: driver.Solver, is_delocalized: bool, steps: int) -> None:
+        self.solver = solver
+        self.is_delocalized = is_delocalized
+        self.steps = steps
+        self._measured: dict[int, tuple[tuple[str, ...], Sums]] = {}
+
+    @property
+    def result(self) -> Result:
+        return self.solver.outcome().result
+
+    @property
+    def states(self) -> Sequence[Any]:
+        """The figures of each, by the names that `Result` has for the lowest."""
+        return self.result.states or [self.result]
+
+    @property
+    def space(self) -> ActiveSpace:
+        return self.solver.listener.require("integrals").value.space
+
+    @property
+    def sector(self) -> Sector:
+        return self.space.hamiltonian.sector
+
+    @cached_property
+    def subjects(self) -> list[Subject]:
+        with borrowed_threads():
+            return self.solver.subjects()
+
+    def density(self, name: str, root: int) -> np.ndarray:
+        """One of the density matrices."""
+        if root not in self._measured or name not in self._measured[root][0]:
+            names = _DENSITY_MATRICES[: max(_DENSITY_MATRICES.index(name) + 1, 2)]
+            listener = Listener()
+            with borrowed_threads(self.solver.world):
+                estimate(self.subjects[root].measuring(*names), "densities", listener)
+            self._measured[root] = names, listener.require("densities").value.sums
+        names, sums = self._measured[root]
+        return self.subjects[root].measuring(*names).observables.values(sums)[name]
+
+    def transition_density(self, root: int, other: "Solution", other_root: int) -> np.ndarray:
+        """⟨root|a†_p a_q|other_root⟩."""
+        if other is self and root == other_root:
+            return self.density("rdm1", root)
+        if other is self:
+            return self.solver.outcome().observables["transition_rdm1"].value[root, other_root].copy()
+        own, theirs = (replace(sector, labels=(), irrep=0) for sector in (self.sector, other.sector))
+        if (own.orbitals, own.particles) != (theirs.orbitals, theirs.particles):
+            raise InputError("`trans_rdm1` needs two states of the same electrons and orbitals.")
+        if own.spin != theirs.spin:  # no spin-free operator joins them
+            return np.zeros((own.orbitals, own.orbitals))
+        pair = self.subjects[root], other.subjects[other_root]
+        if not np.allclose(self.rotation, other.rotation) or pair[0].problem.of_holes != pair[1].problem.of_holes:
+            raise InputError(
+                "`trans_rdm1`: these states were sampled in different orbitals. Find both in one call, with `nroots`."
+            )
+        listener = Listener()
+        with borrowed_threads(self.solver.world):
+            measure_span(pair, listener)
+        return transitions_of(pair[0].problem, listener.require("span").value).between_basis_states()[0, 1]
+
+    @property
+    def rotation(self) -> np.ndarray:
+        """The sampled orbitals, as columns over the caller's."""
+        return np.eye(self.sector.orbitals) if self.space.rotation is None else self.space.rotation
+
+    def in_orbitals(self, new: np.ndarray) -> "Solution":
+        """The same states, for a caller whose orbitals are now the columns of `new`."""
+        kept = self.solver.finished()
+        prepared = kept["integrals"].value
+        prepared = replace(prepared, space=replace(prepared.space, rotation=new.T @ self.rotation))
+        kept["integrals"] = replace(kept["integrals"], value=prepared)
+        del kept["result"]
+        rotated = Solution(_solved(replace(self.solver, listener=Listener(kept))), self.is_delocalized, self.steps)
+        rotated._measured = self._measured  # their sums are in the sampled orbitals
+        return rotated
+
+
+def solve(world: World, hamiltonian: Hamiltonian, settings: Settings, earlier: Solution | None) -> Solution:
+    """From the states of an `earlier` call, where they are of the same space."""
+    sector = hamiltonian.sector
+    if earlier is not None and (earlier.sector, len(earlier.states)) != (sector, settings.excited.states):
+        earlier = None
+    is_delocalized = earlier.is_delocalized if earlier else hamiltonian.is_delocalized
+    settings = sharpened(_last_stage_alone(settings) if earlier else settings, sector)
+    optimizations = resolved_stages(settings, sector, is_delocalized)
+    require_memory(optimizations, sector, Hardware.of(settings), world.size, world.local_size)
+    stages = stages_of(settings.stages()[0], optimizations, sector)
+    warm = earlier.solver.warm_start(earlier.steps) if earlier else None
+    solver = driver.Solver(world, stages, driver.Inputs(lambda: ActiveSpace(hamiltonian), warm=warm), Hardware.of(settings))
+    steps = earlier.steps if earlier else 0
+    if earlier is None or not optimizations[-1].sampler.is_exact:
+        return Solution(_solved(solver), is_delocalized, steps + solver.outcome().result.steps)
+
+    # States that only jitter would keep the caller's own iteration from ever converging, and an exact sum can tell.
+    tolerance = optimizations[-1].optimizer.tolerance
+    kept = Solution(_solved(replace(solver, listener=Listener(_unchanged(earlier, stages)))), is_delocalized, steps)
+    if all(state.energy - state.extrapolated.energy < _NOTHING_LEFT * tolerance for state in kept.states):
+        return kept
+    moved = Solution(_solved(solver), is_delocalized, steps + solver.outcome().result.steps)
+    gain = sum(old.energy - new.energy for old, new in zip(kept.states, moved.states, strict=True))
+    return kept if gain < _WORTH_MOVING * tolerance and moved.result.converged else moved
+
+
+def restored(world: World, stages: Sequence[Stage], hardware: Hardware, kept: dict[str, Saved[Any]]) -> driver.Solver:
+    """A solver that has all of its work but the result."""
+    inputs = driver.Inputs(lambda: kept["integrals"].value)
+    return _solved(driver.Solver(world, stages, inputs, hardware, Listener(kept)))
+
+
+def _solved(solver: driver.Solver) -> driver.Solver:
+    with borrowed_threads():
+        solver.solve()
+    return solver
+
+
+def _unchanged(earlier: Solution, stages: Sequence[Stage]) -> dict[str, Saved[Any]]:
+    """Its trainings as finished stages of a new call. Their histories were of another Hamiltonian."""
+    names = [stage.name for stage in stages if stage.kind in ("optimize", "excite")]
+    trainings = earlier.solver.warm_start(earlier.steps).trainings
+    return {
+        name: Saved(replace(training, history=[], stop_reason="converged"), True, 0.0, earlier.solver.world.size)
+        for name, training in zip(names, trainings, strict=True)
+    }
+
+
+def _last_stage_alone(settings: Settings) -> Settings:
+    """A warm start needs neither pretraining nor the narrower stages again."""
+    last = replace(settings.stages()[-1], pretrain=Pretrain())
+    return with_values(last, {"sampler.start": None}) if last.sampler.start == "mps" else last
