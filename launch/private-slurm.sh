@@ -44,6 +44,7 @@ SlurmdParameters=config_overrides
 ReturnToService=2
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=$(($(nproc --all) > 2 ? $(nproc --all) : 2))
 PartitionName=private Nodes=localhost Default=YES MaxTime=INFINITE State=UP
+PartitionName=hidden Nodes=localhost Hidden=YES MaxTime=INFINITE State=UP
 CONF
     slurmctld -f "$SLURM_CONF"
     slurmd -f "$SLURM_CONF" -N localhost
@@ -57,7 +58,7 @@ CONF
 }
 
 stop() {
-    timeout 10 scancel --partition=private --full --signal=KILL 2>/dev/null || true
+    timeout 10 scancel --user=root --full --signal=KILL 2>/dev/null || true
     for daemon in slurmd slurmctld munged; do
         pid=$(cat "$dir/$daemon.pid" 2>/dev/null) || continue
         # A pid file left by a crash may by now name another program.

@@ -42,8 +42,9 @@ class Run:
         result: Its result.json.
     """
 
-    def __init__(self, folder: str | os.PathLike[str], network: Network | None = None) -> None:
+    def __init__(self, folder: str | os.PathLike[str], network: Network | None = None, comm: Any = None) -> None:
         self.folder = Path(folder)
+        self._comm = comm
         self._store = RunFolder(self.folder)
         self._plan = stored_plan(self._store)
         if not self._store.result_path.exists():
@@ -55,6 +56,10 @@ class Run:
             from sannbf_hpc.solver.user_network import stored_network
 
             self._module = stored_network(self._choices, self._plan.electrons, network)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For Parsl, which sends it to the apps that depend on it. Kernels and ranks stay behind."""
+        return {name: value for name, value in vars(self).items() if name != "_subjects"} | {"_comm": None}
 
     @property
     def energy(self) -> float:
@@ -125,7 +130,7 @@ class Run:
             InputError: A name or key is unknown, or would make another state.
         """
         overrides = [("estimate.observables", observables), *(settings or {}).items()]
-        world = World.launched()
+        world = World.of(self._comm)
         with world.failing_together(), borrowed_threads():
             estimate_again(world, self._store, overrides, Silent(), self._module)
         self.result = result = read_json(self._store.result_path)
@@ -156,18 +161,19 @@ class Run:
         return [Subject.trained(solver.problem(stage), solver.listener.require(stage.name).value)]
 
 
-def load(folder: str | os.PathLike[str], network: Network | None = None) -> Run:
+def load(folder: str | os.PathLike[str], network: Network | None = None, comm: Any = None) -> Run:
     """Open a finished run.
 
     Args:
         folder: The run's folder.
         network: The module that the run had, if `amplitudes` or `measure` is to be used. Its values come from the
             folder.
+        comm: As for `run`: the ranks that share the work of `measure`.
 
     Raises:
         InputError: The folder holds no result, or `network` is another one.
     """
-    return Run(folder, network)
+    return Run(folder, network, comm)
 
 
 def run(
@@ -175,6 +181,7 @@ def run(
     out: str | os.PathLike[str],
     settings: Mapping[str, Any] | None = None,
     network: Network | None = None,
+    comm: Any = None,
 ) -> Run:
     """Run a campaign, as `sannbf run PATH --out OUT` does. The same call again resumes it.
 
@@ -184,6 +191,8 @@ def run(
         settings: Campaign keys, dotted or nested, over those of the file.
         network: A torch module from spatial occupations [B, K] to orbitals [B, K, N], or a function of (K, N) that
             makes one.
+        comm: The mpi4py communicator whose ranks share this run, and all make this call. By default it has every
+            rank that the launcher started. `MPI.COMM_SELF` gives each a run of its own.
 
     Returns:
         The finished run.
@@ -192,10 +201,10 @@ def run(
         InputError: The input, a key or the folder cannot be used.
         SannbfError: The run could not go on, or was asked to stop. What was saved is whole.
     """
-    world = World.launched()
+    world = World.of(comm)
     with world.failing_together():
         loaded = world.on_root(lambda: load_settings(Path(path), list((settings or {}).items())))
-        return _run(world, loaded, out, network)
+        return _run(world, comm, loaded, out, network)
 
 
 def run_arrays(
@@ -207,6 +216,7 @@ def run_arrays(
     core_energy: float = 0.0,
     settings: Mapping[str, Any] | None = None,
     network: Network | None = None,
+    comm: Any = None,
 ) -> Run:
     """As `run`, for a Hamiltonian that is given as arrays.
 
@@ -219,6 +229,7 @@ def run_arrays(
         core_energy: Added to every energy.
         settings: Campaign keys, dotted or nested.
         network: As for `run`.
+        comm: As for `run`.
 
     Returns:
         The finished run.
@@ -227,15 +238,20 @@ def run_arrays(
         InputError: The arrays, a key or the folder cannot be used.
         SannbfError: The run could not go on, or was asked to stop. What was saved is whole.
     """
-    world = World.launched()
+    world = World.of(comm)
     with world.failing_together():
         loaded = settings_without_system(settings or {})
         space = ActiveSpace(hamiltonian_from_arrays(one_body, two_body, electrons, spin, core_energy))
-        return _run(world, loaded, out, network, GivenIntegrals(space, loaded.system.orbitals == "localized"))
+        return _run(world, comm, loaded, out, network, GivenIntegrals(space, loaded.system.orbitals == "localized"))
 
 
 def _run(
-    world: World, settings: Settings, out: str | os.PathLike[str], network: Network | None, source: Source | None = None
+    world: World,
+    comm: Any,
+    settings: Settings,
+    out: str | os.PathLike[str],
+    network: Network | None,
+    source: Source | None = None,
 ) -> Run:
     def sector() -> Sector:
         nonlocal source
@@ -249,4 +265,4 @@ def _run(
 
             settings, module = with_network(world, settings, world.on_root(sector), network)
         run_campaign(world, settings, RunFolder(Path(out)), Silent(), source, module)
-    return Run(out, module)
+    return Run(out, module, comm)

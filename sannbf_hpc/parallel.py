@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
+from sannbf_hpc import launcher
 from sannbf_hpc.errors import InputError, SannbfError
 
 if TYPE_CHECKING:
@@ -20,49 +21,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
 _PATIENCE = 5.0  # seconds for the other ranks to meet the same failure
-_LAUNCHER_PREFIXES = ("OMPI_", "PMI_", "PMIX_", "MV2_COMM", "HYDRA_", "HYDI_", "MPI_LOCAL", "SLURM_STEP")
-_CONTROL_GROUPS = Path("/sys/fs/cgroup")
-_OWN_CONTROL_GROUPS = Path("/proc/self/cgroup")
-
-
-def _first_number(names: tuple[str, ...]) -> int | None:
-    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
-
-
-def launcher_rank() -> int:
-    """This process's rank according to mpirun or srun, without starting MPI."""
-    return _first_number(_RANK_VARIABLES) or 0
-
-
-def environment_without_launcher() -> dict[str, str]:
-    """The environment for a child process that must not take itself for a rank."""
-    return {name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER_PREFIXES)}
-
-
-def available_cores() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
-
-
-def host_memory() -> float:
-    """The machine's memory in bytes, or the lowest limit of this process's control groups, where a job's lies."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    groups = ["0::/"]
-    with suppress(OSError):
-        groups += _OWN_CONTROL_GROUPS.read_text().splitlines()
-    for _, controllers, name in (group.split(":", 2) for group in groups):
-        if controllers not in ("", "memory"):
-            continue
-        own = Path(name.lstrip("/"))
-        for folder in (own, *own.parents):
-            file = _CONTROL_GROUPS / controllers / folder / ("memory.limit_in_bytes" if controllers else "memory.max")
-            with suppress(OSError, ValueError):
-                limits.append(int(file.read_text()))
-    return min(limits)
 
 
 @contextmanager
@@ -99,28 +58,57 @@ class World:
 
     def __init__(self, communicator: Any = None) -> None:
         self._comm = communicator
-        self.rank, self.size, self.local_rank, self.local_size = 0, 1, 0, 1
-        mine = available_cores()
-        neighbours = [mine]
+        self.rank = 0
+        self.size = 1
+        self.local_size = 1
+        self.local_rank = 0
         self._device_buffers = False
+        mine = launcher.available_cores()
+        sharing = 1
         if communicator is not None:
             from mpi4py import MPI
 
-            self.rank, self.size = communicator.rank, communicator.size
+            self.rank = communicator.rank
+            self.size = communicator.size
             host = communicator.Split_type(MPI.COMM_TYPE_SHARED)
-            self.local_rank, self.local_size = host.rank, host.size
-            neighbours = host.allgather(mine)
-            self._device_buffers = _mpi_is_cuda_aware()
-        self.threads = max(1, len(mine) // sum(bool(mine & cores) for cores in neighbours))
-        if asked := _first_number(("OMP_NUM_THREADS",)):
+            self.local_rank = host.rank
+            self.local_size = host.size
+            sharing = sum(bool(mine & cores) for cores in host.allgather(mine))
+            host.Free()
+            self._device_buffers = mpi_is_cuda_aware()
+        if launcher.local_size() > self.local_size and (launcher.launcher_size() or 1) > self.size:
+            # The launcher has put processes of other communicators on this host too.
+            self.local_rank = launcher.local_rank()
+            self.local_size = launcher.local_size()
+            sharing = launcher.processes_sharing_cores()
+        self.threads = max(1, len(mine) // sharing)
+        if asked := launcher.first_number("OMP_NUM_THREADS"):
             self.threads = min(self.threads, asked)
+
+    @staticmethod
+    def of(communicator: Any) -> World:
+        """The ranks of a caller's own communicator, or for None all that the launcher started.
+
+        Raises:
+            InputError: It is no intracommunicator, or this process is not in it.
+        """
+        if communicator is None:
+            return World.launched()
+        MPI = sys.modules.get("mpi4py.MPI")
+        if MPI is None or not isinstance(communicator, MPI.Intracomm) or not communicator:
+            raise InputError("`comm` must be an mpi4py communicator that this process is in, such as MPI.COMM_SELF.")
+        launcher.take_own_cores()
+        _require_launchers_library(MPI)
+        return World(communicator if communicator.size > 1 else None)
 
     @staticmethod
     def launched() -> World:
         """The world that the launcher started, checked against what MPI reports."""
-        expected = _first_number(_SIZE_VARIABLES)
+        launcher.take_own_cores()
+        expected = launcher.launcher_size()
         if expected == 1 or (expected is None and "PMIX_RANK" not in os.environ):
             return World()
+        _choose_gpu_before_mpi()
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError, OSError) as error:
@@ -128,17 +116,19 @@ class World:
                 f"Started on several ranks, but no MPI library loads ({str(error).splitlines()[0]}). "
                 "Load your cluster's MPI module, or install this package with its `mpi` extra."
             ) from None
-        size = MPI.COMM_WORLD.size
-        if size != (expected or size) or launcher_rank() >= size:
-            library = " ".join(MPI.Get_library_version().splitlines()[0].split())
-            raise InputError(
-                f"The launcher started {expected or 'several'} processes, but MPI sees {size}: mpi4py uses "
-                f"{library}, which is not the launcher's MPI. Use that library's own mpiexec, or set "
-                "MPI4PY_LIBMPI to the launcher's library. Nothing was written."
-            )
+        _require_launchers_library(MPI)
         world = World(MPI.COMM_WORLD)  # a collective, so by now every rank of this host has attached
         _unlink_shared_segments()
         return world
+
+    @property
+    def library(self) -> str | None:
+        """The MPI in use."""
+        return None if self._comm is None else _library_name(sys.modules["mpi4py.MPI"])
+
+    @property
+    def takes_device_buffers(self) -> bool:
+        return self._device_buffers
 
     @property
     def is_root(self) -> bool:
@@ -156,7 +146,7 @@ class World:
         """
         import torch
 
-        cores = available_cores()
+        cores = launcher.available_cores()
         if sys.platform != "linux" or not 1 < self.threads == len(cores):
             yield
             return
@@ -192,6 +182,8 @@ class World:
             return torch.device("cpu")
         device = torch.device("cuda", self.local_rank % gpus)
         torch.cuda.set_device(device)
+        torch.backends.cuda.matmul.allow_tf32 = False  # its ten bits would drown the Gram matrix's damping
+        torch.backends.cudnn.allow_tf32 = False
         return device
 
     def sum(self, tensor: torch.Tensor) -> torch.Tensor:
@@ -320,13 +312,42 @@ def _buffer(tensor: torch.Tensor) -> Any:
     return tensor if tensor.is_cuda else tensor.numpy()
 
 
-def _mpi_is_cuda_aware() -> bool:
+def _library_name(MPI: Any) -> str:
+    return " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split()).strip("\0")
+
+
+def _require_launchers_library(MPI: Any) -> None:
+    expected = launcher.launcher_size()
+    size = MPI.COMM_WORLD.size
+    if size != (expected or size) or launcher.launcher_rank() >= size:
+        raise InputError(
+            f"The launcher started {expected or 'several'} processes, but MPI sees {size}: mpi4py uses "
+            f"{_library_name(MPI)}, which is not the launcher's MPI. Use that library's own mpiexec, or set "
+            "MPI4PY_LIBMPI to the launcher's library. Nothing was written."
+        )
+
+
+def _choose_gpu_before_mpi() -> None:
+    """A CUDA-aware MPI binds to the device that is current when it starts, which would be the first for all ranks."""
+    if launcher.visible_gpus():
+        import torch
+
+        if count := torch.cuda.device_count():
+            torch.cuda.set_device(launcher.local_rank() % count)
+
+
+def mpi_is_cuda_aware() -> bool:
     """Ask the loaded library; SANNBF_CUDA_AWARE_MPI=0 or 1 overrides its answer."""
     import ctypes
 
     from mpi4py import MPI
 
-    if (forced := _first_number(("SANNBF_CUDA_AWARE_MPI",))) is not None:
+    if (forced := launcher.first_number("SANNBF_CUDA_AWARE_MPI")) is not None:
         return bool(forced)
+    vendor, version = MPI.get_vendor()
+    # Before version 5 it answers how it was built, even where that support is switched off.
+    is_switched_on = os.environ.get("OMPI_MCA_opal_cuda_support", "").lower() in ("1", "true")  # noqa: SIM112
+    if vendor == "Open MPI" and version[0] < 5 and not is_switched_on:
+        return False
     query = getattr(ctypes.CDLL(MPI.__file__), "MPIX_Query_cuda_support", None)
     return query is not None and query() == 1

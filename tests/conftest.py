@@ -18,6 +18,6 @@ def data():
     return Path(os.environ["SANNBF_DATA"]).resolve()
 
 
-@pytest.fixture(params=["numba", "torch"])
+@pytest.fixture(params=["numba", "torch", "warp"])
 def backend(request):
     return request.param

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,12 +10,14 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from click.testing import CliRunner
 from pyscf import ao2mo, fci
 
 from sannbf_hpc.ansatz.backflow import split_blocks
 from sannbf_hpc.cli import commands
+from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
 from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
 from sannbf_hpc.hamiltonian.mean_field import MeanField
@@ -22,16 +25,18 @@ from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.bits import pack, unpack
-from sannbf_hpc.optimize.safeguards import finite_step
+from sannbf_hpc.optimize.progress import Controls, Progress
+from sannbf_hpc.optimize.safeguards import Fallback, finite_step
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import System
 from sannbf_hpc.settings.files import settings_without_system
 from sannbf_hpc.solver.defaults import resolved
+from sannbf_hpc.solver.estimation import Subject
 from sannbf_hpc.solver.memory import Hardware
-from sannbf_hpc.solver.parts import first_state
+from sannbf_hpc.solver.parts import first_state, sampler_of
 from sannbf_hpc.solver.preparation import couple, flips_of
 from sannbf_hpc.solver.problem import Machine, Problem
-from sannbf_hpc.solver.values import Prepared
+from sannbf_hpc.solver.values import Prepared, Training
 
 CPU = torch.device("cpu")
 ROOT = Path(__file__).parent.parent
@@ -99,6 +104,14 @@ def without_backflow(problem, orbitals=None):
     if orbitals is not None:
         output_layer[-1] = torch.tensor(orbitals.ravel())
     return state.with_parameters(parameters)
+
+
+def subject_of(problem, state, walkers=None):
+    """As if a training had ended there, with ten draws and half the control variate."""
+    walkers = walkers or sampler_of(problem).start(state, problem.stream("start"))
+    values = state.parameters, state.parameters, state.parameters[None]
+    progress = Progress(0, state.shape.hidden, *values, walkers, Controls(DrawPlan(10, control=0.5)))
+    return Subject.trained(problem, Training(progress, [], Fallback.at(progress), ""))
 
 
 def stepped(optimization, progress, world=None):
@@ -203,6 +216,12 @@ def here(*words, status=0):
     done = CliRunner().invoke(commands, list(map(str, words)), catch_exceptions=False)
     assert done.exit_code == status, done.output
     return done
+
+
+def require(*programs):
+    missing = [name for name in programs if not shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin")]
+    if missing or os.geteuid():
+        pytest.skip(f"needs root and {', '.join(programs)}")
 
 
 def wait_for(condition, seconds=200):

@@ -40,11 +40,11 @@ class Backflow(State):
     """
 
     def unprojected(self, configurations: Tensor) -> Amplitudes:
-        return self.kernels.amplitudes(self._network, self.form, configurations)
+        return self.kernels.amplitudes(self.network, self.form, configurations)
 
     def frozen(self, configurations: Tensor) -> FrozenOrbitals:
         """To first order the Jastrow factor only scales each orbital's row, so the frozen state has that too."""
-        network = self._network
+        network = self.network
         size = self.shape.sector.orbitals
         orbitals = network_orbitals(network, self.form.network_input(configurations))
         if network.jastrow is not None:
@@ -105,7 +105,7 @@ class Backflow(State):
         return (blocks[0].view(3, 3), blocks[1:]) if self.shape.spin_adapted else (None, blocks)
 
     @cached_property
-    def _network(self) -> Perceptron:
+    def network(self) -> Perceptron:
         """The embedding and the first layer, folded into what each set bit adds."""
         embedding, (first, *rest) = self._weights(torch.float64)
         if embedding is None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.ansatz.state import Measurable
-from sannbf_hpc.kernels.interface import Amplitudes, FrozenOrbitals, Kernels
+from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, FrozenOrbitals, Kernels
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,10 @@ class Superposition:
     @property
     def shape(self) -> Shape:
         return self.basis.states[self.leading].shape
+
+    @property
+    def form(self) -> DeterminantSum:
+        return self.basis.states[self.leading].form
 
     @property
     def kernels(self) -> Kernels:

@@ -4,14 +4,15 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Protocol
 
+from sannbf_hpc.campaign.rescue import Rescue
 from sannbf_hpc.errors import Interrupted
 from sannbf_hpc.parallel import World
 from sannbf_hpc.solver.listener import Poll, Status
-from sannbf_hpc.store.folder import locked
+from sannbf_hpc.store.locks import locked
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
@@ -36,6 +37,7 @@ class Control:
     def __init__(self, world: World, walltime: float | None = None) -> None:
         self._world = world
         self._reason = ""
+        self.rescue = Rescue()
         self._last_save = self._last_poll = time.monotonic()
         self._deadline = self._last_save + (walltime or float("inf"))
 
@@ -47,7 +49,8 @@ class Control:
         caught = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
         earlier = [signal.signal(number, remember) for number in caught]
         try:
-            yield
+            with self.rescue.listening() if caught else nullcontext():
+                yield
         finally:
             for number, handler in zip(caught, earlier, strict=True):
                 signal.signal(number, handler)
@@ -67,6 +70,11 @@ class Control:
     @property
     def is_signalled(self) -> bool:
         return bool(self._reason)
+
+    @property
+    def is_warned_of_time(self) -> bool:
+        """Batch scripts have the scheduler send SIGUSR1 shortly before their wall time ends."""
+        return self._reason == signal.SIGUSR1.name
 
     def stop_if_signalled(self) -> None:
         """For work on one rank that has nothing to save."""

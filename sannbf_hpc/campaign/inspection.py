@@ -6,7 +6,7 @@ from typing import Any
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.hamiltonian.sources import open_source
-from sannbf_hpc.parallel import host_memory
+from sannbf_hpc.launcher import host_memory
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.solver.defaults import resolved_stages
 from sannbf_hpc.solver.memory import GIB, Hardware, plan_memory, shape_of

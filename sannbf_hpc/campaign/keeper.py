@@ -10,6 +10,7 @@ from typing import Any
 from sannbf_hpc.campaign.continuation import changed_tuning, predecessor
 from sannbf_hpc.campaign.control import Control, Reporter, holding
 from sannbf_hpc.campaign.plan import TUNING, Plan, PlannedStage
+from sannbf_hpc.campaign.status import read_status
 from sannbf_hpc.errors import InputError, Interrupted, SannbfError, StorageError
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings.keys import with_values
@@ -75,24 +76,26 @@ class Keeper(Listener):
         return self._kept[stage]
 
     def save(self, stage: str, saved: Saved[Any]) -> None:
-        planned = self._plan[stage]
-
-        def write() -> None:
-            resumes = planned.kind in (*TRAININGS, *MEASUREMENTS)
-            write_record(planned.output(self._folder), self._record(planned, saved), keep_previous=resumes)
-
+        self._control.rescue.hold(None)
         self._kept.pop(stage, None)
-        self._world.on_root(write)
+        self._world.on_root(lambda: self._write(self._plan[stage], saved))
+
+    def offer(self, stage: str, saved: Saved[Any]) -> None:
+        if self._world.is_root:
+            self._control.rescue.hold(lambda: self._write(self._plan[stage], saved))
 
     @contextlib.contextmanager
     def running(self, stage: str) -> Iterator[None]:
         """Holds the stage's lock. A failure is left in its status.json."""
         path = self._folder.stage_path(self._plan[stage].label)
         with holding(self._world, path):
+            had_no_time = read_status(path).get("had_no_time", False)
             self._write_status(stage)
             try:
                 yield
             except Interrupted:
+                if stage == "dmrg" and any(self._world.gather_objects(self._control.is_warned_of_time)):
+                    self._give_up_unless_first(stage, had_no_time)
                 raise
             except Exception as error:
                 is_foreseen = isinstance(error, SannbfError)
@@ -103,6 +106,19 @@ class Keeper(Listener):
                     if self._world.is_root and not log.exists():  # a submitted job has its whole output there
                         log.write_text(f"Error: {cause}\n" if is_foreseen else traceback.format_exc())
                 raise
+            finally:
+                self._control.rescue.hold(None)
+
+    def _give_up_unless_first(self, stage: str, had_no_time: bool) -> None:
+        """A stage without checkpoints that has outlasted a whole job would be requeued for ever."""
+        if not self._world.on_root(lambda: had_no_time):
+            return self._write_status(stage, had_no_time=True)
+        cause = (
+            "DMRG keeps no checkpoint, and has not ended in two jobs running. Raise the wall time, or lower "
+            "`pretrain.bond_dimension` or `pretrain.sweeps`."
+        )
+        self._write_status(stage, cause=cause, had_no_time=True)
+        raise SannbfError(cause) from None
 
     @contextlib.contextmanager
     def scratch(self, stage: str) -> Iterator[Path]:
@@ -129,6 +145,10 @@ class Keeper(Listener):
 
     def _read(self, stage: PlannedStage) -> Record | None:
         return read_newest(stage.output(self._folder), lambda text: self.note(f"Warning: {text}"))
+
+    def _write(self, stage: PlannedStage, saved: Saved[Any]) -> None:
+        resumes = stage.kind in (*TRAININGS, *MEASUREMENTS)
+        write_record(stage.output(self._folder), self._record(stage, saved), keep_previous=resumes)
 
     def _record(self, stage: PlannedStage, saved: Saved[Any]) -> Record:
         if stage.kind == "result":

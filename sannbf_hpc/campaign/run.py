@@ -179,7 +179,9 @@ def latest_state(folder: RunFolder, plan: Plan) -> tuple[PlannedStage, int]:
     for stage in reversed(plan.of_kind("excite")[-1:] or plan.of_kind("optimize")):
         if (record := read_newest(stage.output(folder))) is not None:
             return stage, record.meta["step"]
-    raise InputError(f"{folder.path}: holds no optimized state yet, or not all of several. Give the `run` or `submit` command again.")
+    raise InputError(
+        f"{folder.path}: holds no optimized state yet, or not all of several. Give the `run` or `submit` command again."
+    )
 
 
 def _measuring_plan(world: World, folder: RunFolder, assignments: Sequence[Assignment]) -> Plan:

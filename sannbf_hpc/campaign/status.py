@@ -1,5 +1,6 @@
 """The state of each stage, read from the folder alone, so also while a run goes on."""
 
+import contextlib
 import math
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ from sannbf_hpc.errors import InputError
 from sannbf_hpc.estimators.error_bars import recent_energy
 from sannbf_hpc.estimators.history import trace
 from sannbf_hpc.store.files import read_json, read_newest
-from sannbf_hpc.store.folder import RunFolder, is_locked
+from sannbf_hpc.store.folder import RunFolder
 from sannbf_hpc.store.history import history_from
+from sannbf_hpc.store.locks import is_locked
 
 
 def read_status(stage_path: Path) -> dict[str, Any]:
@@ -18,6 +20,26 @@ def read_status(stage_path: Path) -> dict[str, Any]:
         return read_json(stage_path / "status.json")
     except InputError:
         return {}
+
+
+def read_jobs(stage_path: Path) -> list[dict[str, Any]]:
+    """A submitted stage's jobs: each has the scheduler's `id`, and how it `ended` where a driver has asked."""
+    try:
+        return read_json(stage_path / "jobs.json")["jobs"]
+    except InputError:
+        return []
+
+
+def schedulers_words(stage_path: Path) -> str | None:
+    """What the scheduler said of the last job's end."""
+    for job in read_jobs(stage_path)[-1:]:
+        told = [job.get("ended")]
+        with contextlib.suppress(OSError):
+            lines = (stage_path / "scheduler.log").read_text(errors="replace").splitlines()
+            told += [line.strip() for line in lines if job["id"] in line or "PBS: job killed" in line][-1:]
+        if any(told):
+            return f"job {job['id']}: " + "; ".join(filter(None, told))
+    return None
 
 
 def run_status(folder: RunFolder) -> dict[str, Any]:
@@ -55,5 +77,7 @@ def _stage_status(folder: RunFolder, stage: PlannedStage) -> dict[str, Any]:
         "energy": live.get("energy", energy) if state == "running" or energy is None else energy,
         "seconds_left": live.get("seconds_left") if state == "running" else None,
         "cause": live.get("cause") if state == "failed" else None,
+        "jobs": [job["id"] for job in read_jobs(path)],
+        "scheduler": schedulers_words(path) if state in ("failed", "stopped", "waiting") else None,
         "log": str(path / "stage.log") if (path / "stage.log").exists() else None,
     }

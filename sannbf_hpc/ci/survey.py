@@ -220,7 +220,7 @@ def _growing(ci: SelectedCI, first_space: np.ndarray, least_elements: float, cou
 
 
 def _energies(states: States, earlier: list[States], rank: int = 0) -> CiEnergies:
-    """Of the state with `rank` below it. The error is what the last enlargement changed, or a share of the correction."""
+    """With `rank` states below. The error is what the last enlargement changed, or a share of the correction."""
     estimates = [float(np.sort(own.energies + own.corrections)[: rank + 1][-1]) for own in (*earlier[-1:], states)]
     variational = float(np.sort(states.energies)[rank])
     correction = variational - estimates[-1]

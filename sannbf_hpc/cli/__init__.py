@@ -23,7 +23,7 @@ def commands() -> None:
 
 for command in (tools.template, tools.inspect, running.run, running.estimate, running.ladder):
     commands.add_command(command)
-for command in (tools.spin, tools.report, cluster.submit, cluster.status, cluster.stage):
+for command in (tools.spin, tools.report, cluster.selftest, cluster.submit, cluster.status, cluster.stage):
     commands.add_command(command)
 
 

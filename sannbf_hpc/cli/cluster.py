@@ -1,4 +1,4 @@
-"""The commands for pipelines: submit, status, and the worker that each job runs."""
+"""The commands for clusters: selftest, submit, status, and the worker that each job runs."""
 
 import contextlib
 import json
@@ -18,7 +18,7 @@ from sannbf_hpc.cli.shared import (
     print_table,
     set_option,
 )
-from sannbf_hpc.errors import SannbfError
+from sannbf_hpc.errors import InputError, SannbfError
 
 
 def _cell(value: object) -> str:
@@ -47,7 +47,7 @@ def submit(
         from sannbf_hpc.cluster.runs import COLUMNS, planned_runs, table_csv
         from sannbf_hpc.cluster.site import load_site
         from sannbf_hpc.store.files import write_bytes, write_json
-        from sannbf_hpc.store.folder import locked
+        from sannbf_hpc.store.locks import locked
 
         site, is_single = load_site(site_path), len(inputs) == 1 and not scans
         if not dry_run:
@@ -94,16 +94,43 @@ def status(folder: Path, as_json: bool) -> None:
             return
         for run in runs:
             click.echo("{folder}: {system}: {state}".format(**run))
-            rows = [["stage", "state", "step", "energy", "left"]]
+            rows = [["stage", "state", "step", "energy", "left", "job"]]
             for stage in run["stages"]:
                 step = "/".join(str(stage[name]) for name in ("step", "steps") if stage[name] is not None)
-                rows.append(
-                    [stage["name"], stage["state"], step, _cell(stage["energy"]), time_left(stage["seconds_left"])]
-                )
+                figures = step, _cell(stage["energy"]), time_left(stage["seconds_left"])
+                rows.append([stage["name"], stage["state"], *figures, "".join(stage["jobs"][-1:])])
             print_table(rows)
             for stage in run["stages"]:
                 if stage["cause"]:
                     click.echo("{name} failed: {cause}\nLog: {log}".format(**stage))
+                elif stage["scheduler"]:
+                    click.echo("{name}: {scheduler}".format(**stage))
+
+
+@click.command()
+@set_option
+@json_option
+def selftest(assignments: tuple[str, ...], as_json: bool) -> None:
+    """Show each rank's cores and GPU, check its kernels and MPI, and time a step.
+
+    Run it alone, or under mpirun or srun. It takes the keys `device` and `ansatz.backend`, and exits with 0 only if
+    every check passes.
+    """
+    with on_ranks() as world:
+        from sannbf_hpc.settings.files import assigned_keys, parse_assignment, settings_without_system
+        from sannbf_hpc.solver.memory import Hardware
+
+        if others := set(assigned_keys(assignments)) - {"device", "ansatz.backend"}:
+            raise InputError(f"--set {min(others)}: `selftest` takes only `device` and `ansatz.backend`.")
+        hardware = Hardware.of(settings_without_system(dict(map(parse_assignment, assignments))))
+
+        from sannbf_hpc.selftest import selftest
+
+        report = selftest(world, hardware, lambda line: click.echo(line, err=as_json) if world.is_root else None)
+        if world.is_root:
+            click.echo(json.dumps(report, indent=1) if as_json else "All is right." if report["passed"] else "FAILED")
+        if not report["passed"]:
+            world.exit_together(1)
 
 
 @click.command(hidden=True)

@@ -9,7 +9,8 @@ from pathlib import Path
 import click
 
 from sannbf_hpc.errors import Interrupted, SannbfError
-from sannbf_hpc.parallel import World, launcher_rank
+from sannbf_hpc.launcher import launcher_rank
+from sannbf_hpc.parallel import World
 
 PATH = click.Path(path_type=Path, readable=False)
 set_option = click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Override a campaign key.")

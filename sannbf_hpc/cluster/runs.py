@@ -34,7 +34,7 @@ class Run:
     folder: RunFolder
     plan: Plan | None = None
     result: Result | None = None
-    failure: Exception | None = None
+    failure: BaseException | None = None
 
     def row(self) -> dict[str, Any]:
         figures = {name: getattr(self.result, name, "") for name in COLUMNS}
@@ -56,7 +56,7 @@ def planned_runs(
             name = f"{wanted}-{number}"
         run = Run(name, RunFolder(out.absolute() / name))
         try:
-            run.plan = _plan(
+            run.plan = plan_for_site(
                 load_settings(path, [*assignments, *(assignment for _, assignment in scanned)]), run.folder, site
             )
         except InputError as error:
@@ -69,9 +69,10 @@ def planned_runs(
     return runs
 
 
-def _plan(settings: Settings, folder: RunFolder, site: Site) -> Plan:
+def plan_for_site(settings: Settings, folder: RunFolder, site: Site) -> Plan:
     """What depends on the nodes is checked here only if they are this machine."""
-    is_here, ranks = site.scheduler == "local", site.resources.ranks or 1
+    is_here = site.is_here
+    ranks = site.resources.ranks or 1
     require_module(settings, None)
     if settings.pretrain.bond_dimension is not None and site.python is None:
         require_block2()

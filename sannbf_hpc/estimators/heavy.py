@@ -35,7 +35,9 @@ class HeavySet:
         return positions_in(state.kernels, self.configurations, configurations)
 
 
-def heavy_set(world: World, state: Measurable, local_energy: LocalEnergy, walkers: Walkers, reference: float) -> HeavySet:
+def heavy_set(
+    world: World, state: Measurable, local_energy: LocalEnergy, walkers: Walkers, reference: float
+) -> HeavySet:
     """Chosen among stored walkers and the neighbours of the heaviest, so apart from any fresh sample."""
     exact = local_energy.exact
     rows, inverse = state.kernels.distinct(walkers.configurations)

@@ -107,7 +107,9 @@ class Observables:
         measured = jackknife(self._values, {name: sums[name] for name in self.shapes})
         if self.candidates is not None:
             leading = self._leading(sums)
-            measured["leading_configurations"] = Measured(*(part[leading] for part in measured["leading_configurations"]))
+            measured["leading_configurations"] = Measured(
+                *(part[leading] for part in measured["leading_configurations"])
+            )
         return {name: Measured(value, np.hypot(error, rounding)) for name, (value, error) in measured.items()}
 
     def values(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -143,7 +143,7 @@ def _of_state(evidence: Evidence) -> Iterator[str]:
     is_too_high = above > 2 * summary.energy_error + CHEMICAL_ACCURACY
     if is_too_high and evidence.is_excited:
         yield (
-            f"The energy lies {1e3 * above:.1f} mHa above that of a small CI, so a state below it may have been missed. "
+            f"The energy lies {1e3 * above:.1f} mHa above that of a small CI, so a lower state may have been missed. "
             "Raise `excited.states` or the steps, or find each irrep's states apart with `system.irrep`."
         )
     elif is_too_high:

@@ -1,4 +1,4 @@
-"""Amplitudes and excitations: one interface, a Numba side (`compiled`) and a torch side (`batched`)."""
+"""Amplitudes and excitations: one interface over Numba (`compiled`), Warp (`fused`) and torch (`batched`)."""
 
 import torch
 
@@ -10,6 +10,10 @@ def make_kernels(backend: str, device: torch.device, threads: int = 1, workspace
         from sannbf_hpc.kernels.compiled import CompiledKernels
 
         return CompiledKernels(threads, workspace)
+    if backend == "warp":
+        from sannbf_hpc.kernels.fused import FusedKernels
+
+        return FusedKernels(device, workspace)
     from sannbf_hpc.kernels.batched import BatchedKernels
 
     return BatchedKernels(device, workspace)

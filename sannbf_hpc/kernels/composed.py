@@ -1,10 +1,12 @@
 """The whole jobs of `Excitations`, composed from a back end's parts. A back end that fuses a job overrides it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from sannbf_hpc.kernels.batches import Workspace
 from sannbf_hpc.kernels.interface import (
     Amplitudes,
     Chains,
@@ -21,7 +23,7 @@ from sannbf_hpc.kernels.interface import (
 )
 
 BYTES_PER_CONNECTION = 256
-_MOVES_AT_ONCE = 32
+MOVES_AT_ONCE = 32
 
 
 def sum_by(index: Tensor, values: Tensor, size: int) -> Tensor:
@@ -39,7 +41,7 @@ def accepts(old: Amplitudes, new: Amplitudes, log_ratio: Tensor, exponent: float
 
 
 class ComposedExcitations(ABC):
-    workspace: int
+    memory: Workspace
 
     @abstractmethod
     def connect(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor) -> Connections: ...
@@ -68,10 +70,8 @@ class ComposedExcitations(ABC):
         self, state: Freezable, configurations: Tensor, amplitudes: Amplitudes, draws: Draws, uniform: Tensor
     ) -> LocalTerms:
         terms = LocalTerms(*uniform.new_zeros(3, len(uniform)))
-        each = BYTES_PER_CONNECTION * self.expected_connections(draws.selection, draws.count)
-        chunk = max(1, int(self.workspace / (each + draws.is_controlled * self.frozen_bytes())))
-        for first in range(0, len(uniform), chunk):
-            part = slice(first, first + chunk)
+
+        def work(part: slice) -> None:
             own = amplitudes.take(part)
             row = self.connect(configurations[part], draws.selection, draws.count, uniform[part])
             connected = state.amplitudes(row.target)
@@ -82,28 +82,38 @@ class ComposedExcitations(ABC):
             if draws.is_controlled:
                 frozen = self.frozen_rows(state.frozen(configurations[part]), configurations[part], row)
                 terms.control[part] = frozen.sums - sum_by(row.source, frozen.ratios * row.element, len(own.sign))
+
+        each = BYTES_PER_CONNECTION * self.expected_connections(draws.selection, draws.count)
+        self.memory.in_batches(len(uniform), each + draws.is_controlled * self.frozen_bytes(), work)
         terms.off_diagonal.masked_fill_(amplitudes.sign == 0, 0.0)
         terms.control.masked_fill_(amplitudes.sign == 0, 0.0)
         return terms
 
     def advance(self, state: Wavefunction, chains: Chains, moves: Moves) -> tuple[Chains, Tensor]:
-        numbers, configurations, amplitudes = chains
-        edges = amplitudes.log.new_tensor(moves.shares).cumsum(dim=0)
-        tally = torch.zeros_like(amplitudes.log)
-        for first in range(0, moves.length, _MOVES_AT_ONCE):
-            count = min(_MOVES_AT_ONCE, moves.length - first)
-            uniform = moves.stream.child(first).uniform(numbers, 4 * count).view(4, count, len(numbers))
-            kinds = torch.bucketize(uniform[0] * edges[-1], edges[:-1], right=True)
-            choices = torch.stack([uniform[1], uniform[2]], dim=2)
-            changed = []
-            for kind, choice, log_uniform in zip(kinds, choices, uniform[3].log(), strict=True):
-                proposed, log_ratio = self.propose(configurations, kind, choice)
-                new = state.amplitudes(proposed)
-                accepted = accepts(amplitudes, new, log_ratio, moves.exponent, log_uniform)
-                moved = torch.where(accepted[:, None, None], proposed, configurations)
-                changed.append(moved != configurations)
-                configurations = moved
-                sign = new.sign.where(accepted, amplitudes.sign)
-                amplitudes = Amplitudes(sign, new.log.where(accepted, amplitudes.log))
-            tally += torch.stack(changed).flatten(2).any(dim=2).sum(dim=0)
-        return Chains(numbers, configurations, amplitudes), tally
+        return advance_by_parts(self.propose, state, chains, moves)
+
+
+def advance_by_parts(
+    propose: Callable[[Tensor, Tensor, Tensor], Proposal], state: Wavefunction, chains: Chains, moves: Moves
+) -> tuple[Chains, Tensor]:
+    """For any wavefunction: each move evaluates all chains' proposals."""
+    numbers, configurations, amplitudes = chains
+    edges = amplitudes.log.new_tensor(moves.shares).cumsum(dim=0)
+    tally = torch.zeros_like(amplitudes.log)
+    for first in range(0, moves.length, MOVES_AT_ONCE):
+        count = min(MOVES_AT_ONCE, moves.length - first)
+        uniform = moves.stream.child(first).uniform(numbers, 4 * count).view(4, count, len(numbers))
+        kinds = torch.bucketize(uniform[0] * edges[-1], edges[:-1], right=True)
+        choices = torch.stack([uniform[1], uniform[2]], dim=2)
+        changed = []
+        for kind, choice, log_uniform in zip(kinds, choices, uniform[3].log(), strict=True):
+            proposed, log_ratio = propose(configurations, kind, choice)
+            new = state.amplitudes(proposed)
+            accepted = accepts(amplitudes, new, log_ratio, moves.exponent, log_uniform)
+            moved = torch.where(accepted[:, None, None], proposed, configurations)
+            changed.append(moved != configurations)
+            configurations = moved
+            sign = new.sign.where(accepted, amplitudes.sign)
+            amplitudes = Amplitudes(sign, new.log.where(accepted, amplitudes.log))
+        tally += torch.stack(changed).flatten(2).any(dim=2).sum(dim=0)
+    return Chains(numbers, configurations, amplitudes), tally

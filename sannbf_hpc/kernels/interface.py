@@ -1,11 +1,11 @@
-"""What both back ends offer, and the values that pass through them.
+"""What all back ends offer, and the values that pass through them.
 
 A batch of configurations is an int64 tensor [B, 2, W]: bit p % 64 of word p // 64 is the occupation
 of orbital p, first for α and then for β.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -203,7 +203,21 @@ class Wavefunction(Protocol):
     def amplitudes(self, configurations: Tensor) -> Amplitudes: ...
 
 
+@runtime_checkable
+class PerceptronState(Wavefunction, Protocol):
+    """One that a kernel can evaluate by itself, projected on the irrep of its `form`."""
+
+    @property
+    def form(self) -> DeterminantSum: ...
+
+    @property
+    def network(self) -> Perceptron: ...
+
+
 class Freezable(Wavefunction, Protocol):
+    @property
+    def form(self) -> DeterminantSum: ...
+
     def frozen(self, configurations: Tensor) -> FrozenOrbitals: ...
 
 
@@ -215,7 +229,7 @@ class Excitations(Protocol):
     ) -> LocalTerms:
         """The local energies of these samples, whose draws are placed by `uniform` [B]."""
 
-    def advance(self, state: Wavefunction, chains: Chains, moves: Moves) -> tuple[Chains, Tensor]:
+    def advance(self, state: Wavefunction, chains: Chains, moves: Moves, /) -> tuple[Chains, Tensor]:
         """The chains after the moves, and for each the number of moves that changed it."""
 
     def connect(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor) -> Connections:
@@ -231,13 +245,15 @@ class Excitations(Protocol):
 
 class Kernels(Protocol):
     device: torch.device
-    workspace: int
-    """The bytes that one call may use for its temporaries."""
+
+    @property
+    def workspace(self) -> int:
+        """The bytes that one call may use for its temporaries."""
 
     def distinct(self, configurations: Tensor) -> Distinct: ...
 
     def amplitudes(self, network: Perceptron, form: DeterminantSum, configurations: Tensor) -> Amplitudes:
-        """Each distinct determinant is evaluated once, and each distinct network input once."""
+        """A batch may have many repeats, of determinants and of network inputs."""
 
     def determinants(
         self, orbitals: Tensor, labels: Tensor, form: DeterminantSum, configurations: Tensor

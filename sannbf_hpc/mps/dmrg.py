@@ -12,7 +12,7 @@ import numpy as np
 from sannbf_hpc.errors import InputError, SannbfError
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField
-from sannbf_hpc.parallel import environment_without_launcher
+from sannbf_hpc.launcher import environment_without_launcher
 from sannbf_hpc.settings.choices import DmrgChoices
 
 Blocks = dict[tuple[int, ...], np.ndarray]

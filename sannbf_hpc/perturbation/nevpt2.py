@@ -76,8 +76,8 @@ def nevpt2_correction(
         warnings.append(f"NEVPT2 has an error bar of {1e3 * reached:.2f} mHa after all its samples. Raise `samples`.")
     if (intruding := sum(part.of_intruders for part in parts)) > _HARMLESS:
         warnings.append(
-            f"{1e3 * intruding:.1f} mHa of NEVPT2 come from perturbers less than {_SMALL_DENOMINATOR} hartree above the "
-            "state, or below it. Take the orbitals next to the active space into it."
+            f"{1e3 * intruding:.1f} mHa of NEVPT2 come from perturbers less than {_SMALL_DENOMINATOR} hartree above "
+            "the state, or below it. Take the orbitals next to the active space into it."
         )
     return Correction(sum(energies.values()), reached, energies, tuple(warnings))
 

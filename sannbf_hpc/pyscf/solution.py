@@ -121,7 +121,9 @@ def solve(world: World, hamiltonian: Hamiltonian, settings: Settings, earlier: S
     require_memory(optimizations, sector, Hardware.of(settings), world.size, world.local_size)
     stages = stages_of(settings.stages()[0], optimizations, sector)
     warm = earlier.solver.warm_start(earlier.steps) if earlier else None
-    solver = driver.Solver(world, stages, driver.Inputs(lambda: ActiveSpace(hamiltonian), warm=warm), Hardware.of(settings))
+    solver = driver.Solver(
+        world, stages, driver.Inputs(lambda: ActiveSpace(hamiltonian), warm=warm), Hardware.of(settings)
+    )
     steps = earlier.steps if earlier else 0
     if earlier is None or not optimizations[-1].sampler.is_exact:
         return Solution(_solved(solver), is_delocalized, steps + solver.outcome().result.steps)

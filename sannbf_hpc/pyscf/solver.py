@@ -151,7 +151,9 @@ class Solver(lib.StreamObject):
         with borrowed_threads(self._world):
             found = large_coefficients(solution, root)
         if found is None:
-            logger.warn(self, "No CI coefficients: the state was sampled in other orbitals, and is too large to rotate.")
+            logger.warn(
+                self, "No CI coefficients: the state was sampled in other orbitals, and is too large to rotate."
+            )
             return []
         vector, occupied = found
         chosen = np.flatnonzero(np.abs(vector) > tol).tolist() or [int(np.abs(vector).argmax())]
@@ -171,8 +173,8 @@ class Solver(lib.StreamObject):
 
     def _needs_ci_vector(self, *arguments: Any, **options: Any) -> NoReturn:
         raise InputError(
-            "`mc.newton()`, and the gradients and couplings of a state-averaged CASSCF, need H times a CI vector, which "
-            "a sampled state does not have. Use `mc.kernel()` or `mc.mc2step()`, and `state_specific_` for gradients."
+            "`mc.newton()`, and the gradients and couplings of a state-averaged CASSCF, need H times a CI vector, "
+            "which a sampled state lacks. Use `mc.kernel()` or `mc.mc2step()`, and `state_specific_` for gradients."
         )
 
     gen_linkstr = absorb_h1e = contract_2e = make_hdiag = trans_rdm12 = _needs_ci_vector

@@ -94,7 +94,10 @@ def _states(run: ShownRun) -> str:
     rows = [_row(["State", "Energy (hartree)", "Gap (mHa)", "Irrep", *["Oscillator strength"] * is_molecule], "th")]
     for number, state in enumerate(states, 1):
         cells = [number, "{energy:.6f} ± {energy_error:.6f}".format(**state)]
-        cells += [f"{1e3 * state['gap']:.3f} ± {1e3 * state['gap_error']:.3f}", "" if state["irrep"] is None else state["irrep"]]
+        cells += [
+            f"{1e3 * state['gap']:.3f} ± {1e3 * state['gap_error']:.3f}",
+            "" if state["irrep"] is None else state["irrep"],
+        ]
         if is_molecule:
             cells.append("{oscillator_strength:.4f} ± {oscillator_strength_error:.4f}".format(**state) * (number > 1))
         rows.append(_row(cells))

@@ -27,6 +27,11 @@ def all_amplitudes(world: World, state: Wavefunction, space: Tensor) -> Amplitud
     return Amplitudes(*world.concatenate(torch.stack(mine, dim=1)).T)
 
 
+def _running_sum(values: Tensor) -> Tensor:
+    """On the host: a GPU adds in no fixed order, and every rank must choose the same configurations."""
+    return values.cpu().cumsum(dim=0).to(values.device)
+
+
 def select(
     world: World, space: Tensor, amplitudes: Amplitudes, count: int, exponent: float, stream: Stream
 ) -> tuple[Shard, Tensor]:
@@ -39,10 +44,10 @@ def select(
     sizes = (exponent * log[order]).exp()
     ranks = torch.arange(min(count, len(sizes)), device=log.device)
     # Were the first k taken for certain, the scale of the others would be (count − k) / their sum.
-    scales = (count - ranks) / sizes.flip(0).cumsum(dim=0).flip(0)[: len(ranks)].clamp_min(1e-300)
+    scales = (count - ranks) / _running_sum(sizes.flip(0)).flip(0)[: len(ranks)].clamp_min(1e-300)
     chances = (sizes * scales.max()).clamp_max(1.0)
     offset = stream.uniform(ranks[:1], 1)[0]
-    taken = (chances.cumsum(dim=0) + offset).floor().diff(prepend=offset.floor()) > 0
+    taken = (_running_sum(chances) + offset).floor().diff(prepend=offset.floor()) > 0
     chosen = order[taken]
     weights = (2 * log[chosen]).exp() / chances[taken]
     return deal(world, space[chosen], amplitudes.take(chosen), torch.ones_like(chosen), weights), space[chosen]

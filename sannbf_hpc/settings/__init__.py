@@ -137,7 +137,11 @@ class Ansatz:
         '"electron" or "hole". Auto: holes if more than half filled',
     )
     precision: str = key("float32", choice("float32", "float64"), 'Of amplitudes: "float32" or "float64"')
-    backend: str | None = key(None, choice("numba", "torch"), '"numba" or "torch". Auto: torch on a GPU')
+    backend: str | None = key(
+        None,
+        choice("numba", "warp", "torch"),
+        '"numba", "warp" or "torch". Auto: numba on a CPU; on an NVIDIA GPU warp if it is installed, and else torch',
+    )
     start: str = key("mean-field", choice("mean-field", "random"), '"mean-field" or "random"')
 
 

@@ -159,7 +159,7 @@ def check_together(settings: Settings, origin: Origin) -> None:
         ),
         "ansatz.backend": (
             settings.device == "cuda" and settings.ansatz.backend == "numba",
-            'the Numba kernels run on the CPU only: use "torch" with device = "cuda".',
+            'the Numba kernels run on the CPU only: use "warp" or "torch" with device = "cuda".',
         ),
         "spin_function.path": (
             settings.spin_function.path is not None and settings.spin_function.method == "quadrature",

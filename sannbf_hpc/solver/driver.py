@@ -1,21 +1,25 @@
 """The one driver: `sannbf run`, `submit`, the Python interface and the PySCF solver all come through here."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
+from torch import OutOfMemoryError
 from torch.nn import Module
 
 from sannbf_hpc.ci.energies import Root
 from sannbf_hpc.ci.survey import survey_roots
+from sannbf_hpc.errors import SannbfError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
 from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.mean_field import in_representation
+from sannbf_hpc.launcher import available_cores
 from sannbf_hpc.mps.dmrg import run_dmrg
 from sannbf_hpc.mps.state import MatrixProductState
-from sannbf_hpc.parallel import World, available_cores
+from sannbf_hpc.parallel import World
 from sannbf_hpc.solver.conclusion import conclude
 from sannbf_hpc.solver.defaults import particle_sector
 from sannbf_hpc.solver.estimation import Subject, estimate, merged
@@ -31,6 +35,18 @@ from sannbf_hpc.solver.values import Coupling, Dmrg, LowerState, Prepared, Train
 from sannbf_hpc.solver.warm_start import WarmStart
 
 _CLOSING_SECONDS = 3.0  # of a time budget, for starting the program and for writing its result
+
+
+@contextmanager
+def _within_gpu_memory() -> Iterator[None]:
+    """The kernels halve their batches by themselves, so what arrives here cannot be split."""
+    try:
+        yield
+    except OutOfMemoryError:
+        raise SannbfError(
+            "The GPU is out of memory. The last checkpoint is whole. Give each rank a card of its own, use more ranks, "
+            "or lower `sampler.walkers` or `ansatz.hidden`; then give the same command again."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -64,7 +80,7 @@ class Solver:
         """Do these stages, or all, unless they are finished."""
         for stage in self.stages if stages is None else stages:
             if not self.listener.is_finished(stage.name):
-                with self.listener.running(stage.name):
+                with self.listener.running(stage.name), _within_gpu_memory():
                     self._perform(stage)
 
     def outcome(self) -> Outcome:
@@ -208,7 +224,7 @@ class Solver:
                 estimate(subjects[stage.root], stage.name, self.listener)
 
     def _deadline(self, stage: Stage) -> float:
-        """The states share what a time budget leaves after the estimates, and the lowest one's stages share its part."""
+        """The states share what a time budget leaves after the estimates. The lowest one's stages share its part."""
         choices = stage.choices
         if choices.optimizer.seconds == math.inf:
             return math.inf

@@ -65,6 +65,9 @@ class Listener:
     def save(self, stage: str, saved: Saved[Any]) -> None:
         self._kept[stage] = saved
 
+    def offer(self, stage: str, saved: Saved[Any]) -> None:
+        """Work that could be saved if the job were about to be killed. The caller will not change it."""
+
     def is_finished(self, stage: str) -> bool:
         return stage in self._kept and self._kept[stage].finished
 

@@ -1,5 +1,6 @@
 """One memory budget: what a rank will need, and the workspace from which every chunk size follows."""
 
+import importlib.util
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import NamedTuple
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
-from sannbf_hpc.parallel import host_memory
+from sannbf_hpc.launcher import host_memory
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.choices import AnsatzChoices, Choices
 from sannbf_hpc.solver.defaults import particle_sector
@@ -18,6 +19,10 @@ _LIBRARIES = 0.28 * GIB
 _NUMBA = 0.09 * GIB
 _SMALLEST_WORKSPACE = 2**22
 _USUAL_WORKSPACE = 2**26
+
+
+def has_warp() -> bool:
+    return importlib.util.find_spec("warp") is not None
 
 
 class Hardware(NamedTuple):
@@ -34,6 +39,8 @@ class Hardware(NamedTuple):
 
     @staticmethod
     def of(settings: Settings) -> "Hardware":
+        if settings.ansatz.backend == "warp" and not has_warp():
+            raise InputError('ansatz.backend = "warp" needs NVIDIA Warp: install this package with its extra `gpu`.')
         device = "cpu" if settings.ansatz.backend == "numba" else settings.device
         return Hardware(device, settings.ansatz.backend, settings.memory)
 

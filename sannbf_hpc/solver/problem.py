@@ -1,5 +1,6 @@
 """What a stage works on: the machine, its choices, and what earlier stages made."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,12 +19,26 @@ from sannbf_hpc.kernels.interface import Excitations, Kernels
 from sannbf_hpc.mps.state import MatrixProductState
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings.choices import AnsatzChoices, Choices
-from sannbf_hpc.solver.memory import Hardware, plan_memory, shape_of
+from sannbf_hpc.solver.memory import Hardware, has_warp, plan_memory, shape_of
 from sannbf_hpc.solver.values import Coupling, LowerState, Prepared
 from sannbf_hpc.spin.function import SpinFunction
 from sannbf_hpc.streams import Stream
 
-_GPU_WORKSPACE = 2**30
+_LARGEST_GPU_WORKSPACE = 2**33
+
+
+def _usual_backend(device: torch.device) -> str:
+    """torch calls AMD's cards "cuda" too, and Warp has no target for them."""
+    if device.type == "cpu":
+        return "numba"
+    return "warp" if torch.version.hip is None and has_warp() else "torch"
+
+
+def gpu_workspace(device: torch.device, ranks_on_host: int) -> int:
+    """A quarter of this rank's share of what is free on its card, as a power of two, so that chunks seldom change."""
+    free = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    sharing = math.ceil(ranks_on_host / torch.cuda.device_count())
+    return min(2 ** int(math.log2(max(free / sharing / 4, 1))), _LARGEST_GPU_WORKSPACE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +53,9 @@ class Machine:
     @staticmethod
     def claimed(world: World, hardware: Hardware, choices: Choices, electrons: Sector) -> "Machine":
         device = world.claim_device(hardware.device)
-        backend = hardware.backend or ("numba" if device.type == "cpu" else "torch")
+        backend = hardware.backend or _usual_backend(device)
         memory = plan_memory(choices, electrons, hardware, world.size, world.local_size)
-        workspace = memory.workspace if device.type == "cpu" else _GPU_WORKSPACE
+        workspace = memory.workspace if device.type == "cpu" else gpu_workspace(device, world.local_size)
         return Machine(world, hardware, backend, make_kernels(backend, device, world.threads, workspace))
 
     @property

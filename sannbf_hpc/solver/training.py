@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from torch import OutOfMemoryError
 
 from sannbf_hpc.errors import DivergedError, InputError
 from sannbf_hpc.estimators.history import History, trace
@@ -57,7 +58,12 @@ class Trainer:
             except DivergedError:
                 self._save(training)
                 raise
+            except OutOfMemoryError:  # perhaps on this rank alone, so the others cannot be asked to save
+                if self.problem.world.size == 1:
+                    self._save(training)
+                raise
             self._show(training.history)
+            self.listener.offer(self.stage.name, self._as_saved(replace(training, history=list(training.history))))
             self.listener.poll().obey(partial(self._save, training))
         self._save(self._assessed(replace(training, stop_reason=reason)))
 
@@ -172,5 +178,7 @@ class Trainer:
         return replace(training, fits=(fit, start))
 
     def _save(self, training: Training) -> None:
-        finished = training.stop_reason != "unfinished"
-        self.listener.save(self.stage.name, Saved(training, finished, self._pace.seconds, self.problem.world.size))
+        self.listener.save(self.stage.name, self._as_saved(training))
+
+    def _as_saved(self, training: Training) -> Saved[Training]:
+        return Saved(training, training.stop_reason != "unfinished", self._pace.seconds, self.problem.world.size)

@@ -1,12 +1,5 @@
-"""A run folder: which system it holds, where each stage lives, and who may write."""
+"""A run folder: which system it holds, and where each stage lives."""
 
-import contextlib
-import errno
-import fcntl
-import os
-import socket
-import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -60,42 +53,3 @@ def run_folders(path: Path) -> list[RunFolder]:
         return [RunFolder(path)]
     folders = (RunFolder(path / name) for name in read_json(path / "runs.json")["runs"])
     return [folder for folder in folders if folder.manifest_path.exists()]
-
-
-@contextlib.contextmanager
-def locked(folder: Path, patience: float = 3.0) -> Iterator[None]:
-    """One writer at a time. The system drops the lock when its holder dies, so none is ever stale."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be used as a run folder: {error.strerror}.") from None
-    try:
-        deadline = time.monotonic() + patience  # a killed holder takes a moment to go
-        while not _take(descriptor, fcntl.LOCK_EX):
-            if time.monotonic() > deadline:
-                holder = os.pread(descriptor, 200, 0).decode(errors="replace").strip()
-                raise InputError(f"{folder} is in use by another run ({holder}). Wait for it, or choose another --out.")
-            time.sleep(0.05)
-        with contextlib.suppress(OSError):
-            os.pwrite(descriptor, f"process {os.getpid()} on {socket.gethostname()}".ljust(120).encode(), 0)
-        yield
-    finally:
-        os.close(descriptor)
-
-
-def is_locked(folder: Path) -> bool:
-    try:
-        with (folder / ".lock").open("rb") as file:
-            return not _take(file.fileno(), fcntl.LOCK_SH)
-    except OSError:
-        return False
-
-
-def _take(descriptor: int, kind: int) -> bool:
-    try:
-        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-    except OSError as error:
-        # A file system mounted without locks cannot protect the folder, and must not block it.
-        return error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
-    return True

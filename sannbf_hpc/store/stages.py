@@ -25,7 +25,9 @@ def stage_record(kind: str, saved: Saved[Any]) -> Record:
 
 
 def stamped(record: Record, saved: Saved[Any]) -> Record:
-    return Record(record.meta | {"finished": saved.finished, "seconds": saved.seconds, "ranks": saved.ranks}, record.arrays)
+    return Record(
+        record.meta | {"finished": saved.finished, "seconds": saved.seconds, "ranks": saved.ranks}, record.arrays
+    )
 
 
 def saved_from(kind: str, record: Record) -> Saved[Any]:

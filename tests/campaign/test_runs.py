@@ -15,7 +15,7 @@ from sannbf_hpc.errors import DivergedError, InputError, StorageError
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.solver.defaults import RULES
 from sannbf_hpc.store import files
-from sannbf_hpc.store.folder import locked
+from sannbf_hpc.store.locks import locked
 from tests.systems import (
     MPIEXEC,
     SANNBF,

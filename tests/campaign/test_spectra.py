@@ -85,7 +85,10 @@ def test_the_first_excited_singlet_and_its_overlap(ground, method, tmp_path):
     (below,), sector = run.result["excited"], chain(4).sector
     assert abs(run.energy - exact[1]) < 5e-4 + 4 * run.energy_error
     assert abs(below["gap"] - np.diff(exact)[0]) < 5e-4 + 4 * below["gap_error"]
-    overlap = np.vdot(*(ci_vector(one._state, sector) for one in (run, sannbf_hpc.load(tmp_path / "ground")))) ** 2
+    overlap = (
+        np.vdot(*(ci_vector(one._subjects[0].state, sector) for one in (run, sannbf_hpc.load(tmp_path / "ground"))))
+        ** 2
+    )
     assert overlap < 2e-3 and abs(below["overlap"] - overlap) < 1e-8 + 4 * below["overlap_error"]
     shutil.rmtree(tmp_path / "ground")
     assert "squared overlap" in here("estimate", tmp_path / "first", "--set", "estimate.samples=4096").stdout

@@ -12,8 +12,9 @@ from click.testing import CliRunner
 from sannbf_hpc.campaign.plan import PlannedStage
 from sannbf_hpc.campaign.status import run_status
 from sannbf_hpc.cli import commands
-from sannbf_hpc.cluster.schedulers import Task, ThisMachine
+from sannbf_hpc.cluster.local import ThisMachine
 from sannbf_hpc.cluster.site import Resources, Site, load_site
+from sannbf_hpc.cluster.tasks import Task
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.store.folder import RunFolder
 from tests.campaign.test_runs import SMALL, contents, options, outcome, saved_step
@@ -46,7 +47,7 @@ def test_submit_gives_what_run_gives_even_if_its_driver_is_killed(tmp_path):
     wait_for(lambda: saved_step(out, "optimize2") >= 1)
     driver.kill()
     driver.wait()
-    job = int(next(out.glob("stages/optimize2-*/job/.lock")).read_text())
+    job = int(next(out.glob("stages/optimize2-*/job/process")).read_text())
     os.killpg(job, signal.SIGSTOP)  # so that it surely outlives the start of the next driver
     try:
         states = {stage["name"]: stage for stage in json.loads(here("status", out, "--json").stdout)["stages"]}
@@ -112,7 +113,7 @@ def test_a_stage_refuses_another_number_of_ranks(tmp_path):
 
 def test_stages_side_by_side_get_their_own_cores_and_gpus(tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,7")
-    monkeypatch.setattr("sannbf_hpc.cluster.schedulers.available_cores", lambda: {0, 1, 2, 3})
+    monkeypatch.setattr("sannbf_hpc.cluster.local.available_cores", lambda: {0, 1, 2, 3})
     task = Task(
         RunFolder(tmp_path),
         PlannedStage("estimate1", (), None, "label", Settings()),
@@ -129,7 +130,7 @@ def test_stages_side_by_side_get_their_own_cores_and_gpus(tmp_path, monkeypatch)
             waiting = threading.Thread(target=third)
             waiting.start()
             waiting.join(0.2)
-            assert (first, second, got) == (([0, 1], ["5"]), ([2, 3], ["7"]), [])
+            assert ([*first.values()], [*second.values()], got) == (["0,1", "5"], ["2,3", "7"], [])
         waiting.join(30)
         assert got == [second]
 
@@ -155,6 +156,8 @@ def test_the_driver_starts_no_mpi_and_opens_no_socket(tmp_path):
         ('[resources]\nwalltime = "soon"', "hours:minutes:seconds"),
         ('account = "a; touch b"', "must be a name"),
         ('scheduler = "pbs"\n[resources]\nwalltime = 60\nnodes = 2\nranks = 3', "multiple of `nodes`"),
+        ('scheduler = "pbs"\n[resources]\nwalltime = 60\nmemory = "lots"', "number of GiB"),
+        ('parsl_config = "absent.py"', "cannot be run"),
         ("[resources]\ngpus = 64", "this machine shows"),
     ],
 )
@@ -178,9 +181,22 @@ def test_a_bad_site_file_is_refused_at_once(text, cause, tmp_path):
         ("slurm", ["#SBATCH --ntasks-per-node=16", "#SBATCH --time=720", "--ranks 16 --walltime 14100"]),
         (
             "slurm-gpu",
-            ["#SBATCH --gpus-per-node=4", "#SBATCH --nodes=2", "--ntasks=8 --cpus-per-task=4", "--partition=gpu"],
+            [
+                "#SBATCH --gpus-per-node=4",
+                "#SBATCH --nodes=2",
+                "--ntasks=8 --cpus-per-task=4",
+                "--partition=gpu",
+                "--mem=131072M",
+            ],
         ),
-        ("pbs", ["#PBS -l select=2:ncpus=16:mpiprocs=16", "#PBS -l walltime=04:00:00", "mpiexec -n 32"]),
+        (
+            "pbs",
+            [
+                "#PBS -l select=2:ncpus=16:mpiprocs=16",
+                "#PBS -l walltime=04:00:00",
+                '/mpiexec -n 32 -machinefile "$PBS_NODEFILE"',
+            ],
+        ),
         ("local", ["mpiexec -n 2"]),
     ],
 )

@@ -10,32 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.campaign.test_runs import SMALL, options, outcome, saved_step
+from tests.campaign.test_runs import outcome, saved_step
 from tests.cluster.test_pipeline import AWKWARD_NAME
-from tests.systems import ROOT, SANNBF, sannbf, wait_for, write_campaign
-
-
-def require(*programs):
-    missing = [name for name in programs if not shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin")]
-    if missing or os.geteuid():
-        pytest.skip(f"needs root and {', '.join(programs)}")
-
-
-@pytest.fixture(scope="module")
-def slurm():
-    require("slurmctld", "slurmd", "sbatch", "munged")
-    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder:
-        subprocess.run([ROOT / "launch" / "private-slurm.sh", "start", folder], check=True)
-        yield os.environ | {"SLURM_CONF": f"{folder}/slurm.conf"}
-        subprocess.run([ROOT / "launch" / "private-slurm.sh", "stop", folder], check=True)
-
-
-@pytest.fixture(scope="module")
-def unbroken(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("unbroken")
-    words = [write_campaign(folder / "c.toml"), *options(SMALL | {"optimizer.steps": 3})]
-    sannbf("run", *words, "--out", folder / "out", ranks=2)
-    return words, outcome(folder / "out")
+from tests.systems import ROOT, SANNBF, require, sannbf, wait_for, write_campaign
 
 
 def test_the_pipeline_resubmits_without_spending_retries_and_outlives_its_driver(slurm, unbroken, tmp_path):
@@ -68,6 +45,7 @@ def test_a_scheduler_that_refuses_the_job_is_a_clear_error(slurm, tmp_path):
     assert "invalid partition" in sannbf(*words, env=slurm, status=2).stderr
 
 
+@pytest.mark.slow
 def test_the_batch_script_requeues_itself_until_it_is_done(slurm, unbroken, tmp_path):
     (words, expected), out = unbroken, tmp_path / AWKWARD_NAME
     program = str(Path(sys.executable).with_name("sannbf"))

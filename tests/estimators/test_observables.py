@@ -5,13 +5,11 @@ import pytest
 from pyscf import fci
 
 from sannbf_hpc.estimators.error_bars import energy_fall, weighted_mean
-from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.estimators.summary import summarize
 from sannbf_hpc.hamiltonian.orbitals import rotated
 from sannbf_hpc.kernels.bits import unpack
-from sannbf_hpc.settings import OBSERVABLES
 from sannbf_hpc.solver.estimation import chain_measurement, exact_sums
-from sannbf_hpc.solver.parts import observables_of, sampler_of
+from sannbf_hpc.solver.parts import observables_of
 from sannbf_hpc.streams import Stream
 from tests.systems import (
     chain,
@@ -22,8 +20,11 @@ from tests.systems import (
     problem_of,
     pyscf_space,
     random_state,
+    subject_of,
 )
 
+OBSERVABLES = ["spin_correlation", "group_spin_correlation", "renyi2", "rdm1", "rdm2"]
+OBSERVABLES += ["natural_occupations", "spin_density"]
 GROUPS = {"left": [0, 1], "right": [2, 4]}
 CASES = [
     (4, 0, "electron", "sa-nnbf"),
@@ -55,8 +56,7 @@ def exact_observables(vector, sector):
 
 
 def sampled_sums(problem, state, rounds, trained=None):
-    trained = trained or sampler_of(problem).start(state, problem.stream("start"))
-    measurement, walkers = chain_measurement(problem, state, 0.0, trained, DrawPlan(10, control=0.5))
+    measurement, walkers = chain_measurement(subject_of(problem, state, trained), 0.0)
     for number in range(rounds):
         walkers = measurement.round(walkers, number, problem.stream(number))
     return measurement.sums()
@@ -73,7 +73,7 @@ def case(electrons, spin, representation, kind, **keys):
 @pytest.mark.parametrize("electrons, spin, representation, kind", CASES)
 def test_sums_over_the_whole_space_are_exact(electrons, spin, representation, kind, backend):
     hamiltonian, problem, state, vector = case(electrons, spin, representation, kind, ansatz__backend=backend)
-    sums = exact_sums(problem, state, -1.0)
+    sums = exact_sums(subject_of(problem, state), -1.0)
     summary, found = summarize(sums, -1.0, 0, 2), observables_of(problem).results(sums, 0)
     for name, expected in exact_observables(vector, hamiltonian.sector).items():
         np.testing.assert_allclose(found[name].value, expected, atol=1e-10, err_msg=name)
@@ -111,7 +111,7 @@ def test_observables_are_mapped_back_from_rotated_orbitals():
     )
     state = random_state(problem)
     vector = fci.addons.transform_ci(ci_vector(state, hamiltonian.sector, True), (4, 2), rotation.T)
-    sums = exact_sums(problem, state, 0.0)
+    sums = exact_sums(subject_of(problem, state), 0.0)
     assert summarize(sums, 0, 0, 2).energy == pytest.approx(energy_of(hamiltonian, vector), abs=1e-10)
     expected = exact_observables(vector, hamiltonian.sector)
     for name, found in observables_of(problem).results(sums, 0).items():

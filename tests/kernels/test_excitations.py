@@ -98,6 +98,7 @@ def test_the_semi_stochastic_local_energy_is_unbiased(threshold, guided, control
 
 @pytest.mark.parametrize("sets, spin_adapted", [(1, True), (4, True), (2, False)])
 @pytest.mark.parametrize("sizes", [*AWKWARD[1:8], (9, 5, 4), (33, 2, 1), (65, 1, 1)], ids=str)
+@pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_frozen_rows_equal_the_plain_sums_of_determinants(sizes, sets, spin_adapted, backend):
     hamiltonian, kernels = random_hamiltonian(*sizes), make_kernels(backend, CPU, 2)
     spin = quadrature(*sizes[1:]) if spin_adapted else SpinFunction(np.ones(1), np.ones((1, sum(sizes[1:]), 2)))
@@ -146,7 +147,7 @@ def test_the_guide_lowers_the_noise_and_the_draws_are_as_many_as_asked(backend):
 
 @given(
     st.lists(st.tuples(*[st.sampled_from([0, 1, -1, 2**63 - 1, -(2**63), 2**32, 7])] * 4), max_size=40),
-    st.sampled_from(["numba", "torch"]),
+    st.sampled_from(["numba", "torch", "warp"]),
 )
 def test_distinct_rows_are_distinct_and_give_the_batch_back(rows, backend):
     batch = torch.tensor(rows, dtype=torch.int64).view(len(rows), 2, 2)

@@ -97,7 +97,7 @@ def test_a_run_that_grows_and_adapts_resumes_bit_for_bit(tmp_path, monkeypatch):
             run = sannbf_hpc.run(campaign, tmp_path / out, keys | {"optimizer.steps": steps})
     assert outcome(tmp_path / "broken") == outcome(tmp_path / "whole")
     assert [outcome(run.folder)[1][-1][name] for name in ("hidden", "walkers")] == ["128", "1024"]
-    assert run.result["parameters"] == len(run._state.parameters)
+    assert run.result["parameters"] == len(run._subjects[0].state.parameters)
 
 
 def test_fresh_walkers_show_weight_that_those_of_the_training_never_saw():

@@ -16,18 +16,18 @@ from sannbf_hpc.solver.parts import first_state, optimization_of
 from sannbf_hpc.solver.values import Training
 from sannbf_hpc.store.checkpoints import training_from, training_record
 from tests.estimators.test_observables import sampled_sums
-from tests.systems import CPU, chain, problem_of, stepped
+from tests.systems import CPU, chain, problem_of, stepped, subject_of
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 PRODUCT_STATE = {(site, min(site, 3), min(site, 2), (3, 3, 1, 0, 0)[site]): np.ones((1, 1)) for site in range(5)}
 
 
-def whole_job(device, method, kind="sa-nnbf"):
+def whole_job(device, method, kind="sa-nnbf", backend="torch"):
     """Fit, step, store and load, and measure everything."""
     hamiltonian = chain(5, orbitals="canonical")
     mps = MatrixProductState(hamiltonian.sector, PRODUCT_STATE, device)
     problem = problem_of(
-        hamiltonian, device=device, mps=mps, ansatz__backend="torch", ansatz__kind=kind, sampler__method=method,
+        hamiltonian, device=device, mps=mps, ansatz__backend=backend, ansatz__kind=kind, sampler__method=method,
         sampler__walkers=64, sampler__burn_in=10, local_energy__samples=10, estimate__samples=64,
         estimate__observables=list(OBSERVABLES), estimate__groups={"a": [0, 1]},
     )  # fmt: skip
@@ -37,24 +37,27 @@ def whole_job(device, method, kind="sa-nnbf"):
     stored = training_from(training_record(Training(progress, [], Fallback.at(progress), "")))
     state = problem.ansatz.state(stepped(optimization, stored.progress.on(device))[0].parameters)
     assert state.parameters.device.type == device.type
-    sums = exact_sums(problem, state, 0.0) if method == "exact" else sampled_sums(problem, state, 2)
+    sums = exact_sums(subject_of(problem, state), 0.0) if method == "exact" else sampled_sums(problem, state, 2)
     return summarize(sums, 0.0, 0.0, 2).energy
 
 
+@pytest.mark.parametrize("backend", ["torch", "warp"])
 @pytest.mark.parametrize("method, kind", [("metropolis", "sa-nnbf"), ("exact", "nnbf")])
-def test_no_tensor_is_made_on_the_default_device(method, kind):
+def test_no_tensor_is_made_on_the_default_device(method, kind, backend):
     """With "meta" as the default, a tensor made without naming its device has no data, and the job fails."""
-    expected = whole_job(CPU, method, kind)
+    expected = whole_job(CPU, method, kind, backend)
     with torch.device("meta"):
-        assert whole_job(CPU, method, kind) == expected
+        assert whole_job(CPU, method, kind, backend) == expected
         with pytest.raises(RuntimeError):
             float(torch.ones(2, device=CPU) @ torch.ones(2))
 
 
 @needs_gpu
 @pytest.mark.parametrize("method", ["metropolis", "exact"])
-def test_a_gpu_gives_what_the_cpu_gives(method):
-    assert whole_job(torch.device("cuda"), method) == pytest.approx(whole_job(CPU, method), abs=1e-6)
+@pytest.mark.parametrize("backend", ["torch", "warp"])
+def test_a_gpu_gives_what_the_cpu_gives(method, backend):
+    found = whole_job(torch.device("cuda"), method, backend=backend)
+    assert found == pytest.approx(whole_job(CPU, method, backend=backend), abs=1e-6)
 
 
 def test_ranks_take_the_visible_gpus_in_turn_and_none_is_a_clear_error(monkeypatch):

@@ -103,7 +103,7 @@ def test_the_transformer_solves_a_chain_from_the_command_line(tmp_path):
     here("run", campaign, "--out", tmp_path / "out", "--set", "optimizer.steps=60")
     run = sannbf_hpc.load(tmp_path / "out")
     assert 0 < run.energy - ground_state(chain(4, 1.3))[0] + 1e-5 < 1e-3
-    assert run.result["parameters"] == len(run._state.parameters)
+    assert run.result["parameters"] == len(run._subjects[0].state.parameters)
 
 
 def test_a_users_module_is_optimized_resumed_and_loaded_and_itself_left_alone(tmp_path):

@@ -1,4 +1,4 @@
-"""The torch back end: whole batches on any device. It is the GPU path, and the reference."""
+"""The torch back end: whole batches on any device. It is the plain twin of the others."""
 
 import math
 
@@ -8,10 +8,11 @@ from torch import Tensor
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.kernels.batched import determinants
 from sannbf_hpc.kernels.batched.excitations import BatchedExcitations
+from sannbf_hpc.kernels.batches import Workspace
 from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, Distinct, Perceptron
 
-_CPU_CHUNK = 4096
+_CPU_CHUNK = 4096  # what stays in the cache is quicker
 
 
 def network_orbitals(network: Perceptron, inputs: Tensor) -> Tensor:
@@ -32,60 +33,76 @@ def _is_narrow(words: Tensor) -> bool:
     return not (words >> 32).any()
 
 
+def distinct_rows(configurations: Tensor) -> Distinct:
+    # Ranking word by word is exact, and far quicker than torch.unique over rows.
+    count, words = len(configurations), list(configurations.flatten(1).unbind(1))
+    values, inverse = configurations.new_zeros(min(count, 1)), configurations.new_zeros(count)
+    if len(words) == 2 and _is_narrow(configurations):
+        inverse = words.pop(0)
+    for word in words:
+        word = word if _is_narrow(word) else word.unique(return_inverse=True)[1]
+        values, inverse = (inverse << 32 | word).unique(return_inverse=True)
+    rows = configurations.new_empty(len(values), *configurations.shape[1:])
+    rows[inverse] = configurations
+    return Distinct(rows, inverse)
+
+
 class BatchedKernels:
     def __init__(self, device: torch.device, workspace: int) -> None:
-        self.device, self.workspace = device, workspace
+        self.device = device
+        self._memory = Workspace(workspace)
+        self._most = _CPU_CHUNK if device.type == "cpu" else 2**31
+
+    @property
+    def workspace(self) -> int:
+        return self._memory.size
 
     def distinct(self, configurations: Tensor) -> Distinct:
-        # Ranking word by word is exact, and far quicker than torch.unique over rows.
-        count, words = len(configurations), list(configurations.flatten(1).unbind(1))
-        values, inverse = configurations.new_zeros(min(count, 1)), configurations.new_zeros(count)
-        if len(words) == 2 and _is_narrow(configurations):
-            inverse = words.pop(0)
-        for word in words:
-            word = word if _is_narrow(word) else word.unique(return_inverse=True)[1]
-            values, inverse = (inverse << 32 | word).unique(return_inverse=True)
-        rows = configurations.new_empty(len(values), *configurations.shape[1:])
-        rows[inverse] = configurations
-        return Distinct(rows, inverse)
+        return distinct_rows(configurations)
 
     def amplitudes(self, network: Perceptron, form: DeterminantSum, configurations: Tensor) -> Amplitudes:
         distinct, inverse = self.distinct(configurations)
         inputs, labels = self.distinct(form.network_input(distinct))
         labels, order = labels.sort(stable=True)
         result = torch.empty(2, len(order), dtype=torch.float64, device=self.device)
-        chunk = self._chunk(form, network.table.itemsize, len(network.offset))
-        for first in range(0, len(order), chunk):
-            items, used = order[first : first + chunk], labels[first : first + chunk]
+
+        def work(part: slice) -> None:
+            items = order[part]
+            used = labels[part]
             low, high = int(used[0]), int(used[-1]) + 1
             orbitals = network_orbitals(network, inputs[low:high]).view(high - low, *form.shape)
             result[:, items] = torch.stack(self.determinants(orbitals, used - low, form, distinct[items]))
             if network.jastrow is not None:
                 result[1, items] += jastrow_exponents(network.jastrow, distinct[items])
+
+        self._memory.in_batches(
+            len(order), _bytes_each(form, network.table.itemsize, len(network.offset)), work, self._most
+        )
         return Amplitudes(*result[:, inverse])
 
     def determinants(
         self, orbitals: Tensor, labels: Tensor, form: DeterminantSum, configurations: Tensor
     ) -> Amplitudes:
-        chunk = self._chunk(form, orbitals.itemsize, 0)
+        chunk = max(1, min(self.workspace // _bytes_each(form, orbitals.itemsize, 0), self._most))
         return determinants.from_orbitals(orbitals, labels, form, configurations, chunk)
 
     def orbital_gradient(self, orbitals: Tensor, form: DeterminantSum, configurations: Tensor) -> Tensor:
         gradients = torch.zeros_like(orbitals)
-        chunk = self._chunk(form, 8, 0)
-        for first in range(0, len(orbitals), chunk):
-            part = slice(first, first + chunk)
+
+        def work(part: slice) -> None:
             rows = determinants.occupied_rows(form, configurations[part])
             index = rows[:, None, :, None].expand(-1, form.sets, -1, rows.shape[1])
             by_row = determinants.log_gradient(orbitals[part].double().gather(2, index), form)
             gradients[part].scatter_add_(2, index, by_row.to(orbitals.dtype))
+
+        self._memory.in_batches(len(orbitals), _bytes_each(form, 8, 0), work, self._most)
         return gradients.nan_to_num_(0.0, 0.0, 0.0)
 
     def excitations(self, hamiltonian: Hamiltonian) -> BatchedExcitations:
-        return BatchedExcitations(hamiltonian, self.device, self.workspace)
+        return BatchedExcitations(hamiltonian, self.device, self._memory)
 
-    def _chunk(self, form: DeterminantSum, itemsize: int, hidden: int) -> int:
-        matrices = form.sets * (4 * form.spin.terms + 4) * form.sector.particles**2
-        each = itemsize * (matrices + math.prod(form.shape) + 2 * hidden) + 64 * form.sector.orbitals
-        # On a CPU, what stays in the cache is quicker.
-        return max(1, min(self.workspace // 2 // each, 2**31 if self.device.type != "cpu" else _CPU_CHUNK))
+
+def _bytes_each(form: DeterminantSum, itemsize: int, hidden: int) -> int:
+    """Doubled, to leave half of the workspace to the caller."""
+    matrices = form.sets * (4 * form.spin.terms + 4) * form.sector.particles**2
+    return 2 * (itemsize * (matrices + math.prod(form.shape) + 2 * hidden) + 64 * form.sector.orbitals)

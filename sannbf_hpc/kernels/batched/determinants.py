@@ -1,5 +1,6 @@
 """Sums of determinants of a batch of occupied rows [B, sets, N, N], and their gradient."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -79,8 +80,12 @@ def _lu_determinant(lu: Tensor, pivots: Tensor) -> tuple[Tensor, Tensor]:
 def _reduced_terms(matrices: Tensor, form: DeterminantSum) -> tuple[Tensor, Tensor]:
     """c det(P − u_r Q), where the α rows give c and a null space Z, Q = B Z, and P uses B's last columns."""
     n_alpha, split = form.sector.n_alpha, form.spin.split
-    lu, pivots, _ = torch.linalg.lu_factor_ex(matrices[..., :n_alpha, :].mT)
+    # CUDA factors a batch at once only if its matrices are square. Rows in general position fill them up.
+    filling = matrices.new_tensor(np.random.default_rng(0).normal(size=(form.sector.n_beta, form.sector.particles)))
+    square = torch.cat([matrices[..., :n_alpha, :], filling.expand(*matrices.shape[:-2], -1, -1)], dim=-2)
+    lu, pivots, _ = torch.linalg.lu_factor_ex(square.mT)
     permutation = torch.lu_unpack(lu, pivots, unpack_data=False)[0]
+    lu = lu[..., :n_alpha]
     solved = torch.linalg.solve_triangular(
         lu[..., :n_alpha, :].mT, lu[..., n_alpha:, :].mT, upper=True, unitriangular=True
     )

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.kernels.batched.frozen import frozen_rows
+from sannbf_hpc.kernels.batches import Workspace
 from sannbf_hpc.kernels.bits import pack, unpack
 from sannbf_hpc.kernels.composed import ComposedExcitations
 from sannbf_hpc.kernels.hops import Hops, Pairing, after, pairings, single_hops
@@ -29,8 +30,8 @@ def _pick(weights: Tensor, uniform: Tensor) -> Tensor:
 
 
 class BatchedExcitations(ComposedExcitations):
-    def __init__(self, hamiltonian: Hamiltonian, device: torch.device, workspace: int) -> None:
-        self.workspace = workspace
+    def __init__(self, hamiltonian: Hamiltonian, device: torch.device, memory: Workspace) -> None:
+        self.memory = memory
         self._sector = hamiltonian.sector
         arrays = (hamiltonian.one_body, hamiltonian.two_body, hamiltonian.pairs, affinity(hamiltonian))
         self._one_body, self._two_body, self._pairs, self._affinity = (

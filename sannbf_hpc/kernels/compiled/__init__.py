@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.kernels.batches import Workspace
 from sannbf_hpc.kernels.compiled import frozen as frozen_kernel
 from sannbf_hpc.kernels.compiled.amplitudes import AmplitudeEvaluator, DeterminantEvaluator
 from sannbf_hpc.kernels.compiled.elements import connect_rows, scratch_for
@@ -108,7 +109,7 @@ class CompiledKernels:
 
 class CompiledExcitations(ComposedExcitations):
     def __init__(self, hamiltonian: Hamiltonian, threads: _Threads, workspace: int) -> None:
-        self.workspace = workspace
+        self.memory = Workspace(workspace)
         self._hamiltonian = hamiltonian
         self._sector = hamiltonian.sector
         self._threads = threads

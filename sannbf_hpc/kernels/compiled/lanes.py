@@ -16,15 +16,27 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from sannbf_hpc.kernels.cache import cache_folder
+
 VECTOR_BYTES = 64
 _CONTRACT = ("contract",)
 
-kernel: Callable[[Callable[..., Any]], Any] = numba.njit(cache=True, nogil=True, error_model="numpy")
 _INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 helper: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", forceinline=True, **_INTERNAL)
 routine: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", **_INTERNAL)
 # Callers pass no typing context, which Numba's own annotation of this decorator does not know.
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Numba settles where a function is cached as it is decorated, so the caller's own functions keep their place."""
+    chosen = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    folder = cache_folder("compiled", chosen)
+    numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+    try:
+        return numba.njit(cache=folder is not None, nogil=True, error_model="numpy")(function)
+    finally:
+        numba.config.CACHE_DIR = chosen  # type: ignore[attr-defined]
 
 
 def aligned(count: int, dtype: Any) -> np.ndarray:

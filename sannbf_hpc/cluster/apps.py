@@ -1,0 +1,103 @@
+"""The stages as apps of a Parsl configuration that the user has made. Each app watches its stage's process."""
+
+import os
+import runpy
+import shlex
+import sys
+from collections.abc import Sequence
+from concurrent.futures import Future
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import parsl
+from parsl.executors import MPIExecutor
+
+from sannbf_hpc.cluster.local import Processes
+from sannbf_hpc.cluster.site import Site, samples
+from sannbf_hpc.cluster.tasks import Node, Task
+from sannbf_hpc.cluster.watch import Watch
+from sannbf_hpc.errors import InputError, Interrupted
+
+_STOP = ".stop"  # in a run's folder: the only way to reach an app that a worker has begun
+
+
+def load_config(path: str) -> Any:
+    """The `config` of a Python file, which is run for it.
+
+    Raises:
+        InputError: The file cannot be run, or has none.
+    """
+    try:
+        config = runpy.run_path(path).get("config")
+    except Exception as error:
+        raise InputError(f"{path}: the site's `parsl_config` cannot be run: {error!r}") from None
+    if not isinstance(config, parsl.Config):
+        raise InputError(f"{path}: the site's `parsl_config` must set `config` to a parsl.Config.")
+    return config
+
+
+def chosen_executors(kernel: Any, labels: str | Sequence[str]) -> list[Any]:
+    """Those of the loaded configuration with these labels, or all."""
+    known = {executor.label: executor for executor in kernel.config.executors}
+    wanted = list(known) if labels == "all" else [labels] if isinstance(labels, str) else list(labels)
+    if not wanted or not set(wanted) <= set(known):
+        raise InputError(f'`executors` must be "all" or labels among {", ".join(known)}, not {labels!r}.')
+    return [known[label] for label in wanted]
+
+
+def filling_a_block(site: Site, executors: list[Any]) -> Site:
+    """Under an MPIExecutor, a stage that samples takes a whole block unless the site says otherwise."""
+    provider = next((executor.provider for executor in executors if isinstance(executor, MPIExecutor)), None)
+    if provider is None or site.resources.ranks or site.resources.gpus or site.resources.nodes > 1:
+        return site
+    counts = (getattr(provider, name, None) for name in ("gpus_per_node", "cores_per_node", "cpus_per_node"))
+    per_node = next((int(count) for count in counts if str(count).isdigit() and int(count)), 1)
+    nodes = provider.nodes_per_block
+    return replace(site, resources=replace(site.resources, nodes=nodes, ranks=nodes * per_node))
+
+
+def submit_apps(nodes: dict[str, Node], site: Site, kernel: Any, executors: list[Any]) -> dict[str, Future]:
+    """One app for each node. Stages that sample go to an MPIExecutor if there is one, and the others elsewhere."""
+    with_mpi = [executor.label for executor in executors if isinstance(executor, MPIExecutor)]
+    plain = [executor.label for executor in executors if executor.label not in with_mpi]
+    futures: dict[str, Future] = {}
+    for node in nodes.values():
+        (node.tasks[0].folder.path / _STOP).unlink(missing_ok=True)
+    for label, node in nodes.items():
+        task = node.tasks[0]
+        uses_mpi = bool(with_mpi) and (samples(task.stage) or not plain)
+        app = parsl.python_app(sannbf_stage, data_flow_kernel=kernel, executors=with_mpi if uses_mpi else plain)
+        ranks = task.resources.ranks or 1
+        wanted = {
+            "num_nodes": task.resources.nodes,
+            "num_ranks": ranks,
+            "ranks_per_node": ranks // task.resources.nodes,
+        }
+        earlier = [futures[need.name] for need in node.needs]
+        futures[label] = app(
+            node.tasks, site, uses_mpi, *earlier, parsl_resource_specification=wanted if uses_mpi else {}
+        )
+    return futures
+
+
+def ask_apps_to_stop(nodes: dict[str, Node]) -> None:
+    for node in nodes.values():
+        (node.tasks[0].folder.path / _STOP).touch()
+
+
+def sannbf_stage(
+    tasks: list[Task], site: Site, uses_mpi: bool, *earlier: None, parsl_resource_specification: Any = None
+) -> None:
+    """On a worker. Parsl shows this function's name."""
+
+    def check() -> None:
+        if (tasks[0].folder.path / _STOP).exists():
+            raise Interrupted("Stopped on request, with the work saved. Give the same command again to resume.")
+
+    launcher = None
+    if uses_mpi:  # the executor's prefix names mpiexec without a path
+        own_programs = str(Path(site.python or sys.executable).parent)
+        site = replace(site, setup=(f"PATH={shlex.quote(own_programs)}:$PATH", *site.setup))
+        launcher = os.environ["PARSL_MPI_PREFIX"]
+    Watch(Processes(site, launcher), site.retries, lambda text: None, check).complete(tasks)

@@ -1,0 +1,50 @@
+"""Small systems that need no file."""
+
+from typing import Any
+
+import numpy as np
+
+from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.parallel import World
+from sannbf_hpc.settings.files import settings_without_system
+from sannbf_hpc.solver.defaults import resolved_stages
+from sannbf_hpc.solver.driver import Inputs, Solver
+from sannbf_hpc.solver.memory import Hardware
+from sannbf_hpc.solver.problem import Problem
+from sannbf_hpc.solver.stages import stages_of
+from sannbf_hpc.solver.values import Prepared
+
+
+def hubbard_ring(sites: int, electrons: int) -> Hamiltonian:
+    """With U = 4t."""
+    hopping = -np.roll(np.eye(sites), 1, axis=0)
+    repulsion = np.zeros((sites,) * 4)
+    np.fill_diagonal(repulsion, 4.0)
+    return hamiltonian_from_arrays(hopping + hopping.T, repulsion, electrons, None, 0.0)
+
+
+def dense_hamiltonian(orbitals: int, electrons: int, spin: int) -> Hamiltonian:
+    """Random, so that no element of H vanishes."""
+    random = np.random.default_rng(0)
+    one_body = random.normal(size=(orbitals, orbitals))
+    factors = random.normal(size=(orbitals * (orbitals + 1) // 2, 3))
+    return hamiltonian_from_arrays(one_body + one_body.T, factors @ factors.T / 6, electrons, spin, 0.0)
+
+
+def solver_of(world: World, hardware: Hardware, hamiltonian: Hamiltonian, keys: dict[str, Any]) -> Solver:
+    """It starts from the lowest orbitals of the one-body part, with no search."""
+    settings = settings_without_system(keys)
+    sector = hamiltonian.sector
+    orbitals = np.linalg.eigh(hamiltonian.one_body)[1]
+    start = MeanField(0.0, orbitals[:, : sector.n_alpha], orbitals[:, : sector.n_beta])
+    stages = stages_of(settings, resolved_stages(settings, sector), sector)
+    return Solver(world, stages, Inputs(lambda: Prepared(ActiveSpace(hamiltonian), start)), hardware)
+
+
+def problem_on(world: World, hardware: Hardware, hamiltonian: Hamiltonian, keys: dict[str, Any]) -> Problem:
+    solver = solver_of(world, hardware, hamiltonian, keys)
+    solver.solve([stage for stage in solver.stages if stage.kind in ("integrals", "spin")])
+    return solver.problem(solver.stages[-1])

@@ -1,0 +1,112 @@
+"""What PySCF does with its own solver, it does with ours."""
+
+import io
+from functools import cache
+
+import numpy as np
+import pytest
+from pyscf import fci, gto, mcscf, mrpt, scf
+
+import sannbf_hpc
+from sannbf_hpc.pyscf import Solver, nevpt2
+
+WATER = "O 0 0 0; H 0 0.8 0.6; H 0 -0.9 0.65"
+
+
+@cache
+def field_of(atoms=WATER, spin=0, symmetry=False):
+    return scf.RHF(gto.M(atom=atoms, basis="6-31g", spin=spin, symmetry=symmetry, verbose=0)).run()
+
+
+def both(method, field=None, space=(4, 4), **options):
+    field = field or field_of()
+    theirs, ours = (
+        method(field, *space).fix_spin_(1.0, field.mol.spin * (field.mol.spin + 2) / 4),
+        method(field, *space),
+    )
+    ours.fcisolver = Solver(field.mol, **options)
+    return theirs, ours
+
+
+def test_roots_their_transitions_and_their_coefficients():
+    theirs, ours = both(mcscf.CASCI)
+    for calculation in (theirs, ours):
+        calculation.fcisolver.nroots = 3
+        calculation.run()
+    np.testing.assert_allclose(ours.e_tot, theirs.e_tot, atol=2e-5, rtol=0)
+    assert ours.converged and ours.fcisolver.energy_error.shape == (3,)
+    alone = both(mcscf.CASCI)[1].run().ci  # of another call
+    expected = theirs.fcisolver.trans_rdm1(theirs.ci[0], theirs.ci[2], 4, (2, 2))
+    for bra in (ours.ci[0], alone):
+        found = ours.fcisolver.trans_rdm1(bra, ours.ci[2], 4, (2, 2))
+        np.testing.assert_allclose(found * np.sign(np.vdot(found, expected)), expected, atol=3e-3)
+    for root in range(3):
+        found, expected = (own.fcisolver.large_ci(own.ci[root], 4, (2, 2), 0.2) for own in (ours, theirs))
+        assert [row[1:] for row in found] == [row[1:] for row in expected]
+        np.testing.assert_allclose(np.abs([row[0] for row in found]), np.abs([row[0] for row in expected]), atol=2e-3)
+    for found, expected in zip(
+        *(own.fcisolver.make_rdm12s(own.ci[1], 4, (2, 2)) for own in (ours, theirs)), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, atol=3e-3)
+
+
+@pytest.mark.parametrize("kind", ["average", "specific", "spins"])
+def test_casscf_over_several_states(kind, tmp_path):
+    theirs, ours = both(mcscf.CASSCF)
+    triplet = fci.direct_spin1.FCI().set(spin=2)
+    for calculation, other in ((theirs, triplet), (ours, Solver(ours.mol, spin=2))):
+        if kind == "spins":
+            calculation.state_average_mix_([calculation.fcisolver, other], [0.5, 0.5])
+        else:
+            calculation.state_average_([0.6, 0.4]) if kind == "average" else calculation.state_specific_(1)
+        calculation.run(chk_ci=True, chkfile=str(tmp_path / "chk"), natorb=True)
+    assert ours.converged and ours.e_tot == pytest.approx(theirs.e_tot, abs=2e-5)
+    if kind != "specific":
+        np.testing.assert_allclose(ours.e_states, theirs.e_states, atol=2e-4, rtol=0)
+    density = ours.fcisolver.make_rdm1(ours.ci, 4, (2, 2))
+    np.testing.assert_allclose(density, np.diag(theirs.mo_occ[3:7]), atol=3e-3)
+    ours.stdout = io.StringIO()
+    ours.analyze(verbose=4)
+    assert "Largest CI components" in ours.stdout.getvalue()
+    np.testing.assert_allclose(ours.fcisolver.make_rdm1(ours.update().ci, 4, (2, 2)), density, atol=1e-9)
+
+
+def test_gradients_nevpt2_and_a_restart_from_pyscfs_checkpoint(tmp_path):
+    theirs, ours = both(mcscf.CASSCF)
+    theirs.run(conv_tol=1e-9)
+    ours.run(conv_tol=1e-9, chk_ci=True, chkfile=str(tmp_path / "chk"))
+    np.testing.assert_allclose(ours.Gradients().kernel(), theirs.Gradients().kernel(), atol=1e-4)
+    assert nevpt2(ours) == pytest.approx((mrpt.NEVPT(theirs).kernel(), 0), abs=1e-4)
+
+    again = both(mcscf.CASSCF)[1].update_from_chk(ours.chkfile).run()
+    assert again.e_tot == pytest.approx(ours.e_tot, abs=1e-7)
+    assert again.ci.solution.steps == ours.ci.solution.steps  # it went on from the stored state
+
+
+@pytest.mark.parametrize("method", ["exact", "metropolis"])
+@pytest.mark.parametrize(
+    "atoms, spin, space", [("O 0 0 0; H 0 0 1", 1, (4, 5)), ("Li 0 0 0; H 0 0 2", 2, (3, 2)), (WATER, 0, (4, 4))]
+)
+def test_nevpt2_equals_pyscfs(atoms, spin, space, method):
+    keys = {"sampler.method": method, "sampler.walkers": 256, "estimate.samples": 8192} if method != "exact" else {}
+    theirs, ours = (own.run() for own in both(mcscf.CASCI, field_of(atoms, spin), space, settings=keys))
+    energy, error = nevpt2(ours, error=3e-4)
+    assert abs(energy - mrpt.NEVPT(theirs).kernel()) < 1e-4 + 4 * error  # four standard errors
+    assert (error == 0) == (method == "exact") and error <= 3e-4
+
+
+def test_what_cannot_work_says_what_to_do_instead():
+    ours = both(mcscf.CASSCF)[1]
+    with pytest.raises(sannbf_hpc.InputError, match="has run"):
+        nevpt2(ours)
+    ours.run()
+    for call, cause in (
+        (lambda: ours.newton().kernel(), "mc.mc2step"),
+        (lambda: mrpt.NEVPT(ours).kernel(), "sannbf_hpc.pyscf.nevpt2"),
+        (lambda: nevpt2(ours, root=1), "1 state"),
+        (lambda: ours.fcisolver.make_rdm1(np.ones((6, 6)), 4, 4), "not one state"),
+        (lambda: both(mcscf.CASSCF)[1].state_average_([1.5, -0.5]).kernel(), "none below zero"),
+        (lambda: both(mcscf.CASSCF)[1].state_average_([1 / 21] * 21).kernel(), "has only 20"),
+    ):
+        with pytest.raises(sannbf_hpc.InputError, match=cause):
+            call()
