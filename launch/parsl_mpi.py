@@ -8,7 +8,6 @@ from parsl.providers import SlurmProvider
 provider = SlurmProvider(
     nodes_per_block=1,
     cores_per_node=16,
-    scheduler_options="#SBATCH --ntasks-per-node=16 --cpus-per-task=1",
     walltime="04:00:00",
     launcher=SimpleLauncher(),
     max_blocks=1,

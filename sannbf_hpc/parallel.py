@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+_MPICH_FAMILY = ("MPICH", "Intel MPI", "MVAPICH")
 _PATIENCE = 5.0  # seconds for the other ranks to meet the same failure
 
 
@@ -109,13 +110,7 @@ class World:
         if expected == 1 or (expected is None and "PMIX_RANK" not in os.environ):
             return World()
         _choose_gpu_before_mpi()
-        try:
-            from mpi4py import MPI
-        except (ImportError, RuntimeError, OSError) as error:
-            raise InputError(
-                f"Started on several ranks, but no MPI library loads ({str(error).splitlines()[0]}). "
-                "Load your cluster's MPI module, or install this package with its `mpi` extra."
-            ) from None
+        MPI = _started_mpi()
         _require_launchers_library(MPI)
         world = World(MPI.COMM_WORLD)  # a collective, so by now every rank of this host has attached
         _unlink_shared_segments()
@@ -316,15 +311,39 @@ def _library_name(MPI: Any) -> str:
     return " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split()).strip("\0")
 
 
+def _started_mpi() -> Any:
+    """The library is looked at first, since MPICH under Open MPI's launcher may abort as it starts."""
+    try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc(initialize=False, finalize=True)
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        raise InputError(
+            f"Started on several ranks, but no MPI library loads ({str(error).splitlines()[0]}). "
+            "Load your cluster's MPI module, or install this package with its `mpi` extra."
+        ) from None
+    is_told_of_pmix = "MPIR_CVAR_PMI_VERSION" in os.environ  # an MPICH that was built for it can run there
+    if launcher.is_open_mpi() and MPI.get_vendor()[0] in _MPICH_FAMILY and not is_told_of_pmix:
+        raise _wrong_library(MPI, "Open MPI's launcher started these processes")
+    if not MPI.Is_initialized():
+        MPI.Init_thread()
+    return MPI
+
+
+def _wrong_library(MPI: Any, sign: str) -> InputError:
+    return InputError(
+        f"{sign}: mpi4py uses {_library_name(MPI)}, which is not the launcher's MPI. Use that library's own mpiexec, "
+        "or set MPI4PY_LIBMPI to the launcher's library. Nothing was written."
+    )
+
+
 def _require_launchers_library(MPI: Any) -> None:
     expected = launcher.launcher_size()
     size = MPI.COMM_WORLD.size
     if size != (expected or size) or launcher.launcher_rank() >= size:
-        raise InputError(
-            f"The launcher started {expected or 'several'} processes, but MPI sees {size}: mpi4py uses "
-            f"{_library_name(MPI)}, which is not the launcher's MPI. Use that library's own mpiexec, or set "
-            "MPI4PY_LIBMPI to the launcher's library. Nothing was written."
-        )
+        raise _wrong_library(MPI, f"The launcher started {expected or 'several'} processes, but MPI sees {size}")
 
 
 def _choose_gpu_before_mpi() -> None:

@@ -35,15 +35,29 @@ class _Point(NamedTuple):
 
 
 def extrapolate(history: History, summary: Summary) -> Extrapolated:
-    """From the final estimate and the steps that led to it."""
-    final = _Point(summary.energy, summary.energy_error, summary.variance, summary.gap)
+    """From the final estimate and the steps that led to it.
+
+    Both give their typical variance. The tail beyond it is mostly of samples near nodes, which hardly raise the energy,
+    and so it goes into the error.
+    """
+    final = _Point(summary.energy, summary.energy_error, summary.typical_variance, summary.gap)
     octaves = _octaves(history)
     excess, error = _excess(final, octaves)
+    error = math.hypot(error, _SLOPE_ERROR * tail_excess(summary))
     if len(octaves) > 1:  # a run whose error falls as 1 / steps has as much left as its last doubling gained
         last, before = octaves[:2]
         gained = before.energy - last.energy - math.hypot(before.error, last.error)
         error = max(error, min(gained - excess, _MOST_MISSED * excess))
     return Extrapolated(summary.energy - excess, math.hypot(error, 1.65 * summary.energy_error))
+
+
+def tail_excess(summary: Summary) -> float:
+    """What the variance's tail would add to the excess, if it were of ordinary excitations."""
+    return _second_order_slope(summary.variance, summary.gap) * (summary.variance - summary.typical_variance)
+
+
+def _second_order_slope(variance: float, gap: float) -> float:
+    return _SECOND_ORDER / max(gap, math.sqrt(variance), 1e-9)
 
 
 def combined(one: Extrapolated, other: Extrapolated) -> Extrapolated:
@@ -61,7 +75,7 @@ def recent_excess(history: History) -> float:
 
 def _excess(point: _Point, earlier: list[_Point]) -> tuple[float, float]:
     """The point's height above the exact energy, and its error."""
-    second_order = _SECOND_ORDER / max(point.gap, math.sqrt(point.variance), 1e-9)
+    second_order = _second_order_slope(point.variance, point.gap)
     steeper = 0.0
     if higher := [own for own in earlier if own.variance > 1.5 * point.variance]:
         energies, errors, variances, _ = np.array(higher).T

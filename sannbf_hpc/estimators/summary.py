@@ -12,6 +12,8 @@ Sums = dict[str, np.ndarray]
 # S² − S(S + 1), and log its log|Ψ|.
 MOMENTS = ("w", "w_e", "w_e2", "w_d", "w_e2_d")
 CHAIN_SUMS = (*MOMENTS, "w2", "spin_w", "spin_w_s2", "noise_w", "noise_w_e2", "log", "log2", "samples", "acceptance")
+_GROUPS = 16  # of chains: a median over more would shed more of the local energy's true tail
+_MOST_NOISE = 0.95  # of the scatter: a difference of two such numbers tells nothing finer
 
 
 @dataclass(frozen=True)
@@ -39,12 +41,14 @@ class Sampling:
 class Summary:
     """`variance` is that of the exact local energy: the noise of the draws is measured and taken off.
 
-    `gap` is the `excitation_energy`, and `spin_excess` is ⟨S²⟩ − S(S + 1).
+    One sample near a node can make most of that, or of the noise. So `typical_variance` and `gap`, the
+    `excitation_energy`, are medians over groups of chains. `spin_excess` is ⟨S²⟩ − S(S + 1).
     """
 
     energy: float
     energy_error: float
     variance: float
+    typical_variance: float
     gap: float
     spin_excess: float
     spin_error: float
@@ -67,14 +71,24 @@ def excitation_energy(of_variance: float, of_all: float, particles: int) -> floa
 def summarize(sums: Sums, origin: float, rounding: float, particles: int) -> Summary:
     energy, error = weighted_mean(sums["w_e"], sums["w"])
     noise = sums["noise_w_e2"].sum() / max(sums["noise_w"].sum(), 1e-300)
-    variance = max(0.0, float(sums["w_e2"].sum() / sums["w"].sum() - energy**2 - noise))
+    typical = _typical_variance(sums, energy)
+    variance = max(typical, float(sums["w_e2"].sum() / sums["w"].sum() - energy**2 - noise))
     spin, spin_error = weighted_mean(sums["spin_w_s2"], sums["spin_w"])
     sampling = _sampling(sums, energy) if sums["samples"].any() else None
-    of_variance = float(sums["w_e2_d"].sum() / max(sums["w_e2"].sum(), 1e-300)) - energy
+    of_variance = _median_ratio(sums["w_e2_d"], sums["w_e2"]) - energy
     gap = excitation_energy(of_variance, float(np.sum(sums.get("w_d", 0)) / sums["w"].sum()) - energy, particles)
-    return Summary(
-        origin + energy, math.hypot(error, rounding), variance, gap, spin, math.hypot(spin_error, rounding), sampling
-    )
+    energy_error = math.hypot(error, rounding)
+    return Summary(origin + energy, energy_error, variance, typical, gap, spin, math.hypot(spin_error, rounding), sampling)
+
+
+def _typical_variance(sums: Sums, energy: float) -> float:
+    scatter = max(_median_ratio(sums["w_e2"] - 2 * energy * sums["w_e"], sums["w"]) + energy**2, 0.0)
+    return scatter - min(_median_ratio(sums["noise_w_e2"], sums["noise_w"]), _MOST_NOISE * scatter)
+
+
+def _median_ratio(above: np.ndarray, below: np.ndarray) -> float:
+    groups = range(min(_GROUPS, len(above)))
+    return float(np.median([above[own::_GROUPS].sum() / max(below[own::_GROUPS].sum(), 1e-300) for own in groups]))
 
 
 def _sampling(sums: Sums, energy: float) -> Sampling:

@@ -31,7 +31,7 @@ class Evidence:
     """What the verdict is made from.
 
     Attributes:
-        excess: How far the energy probably lies above the exact one.
+        excess: How far the energy may well lie above the exact one, with the whole tail of its variance counted.
         energies: The trace of the last stage.
         upper_bound: The energy of a simpler state of the same spin.
         excess_error: The error of `excess`.

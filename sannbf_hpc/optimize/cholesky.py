@@ -17,6 +17,18 @@ def _rounding(count: int, dtype: torch.dtype) -> float:
     return 6 * max(count, 25) ** 0.5 * torch.finfo(dtype).eps
 
 
+def block_size(world: World, count: int, device: torch.device) -> int:
+    """Rows in a block. A CPU is quickest on what stays in its cache."""
+    if device.type != "cpu":
+        return gpu_block_size(world.size, count)
+    return 128 if count <= 2048 else 256 if count <= 8192 else 512
+
+
+def gpu_block_size(ranks: int, count: int) -> int:
+    """As few blocks as even out the ranks' work, since each costs launches and two messages."""
+    return min(max(count // (2 * ranks), 512), 2048) if count > 2048 else max(count, 1)
+
+
 class _Block(NamedTuple):
     """Rows first to last. `done` of this rank's rows lie above it."""
 
@@ -31,7 +43,7 @@ class SpreadGram:
 
     def __init__(self, world: World, count: int, dtype: torch.dtype, device: torch.device) -> None:
         self._world, self._blocks, done = world, list[_Block](), 0
-        size = 128 if count <= 2048 else 256 if count <= 8192 else 512
+        size = block_size(world, count, device)
         own = torch.zeros(count, dtype=torch.bool, device=device)
         for number, first in enumerate(range(0, count, size)):
             turn = number % (2 * world.size)

@@ -23,20 +23,26 @@ from sannbf_hpc.solver.memory import Hardware, require_memory
 from sannbf_hpc.solver.result import Result
 from sannbf_hpc.solver.spectrum import measure_span, transitions_of
 from sannbf_hpc.solver.stages import Stage, stages_of
+from sannbf_hpc.solver.warm_start import WarmStart
 
 #: Each can be had from the sums of any later one.
 _DENSITY_MATRICES = (SPIN_DENSITY_MATRIX, "rdm1", "rdm2", RDM2_BY_SPINS)
 _NOTHING_LEFT = 1 / 10  # of the tolerance
 _WORTH_MOVING = 1 / 40
+_SPOILT_SHARE = 1.0  # of the excess that an orbital update leaves, as the tolerance; the stop rule ends at a tenth
 
 
 class Solution:
-    """`solver` has all its stages in memory. `steps` counts those of the lowest state since its first call."""
+    """`solver` has all its stages in memory. `steps` counts those of the lowest state since its first call.
+
+    It `is_provisional` between two orbital updates of a CASSCF.
+    """
 
     def __init__(self, solver: driver.Solver, is_delocalized: bool, steps: int) -> None:
         self.solver = solver
         self.is_delocalized = is_delocalized
         self.steps = steps
+        self.is_provisional = False
         self._measured: dict[int, tuple[tuple[str, ...], Sums]] = {}
 
     @property
@@ -113,29 +119,43 @@ class Solution:
 def solve(world: World, hamiltonian: Hamiltonian, settings: Settings, earlier: Solution | None) -> Solution:
     """From the states of an `earlier` call, where they are of the same space."""
     sector = hamiltonian.sector
-    if earlier is not None and (earlier.sector, len(earlier.states)) != (sector, settings.excited.states):
-        earlier = None
-    is_delocalized = earlier.is_delocalized if earlier else hamiltonian.is_delocalized
-    settings = sharpened(_last_stage_alone(settings) if earlier else settings, sector)
-    optimizations = resolved_stages(settings, sector, is_delocalized)
-    require_memory(optimizations, sector, Hardware.of(settings), world.size, world.local_size)
-    stages = stages_of(settings.stages()[0], optimizations, sector)
-    warm = earlier.solver.warm_start(earlier.steps) if earlier else None
-    solver = driver.Solver(
-        world, stages, driver.Inputs(lambda: ActiveSpace(hamiltonian), warm=warm), Hardware.of(settings)
-    )
-    steps = earlier.steps if earlier else 0
-    if earlier is None or not optimizations[-1].sampler.is_exact:
-        return Solution(_solved(solver), is_delocalized, steps + solver.outcome().result.steps)
+    if earlier is None or (earlier.sector, len(earlier.states)) != (sector, settings.excited.states):
+        return _solution(world, hamiltonian, sharpened(settings, sector), None)
+    usual = _last_stage_alone(settings)
+    settings = sharpened(usual, sector)
+    if not earlier.solver.stages[-1].choices.sampler.is_exact:
+        return _solution(world, hamiltonian, settings, earlier)
 
     # States that only jitter would keep the caller's own iteration from ever converging, and an exact sum can tell.
-    tolerance = optimizations[-1].optimizer.tolerance
-    kept = Solution(_solved(replace(solver, listener=Listener(_unchanged(earlier, stages)))), is_delocalized, steps)
-    if all(state.energy - state.extrapolated.energy < _NOTHING_LEFT * tolerance for state in kept.states):
+    tolerance = settings.optimizer.tolerance
+    kept = _solution(world, hamiltonian, settings, earlier, is_trained=False)
+    excess = max(state.energy - state.extrapolated.energy for state in kept.states)
+    if excess < _NOTHING_LEFT * tolerance:
         return kept
-    moved = Solution(_solved(solver), is_delocalized, steps + solver.outcome().result.steps)
+    if earlier.is_provisional:  # digits that the orbitals' next move would spoil are not worth their steps
+        needed = min(max(tolerance, _SPOILT_SHARE * excess), usual.optimizer.tolerance)
+        settings = with_values(settings, {"optimizer.tolerance": needed})
+    moved = _solution(world, hamiltonian, settings, earlier)
     gain = sum(old.energy - new.energy for old, new in zip(kept.states, moved.states, strict=True))
     return kept if gain < _WORTH_MOVING * tolerance and moved.result.converged else moved
+
+
+def _solution(
+    world: World, hamiltonian: Hamiltonian, settings: Settings, earlier: Solution | None, is_trained: bool = True
+) -> Solution:
+    """Unless it `is_trained`, the earlier states are only measured."""
+    sector = hamiltonian.sector
+    hardware = Hardware.of(settings)
+    is_delocalized = earlier.is_delocalized if earlier else hamiltonian.is_delocalized
+    optimizations = resolved_stages(settings, sector, is_delocalized)
+    require_memory(optimizations, sector, hardware, world.size, world.local_size)
+    stages = stages_of(settings.stages()[0], optimizations, sector)
+    warm = earlier.solver.warm_start(earlier.steps) if earlier else None
+    listener = Listener(None if is_trained or warm is None else _unchanged(warm, stages, world))
+    inputs = driver.Inputs(lambda: ActiveSpace(hamiltonian), warm=warm)
+    solver = _solved(driver.Solver(world, stages, inputs, hardware, listener))
+    steps = (earlier.steps if earlier else 0) + is_trained * solver.outcome().result.steps
+    return Solution(solver, is_delocalized, steps)
 
 
 def restored(world: World, stages: Sequence[Stage], hardware: Hardware, kept: dict[str, Saved[Any]]) -> driver.Solver:
@@ -150,13 +170,12 @@ def _solved(solver: driver.Solver) -> driver.Solver:
     return solver
 
 
-def _unchanged(earlier: Solution, stages: Sequence[Stage]) -> dict[str, Saved[Any]]:
+def _unchanged(warm: WarmStart, stages: Sequence[Stage], world: World) -> dict[str, Saved[Any]]:
     """Its trainings as finished stages of a new call. Their histories were of another Hamiltonian."""
     names = [stage.name for stage in stages if stage.kind in ("optimize", "excite")]
-    trainings = earlier.solver.warm_start(earlier.steps).trainings
     return {
-        name: Saved(replace(training, history=[], stop_reason="converged"), True, 0.0, earlier.solver.world.size)
-        for name, training in zip(names, trainings, strict=True)
+        name: Saved(replace(training, history=[], stop_reason="converged"), True, 0.0, world.size)
+        for name, training in zip(names, warm.trainings, strict=True)
     }
 
 

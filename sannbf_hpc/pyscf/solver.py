@@ -24,7 +24,7 @@ from sannbf_hpc.settings.files import settings_without_system
 from sannbf_hpc.settings.keys import with_values
 from sannbf_hpc.solver.memory import Hardware
 
-_STEPS_IN_A_MICRO_ITERATION = 20
+_STEPS_IN_A_MICRO_ITERATION = 10
 _MOST_ROOTS = 64
 
 
@@ -100,14 +100,16 @@ class Solver(lib.StreamObject):
             log.note("%s", note)
         for warning in result.warnings:
             log.warn("%s", warning)
-        return _as_pyscf_has_them(solution, True)
+        return _as_pyscf_has_them(solution)
 
     def approx_kernel(
         self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, ecore: float = 0.0, **options: Any
     ) -> tuple[Any, Any]:
         """A few steps, between CASSCF's orbital updates."""
         overrides = {"optimizer.steps": _STEPS_IN_A_MICRO_ITERATION} if self._earlier(ci0) else {}
-        return _as_pyscf_has_them(self._solve(h1e, eri, nelec, ci0, ecore, options, overrides), False)
+        solution = self._solve(h1e, eri, nelec, ci0, ecore, options, overrides)
+        solution.is_provisional = True
+        return _as_pyscf_has_them(solution)
 
     def read(self, fcivec: Any) -> tuple[Solution, int]:
         """For this package's own use: the solution behind a vector, and the vector's root in it."""
@@ -264,8 +266,8 @@ class Solver(lib.StreamObject):
         return in_irrep(hamiltonian, Symmetry(labels, tuple(range(8))), number % 10)
 
 
-def _as_pyscf_has_them(solution: Solution, is_storable: bool) -> tuple[Any, Any]:
-    vectors = vectors_of(solution, is_storable)
+def _as_pyscf_has_them(solution: Solution) -> tuple[Any, Any]:
+    vectors = vectors_of(solution)
     if len(vectors) == 1:
         return solution.result.energy, vectors[0]
     return np.array([state.energy for state in solution.states]), vectors

@@ -27,9 +27,9 @@ class Vector(np.ndarray):
     solution: Solution | None = None
 
 
-def vectors_of(solution: Solution, is_storable: bool = True) -> list[Vector]:
+def vectors_of(solution: Solution) -> list[Vector]:
     """One for each state. Those between CASSCF's orbital updates are never stored, and skip that work."""
-    image = bytes(record_image(_record(solution))) if is_storable else b""
+    image = b"" if solution.is_provisional else bytes(record_image(_record(solution)))
     vectors = []
     for root in range(len(solution.states)):
         vector = np.frombuffer(bytes([root]) + image, np.uint8)[None].view(Vector)

@@ -8,7 +8,7 @@ import torch
 
 from sannbf_hpc.ansatz.state import Measurable
 from sannbf_hpc.estimators.error_bars import Measured
-from sannbf_hpc.estimators.extrapolation import Extrapolated, combined, extrapolate
+from sannbf_hpc.estimators.extrapolation import Extrapolated, combined, extrapolate, tail_excess
 from sannbf_hpc.estimators.history import trace
 from sannbf_hpc.estimators.summary import Summary, Sums, rounding_of, summarize
 from sannbf_hpc.estimators.verdict import Below, Evidence, findings
@@ -82,7 +82,7 @@ def conclude(subjects: Sequence[Subject], work: Mapping[str, Saved[Any]]) -> Out
         converged=not warnings,
         warnings=tuple(warnings),
         mean_field_energy=problem.prepared.mean_field.energy,
-        likely_excess=lowest.evidence.excess,
+        likely_excess=max(lowest.level.energy - lowest.level.extrapolated.energy, 0.0),
         sampling=lowest.evidence.summary.sampling,
         spin_function=_spin_summary(problem.coupling),
         notes=tuple(notes),
@@ -106,11 +106,13 @@ def _assessed(subject: Subject, pieces: list[Piece], first_trainings: list[Saved
     is_first = training is first_trainings[-1].value
     history = [row for saved in first_trainings for row in saved.value.history] if is_first else training.history
     extrapolated = extrapolate(history, summary)
+    with_tail = extrapolated._replace(energy=extrapolated.energy - tail_excess(summary))
     if problem.prepared.ci is not None:
-        extrapolated = combined(extrapolated, Extrapolated(*problem.prepared.ci[1:]))
+        of_ci = Extrapolated(*problem.prepared.ci[1:])
+        extrapolated, with_tail = (combined(own, of_ci) for own in (extrapolated, with_tail))
     evidence = Evidence(
         summary=summary,
-        excess=max(summary.energy - extrapolated.energy, 0.0),
+        excess=max(summary.energy - with_tail.energy, 0.0),
         energies=trace(training.history, "energy"),
         stop_reason=training.stop_reason,
         tolerance=problem.choices.optimizer.tolerance,

@@ -78,7 +78,7 @@ def test_the_solver_has_stages_pretraining_and_a_wanted_error():
     assert -4 * solver.energy_error < energy - ground_state(hamiltonian)[0] < 1.6e-3  # four standard errors
     result = vector.solution.result
     assert result.steps == 70 and result.pretrain.fidelity > 0.9 and solver.energy_error <= 2e-4
-    assert solver.approx_kernel(*arrays, vector, hamiltonian.core_energy)[1].solution.result.steps == 20
+    assert solver.approx_kernel(*arrays, vector, hamiltonian.core_energy)[1].solution.result.steps == 10
 
 
 @pytest.mark.parametrize("wfnsym, squared_spin", [("B1", 0), ("A2", 2), (None, 2)])

@@ -49,7 +49,7 @@ def test_the_states_are_orthogonal_and_show_in_the_report_and_the_molden_file(wa
     run, theirs = water
     occupied = unpack(pyscf_space(run._plan.electrons), 5).numpy()
     amplitudes = (run.amplitudes(occupied[:, 0], occupied[:, 1], state) for state in range(4))
-    vectors = np.array([sign * np.exp(log) for sign, log in amplitudes])
+    vectors = np.array([sign * np.exp(log) / np.linalg.norm(np.exp(log)) for sign, log in amplitudes])
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(4), atol=1e-5)
     leading = [run.result["observables"][f"{own}leading_configurations"] for own in ("", "state2.")]
     assert [entry["occupations"][0] for entry in leading] == [[2, 2, 2, 0, 0], [2, 2, 1, 1, 0]]

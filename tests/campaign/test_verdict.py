@@ -5,7 +5,7 @@ import pytest
 
 from sannbf_hpc.estimators.extrapolation import Extrapolated, combined, extrapolate
 from sannbf_hpc.estimators.history import StepRecord
-from sannbf_hpc.estimators.summary import Sampling, Summary
+from sannbf_hpc.estimators.summary import CHAIN_SUMS, summarize, Sampling, Summary
 from sannbf_hpc.estimators.verdict import Evidence, findings
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.optimize.stopping import stop_reason
@@ -14,7 +14,7 @@ from sannbf_hpc.solver.defaults import resolved
 
 NOISE = np.random.default_rng(0).normal(size=800) * 1e-3
 SAMPLING = Sampling(65536, 512, 128, 0.3, 30000, 3, 0.03, 0)
-SOUND = Evidence(Summary(0.0, 1e-4, 1e-3, 1.0, 1e-7, 1e-6, SAMPLING), 1e-3, NOISE, "steps done", 8e-4, 0.1, 1e-4)
+SOUND = Evidence(Summary(0.0, 1e-4, 1e-3, 1e-3, 1.0, 1e-7, 1e-6, SAMPLING), 1e-3, NOISE, "steps done", 8e-4, 0.1, 1e-4)
 
 
 def changed(record, changes):
@@ -75,10 +75,24 @@ def test_extrapolation_follows_a_history_that_is_steeper_than_second_order(slope
     variances = 0.1 / np.arange(1, 801)
     rows = zip(slope * variances + NOISE / 10, variances, strict=True)
     history = [StepRecord(energy, 2 * variance, noise=variance, gap=1.0) for energy, variance in rows]
-    found = extrapolate(history, Summary(slope * 1e-4, 1e-6, 1e-4, 1.0, 0.0, 0.0, None))
+    found = extrapolate(history, Summary(slope * 1e-4, 1e-6, 1e-4, 1e-4, 1.0, 0.0, 0.0, None))
     assert abs(found.energy) < 0.15 * slope * 1e-4 < found.error < slope * 1e-4
 
 
 def test_two_estimates_are_weighted_and_their_disagreement_widens_the_error():
     assert combined(Extrapolated(0.0, 3.0), Extrapolated(2.5, 4.0)) == pytest.approx((0.9, 2.4))
     assert combined(Extrapolated(0.0, 3.0), Extrapolated(25, 4.0)) == pytest.approx((9, 12))
+
+
+@pytest.mark.parametrize("spoilt", ["noise_w_e2", "w_e2"])
+def test_one_wild_sample_neither_hides_the_variance_nor_moves_the_extrapolation(spoilt):
+    """A second draw near a node once outweighed the whole scatter, and an energy 5 mHa high passed as exact."""
+    sums = {name: np.zeros(1024) for name in (*CHAIN_SUMS, "heavy_expected", "heavy_visits")}
+    for name, value in {"w": 1, "spin_w": 1, "noise_w": 1, "w_e2": 0.007, "w_e2_d": 0.007, "noise_w_e2": 0.003}.items():
+        sums[name] += value
+    calm = extrapolate([], summarize(sums, 0.0, 1e-6, 2))
+    sums[spoilt][5] += 26.0
+    summary = summarize(sums, 0.0, 1e-6, 2)
+    found = extrapolate([], summary)
+    assert summary.variance >= 0.004 - 1e-12 and found.energy == pytest.approx(calm.energy) and calm.energy < -0.004
+    assert (found.error > 2 * calm.error) == (spoilt == "w_e2")

@@ -27,8 +27,7 @@ def open_mpi(request):
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_pml": "ob1",
         "OMPI_MCA_btl": "self,vader",
-        "OMPI_MCA_oob_tcp_if_include": "lo",
-        "PRTE_MCA_prte_if_include": "lo",
+
     }
     return str(launcher), environment
 
@@ -77,7 +76,7 @@ def test_sigterm_to_its_launcher_saves_the_last_whole_step(open_mpi, tmp_path):
     )
     ranks = [launcher, "-n", "2", "--oversubscribe"]
     with subprocess.Popen([*ranks, sys.executable, "-c", slow, *words, "out"], env=environment, cwd=tmp_path) as job:
-        wait_for((tmp_path / "waiting").exists)
+        wait_for(lambda: (tmp_path / "waiting").exists() or job.poll() is not None)
         job.terminate()
     assert saved_step(tmp_path / "out", "optimize1") == 5
     subprocess.run([*ranks, *SANNBF, *words, "out"], env=environment, cwd=tmp_path, check=True)

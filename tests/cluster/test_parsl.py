@@ -65,10 +65,7 @@ def test_a_site_file_names_a_configuration_with_workers_on_loopback(unbroken, tm
 @pytest.mark.parametrize("kind", [pytest.param("workers", marks=pytest.mark.slow), "allocation"])
 def test_a_whole_campaign_waits_in_the_queue_once(kind, slurm, unbroken, tmp_path):
     (campaign, *_), expected = unbroken
-    provider = (
-        "SlurmProvider(launcher=SimpleLauncher(), cores_per_node=2, exclusive=False, max_blocks=1, "
-        "scheduler_options='#SBATCH --ntasks-per-node=2 --cpus-per-task=1')"
-    )
+    provider = "SlurmProvider(launcher=SimpleLauncher(), cores_per_node=2, exclusive=False, max_blocks=1)"
     executor = f"MPIExecutor(provider={provider}, mpi_launcher='srun', **options)"
     if kind == "workers":
         executor = f"HighThroughputExecutor(provider={provider}, **options)"
@@ -79,7 +76,7 @@ def test_a_whole_campaign_waits_in_the_queue_once(kind, slurm, unbroken, tmp_pat
         )
         program = program.replace(f"{QUICK!r})", f"{QUICK!r}, 'MPIExecutor')")
     (tmp_path / "workflow.py").write_text(program)
-    subprocess.run([sys.executable, "workflow.py"], cwd=tmp_path, env=with_programs(slurm), check=True, timeout=300)
+    subprocess.run([sys.executable, "workflow.py"], cwd=tmp_path, env=with_programs(slurm), check=True, timeout=120)
     assert len(list(tmp_path.glob("runinfo/000/submit_scripts/*.stdout"))) == 1
     assert kind == "workers" or outcome(tmp_path / "out") == expected
 

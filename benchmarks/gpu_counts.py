@@ -1,0 +1,147 @@
+"""What a step would ask of a GPU, counted on a CPU: python benchmarks/gpu_counts.py [fe2s2|femoco|registers|model]...
+
+A launch is a Warp kernel, or a torch operation that is no view and no bare allocation. A wait is an operation that
+gives the host a value or a size, or a blocking copy from it. A library call such as a Cholesky factorization counts as
+one launch, though it may make several. With --where, the counts come by the function that made them.
+"""
+
+import math
+import re
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import replace
+from unittest.mock import patch
+
+import torch
+import warp as wp
+from common import ROOT, fe2s2, problem_of, row, sections, table
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from sannbf_hpc.kernels import make_kernels
+from sannbf_hpc.kernels.fused import blocks, inverses, moves, rows
+from sannbf_hpc.optimize import cholesky
+from sannbf_hpc.optimize.safeguards import finite_step
+from sannbf_hpc.solver.parts import first_state, optimization_of
+
+SHOWS_WHERE = "--where" in sys.argv and not sys.argv.remove("--where")
+A100_WORKSPACE = 2**33
+FREE = {"empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view", "lift_fresh", "scalar_tensor", "set_"}
+WAITING = {"_local_scalar_dense", "nonzero", "bincount", "_unique2", "unique_dim", "_linalg_eigh", "equal"}
+TO_OR_FROM_HOST = {"tolist", "cpu", "tensor", "new_tensor", "as_tensor"}
+
+
+class Counts:
+    def __init__(self):
+        self.launches, self.waits = Counter(), Counter()
+
+    def add(self, counter):
+        frame = sys._getframe()
+        while frame.f_back and not re.search(r"sannbf_hpc/(?!kernels/fused/runtime)", frame.f_code.co_filename):
+            frame = frame.f_back
+        counter[frame.f_code.co_qualname] += 1
+
+
+@contextmanager
+def counting(skipped):
+    """`skipped` says of a Warp launch whether to leave it out, and then fills its output itself."""
+    counts, real_launch = Counts(), wp.launch
+
+    class Operations(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+            name = operation.overloadpacket.__name__
+            is_masked = name.startswith("index") and isinstance(arguments[1], list)
+            is_masked = is_masked and any(index is not None and index.dtype == torch.bool for index in arguments[1])
+            if name in WAITING or is_masked:
+                counts.add(counts.waits)
+            if not operation.is_view and name not in FREE and name != "_local_scalar_dense":
+                counts.add(counts.launches)
+            return operation(*arguments, **(options or {}))
+
+    class Transfers(TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), options=None):
+            if getattr(function, "__name__", "") in TO_OR_FROM_HOST:
+                counts.add(counts.waits)
+            return function(*arguments, **(options or {}))
+
+    def launch(kernel, threads, inputs, **options):
+        counts.add(counts.launches)
+        if not skipped(kernel, threads, inputs):
+            real_launch(kernel, threads, inputs, **options)
+
+    with patch.object(wp, "launch", launch), Transfers(), Operations():
+        yield counts
+
+
+def step_counts(name, path, keys, backend, steps, skipped=lambda *_: False):
+    """The mean over `steps` steps after the first, with the batches and the Gram matrix's blocks of an A100."""
+    problem = problem_of(path, keys)
+    kernels = make_kernels(backend, torch.device("cpu"), 1, A100_WORKSPACE)
+    kernels._most = 2**31
+    problem = replace(problem, machine=replace(problem.machine, backend=backend, kernels=kernels))
+    optimization = optimization_of(problem, "count")
+    with patch.object(cholesky, "block_size", lambda world, count, device: cholesky.gpu_block_size(world.size, count)):
+        with counting(skipped):
+            progress = finite_step(problem.world, optimization, optimization.begin(first_state(problem)))[0]
+        progress = replace(progress, step=200)  # past the start, in which everything is measured more often
+        with counting(skipped) as counts:
+            for _ in range(steps):
+                progress = finite_step(problem.world, optimization, progress)[0]
+    sizes = f"{problem.choices.sampler.walkers} walkers, {round(progress.walkers.thinning)} moves"
+    row(name, sizes, backend, *(f"{counter.total() / steps:,.0f}" for counter in (counts.launches, counts.waits)))
+    for where, launches in (counts.launches + counts.waits).most_common() if SHOWS_WHERE else ():
+        row("", "", where, f"{(launches - counts.waits[where]) / steps:.1f}", f"{counts.waits[where] / steps:.1f}")
+
+
+def fe2s2_step():
+    """Fifty steps hold a fit of the guide, a measurement of ⟨S²⟩, and those of the noise."""
+    table("System", "Sizes", "Back end", "Launches", "Waits")
+    step_counts("[2Fe-2S]", fe2s2(), ["sampler.burn_in=30"], "warp", 10 if SHOWS_WHERE else 50)
+
+
+def femoco():
+    """The paper's sizes with the default method. A CPU would take hours for the work of the rows, which is skipped.
+
+    What is launched and awaited does not depend on those kernels' results.
+    """
+
+    def skipped(kernel, threads, inputs):
+        if kernel.key.endswith("amplitudes") and inputs[3].shape[0] > 8192:
+            inputs[4][0].fill_(1.0), inputs[4][1].fill_(-math.inf)
+            return True
+        if kernel is rows.scan:
+            (inputs[6].control if inputs[4] else inputs[3]).zero_()
+        return kernel in (rows.scan, inverses.replace_rows)
+
+    with tempfile.NamedTemporaryFile("w", suffix=".toml") as file:
+        file.write(
+            f'[system]\natoms = "{ROOT}/workflows/femoco_stand_in.xyz"\norbitals = "lowdin"\nelectrons = 113\nspin = 3\n'
+            "[ansatz]\nhidden = 256\n[sampler]\nwalkers = 8192\nburn_in = 0\nthinning = 1\n[local_energy]\nsamples = 1000"
+        )
+        file.flush()
+        table("System", "Sizes", "Back end", "Launches", "Waits")
+        step_counts("FeMoco's size", file.name, [], "warp", 1, skipped)
+
+
+def registers():
+    """Needs CUDA's ptxas. FeMoco's size takes 28 KiB of shared memory in float32."""
+    make_kernels("warp", torch.device("cpu"))
+    modules = [*(kernel.module for kernel in blocks.block_kernels(wp.float32, 28 * 1024)), rows, inverses, moves]
+    table("Kernel", "Target", "Registers", "Bytes spilled", "Bytes of stack")
+    for module in modules:
+        for target in (80, 90):
+            with tempfile.TemporaryDirectory() as folder:
+                (ptx,) = wp.compile_aot_module(module, arch=target, module_dir=folder, use_ptx=True)
+                command = ["ptxas", "-v", f"-arch=sm_{target}", ptx, "-o", f"{folder}/out"]
+                told = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+            pattern = r"entry function '(\w+?)_\w{8}_cuda.*?(\d+) bytes stack frame, (\d+) bytes spill.*?Used (\d+) reg"
+            for name, stack, spilled, used in re.findall(pattern, told, re.DOTALL):
+                row(name.rpartition("__")[2], f"sm_{target}", used, spilled, stack)
+
+
+fe2s2_step.__name__ = "fe2s2"
+if __name__ == "__main__":
+    sections(fe2s2_step, femoco, registers)
