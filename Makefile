@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+#: Each dependency of pyproject.toml at the lowest version that it allows.
+LOWEST = $(shell sed -nE '/^dependencies/,/^]/s/ *"([^>]+)>=([^",]+).*/\1==\2/p' pyproject.toml)
 
-.PHONY: run test lint bench
+.PHONY: run test test-slow test-lowest lint docs bench
 
 run: .venv/ready
 	$(BIN)/mpiexec -n 2 $(BIN)/sannbf run workflows/h12.toml --out runs/h12
@@ -10,19 +12,34 @@ run: .venv/ready
 test: .venv/ready-for-tests
 	$(BIN)/pytest -n 2 --dist worksteal
 
+test-slow: .venv/ready-for-tests
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+test-lowest: .venv-lowest/ready
+	.venv-lowest/bin/pytest -n 2 --dist worksteal
+
 lint: .venv/ready-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/ready-for-tests
+	$(BIN)/python docs/make_keys.py > docs/keys.md
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/html
+
 bench: export PEERS_PYTHON := $(CURDIR)/.venv-peers/bin/python
-bench: .venv/ready .venv-peers/ready
+bench: .venv/ready-for-tests .venv-peers/ready
 	$(BIN)/python benchmarks/kernels.py
-	$(BIN)/python benchmarks/race.py
+	$(BIN)/python benchmarks/clusters.py fe2s2 fe2s2:block2:300
 
 .venv-peers/ready: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install --quiet --requirement $<
+	touch $@
+
+.venv-lowest/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/pip install --quiet $(LOWEST) --editable '.[mpi,dmrg,gpu,dev]'
 	touch $@
 
 # The short run compiles the kernels into Numba's cache, once and not once for each rank.
@@ -34,5 +51,5 @@ bench: .venv/ready .venv-peers/ready
 	touch $@
 
 .venv/ready-for-tests: .venv/ready
-	$(PIP) --editable '.[mpi,dmrg,dev]'
+	$(PIP) --editable '.[mpi,dmrg,gpu,docs,dev]'
 	touch $@

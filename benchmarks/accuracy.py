@@ -1,4 +1,4 @@
-"""Default runs against exact energies: python benchmarks/accuracy.py chains|files|cases|c2|casscf [KEY=VALUE]...
+"""Default runs against exact energies: python benchmarks/accuracy.py chains|files|cases|c2 [KEY=VALUE]...
 
 `files` and `cases` need SANNBF_DATA.
 """
@@ -13,7 +13,6 @@ from pathlib import Path
 from pyscf import fci, gto, mcscf, scf
 
 import sannbf_hpc
-from sannbf_hpc.pyscf import Solver
 from sannbf_hpc.settings.files import parse_assignment
 
 #: Atoms, spacing in bohr, 2S.
@@ -70,16 +69,4 @@ def c2():
         compare("C2", file.name, exact)
 
 
-def casscf():
-    for atoms, spin, electrons in (("N 0 0 0; N 0 0 1.1", 0, 6), ("O 0 0 0; O 0 0 1.21", 2, 8)):
-        molecule = gto.M(atom=atoms, basis="cc-pvdz", spin=spin, verbose=0)
-        field = scf.RHF(molecule).run()
-        exact, ours = mcscf.CASSCF(field, 6, electrons).kernel()[0], mcscf.CASSCF(field, 6, electrons)
-        ours.fcisolver, start = Solver(molecule, settings=SETTINGS), time.perf_counter()
-        error = 1e3 * (ours.kernel()[0] - exact)
-        print(
-            f"{atoms:28} {error:7.4f} mHa, converged {ours.converged}, {time.perf_counter() - start:.0f} s", flush=True
-        )
-
-
-{"chains": chains, "files": files, "cases": cases, "c2": c2, "casscf": casscf}[sys.argv[1]]()
+{"chains": chains, "files": files, "cases": cases, "c2": c2}[sys.argv[1]]()

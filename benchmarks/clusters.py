@@ -1,7 +1,7 @@
 """Large systems on two ranks, with no key set but the budget: python benchmarks/clusters.py NAME[:MINUTES][@SEED]...
 
-A run without minutes goes on to its own end. `NAME:block2:SECONDS` gives block2 that long on two threads instead. The
-folders stay in runs/clusters, and the same command resumes. The iron systems need SANNBF_DATA.
+A run without minutes goes on to its own end. `NAME:block2:SECONDS[:localized]` gives block2 that long on two threads.
+The folders stay in runs/clusters, and the same command resumes. The iron systems need SANNBF_DATA.
 """
 
 import csv
@@ -10,6 +10,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -19,7 +20,7 @@ from pyscf.tools import fcidump
 from sannbf_hpc.mps.dmrg import nearest_csf
 
 OUT = ROOT / "runs" / "clusters"
-BONDS = "30,30,60,60,100,100,150,150,200,200,300,300,400,400,600,600,800,800,1200,1200"
+BONDS = "30,30,60,60,100,100,180,180,180,180,300,300,400,400,600,600,800,800,1200,1200"
 
 
 def molecule(name, atoms, text):
@@ -95,28 +96,33 @@ def ours(name, minutes, seed):
     )  # fmt: skip
 
 
-def block2(name, seconds):
-    """In the input's own orbitals and order, from our mean field, which is not charged to it."""
+def block2(name, seconds, orbitals=None):
+    """From the configuration nearest to our mean field, which is not charged to it, with a rising bond dimension.
+
+    It keeps the input's orbitals and order, or takes localized ones in Fiedler's order. Where the exact energy is known,
+    it ends with the first sweep within 1.6 mHa: a schedule cut by hindsight, which favours it.
+    """
     make, exact = SYSTEMS[name]
-    prepared = problem_of(
-        make(), ["system.orbitals=" + ("lowdin" if name in ("sheet", "h20", "h50") else "canonical")]
-    ).prepared
+    orbitals = orbitals or ("lowdin" if name in ("sheet", "h20", "h50") else "canonical")
+    prepared = problem_of(make(), [f"system.orbitals={orbitals}"]).prepared
     hamiltonian, path = prepared.space.hamiltonian, OUT / f"{name}-block2.fcidump"
     sizes = hamiltonian.sector.orbitals, hamiltonian.sector.particles
-    fcidump.from_integrals(
-        str(path), hamiltonian.one_body, hamiltonian.two_body, *sizes, hamiltonian.core_energy, tol=1e-9
-    )
-    command = [sys.executable, "-u", ROOT / "benchmarks/peers/block2_sweeps.py", path, "2", BONDS]
-    environment = os.environ | {"OMP_NUM_THREADS": "2", "TMPDIR": str(OUT)}
-    done = subprocess.run(
-        ["timeout", seconds, *command, nearest_csf(prepared.mean_field)],
-        capture_output=True,
-        text=True,
-        env=environment,
-    )
-    sweeps = re.findall(r"Time elapsed = *(\S+) \| E = *(\S+)", done.stdout)
-    values = [(float(taken), float(energy) - (exact or 0.0)) for taken, energy in sweeps]
-    row(f"{name}, block2", *[""] * 6, "; ".join(f"{taken:.0f} s: {energy:.4f}" for taken, energy in values))
+    integrals = hamiltonian.one_body, hamiltonian.two_body
+    fcidump.from_integrals(str(path), *integrals, *sizes, hamiltonian.core_energy, tol=1e-9)
+    command = ["timeout", seconds, sys.executable, "-u", ROOT / "benchmarks/peers/block2_sweeps.py", path, "2", BONDS]
+    command.append(nearest_csf(prepared.mean_field))
+    sweeps, began = [], time.perf_counter()
+    with tempfile.TemporaryDirectory() as scratch:
+        environment = os.environ | {"OMP_NUM_THREADS": "2", "TMPDIR": scratch}
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
+            for line in process.stdout:
+                if found := re.match(r"Time elapsed.*?\| E = *(\S+)", line):
+                    sweeps.append((time.perf_counter() - began, float(found[1]), BONDS.split(",")[len(sweeps)]))
+                    if exact is not None and sweeps[-1][1] < exact + 1.6e-3:
+                        process.terminate()
+    (OUT / f"{name}-block2.json").write_text(json.dumps(sweeps))
+    values = (f"{taken:.0f} s, D = {bond}: {energy - (exact or 0):.4f}" for taken, energy, bond in sweeps)
+    row(f"{name}, block2, {orbitals}", *[""] * 6, "; ".join(values))
 
 
 if __name__ == "__main__":
@@ -126,6 +132,6 @@ if __name__ == "__main__":
         wanted, _, seed = word.partition("@")
         name, *budget = wanted.split(":")
         if budget[:1] == ["block2"]:
-            block2(name, budget[1])
+            block2(name, *budget[1:])
         else:
             ours(name, "".join(budget), seed or 1)

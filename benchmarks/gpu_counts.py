@@ -5,14 +5,15 @@ gives the host a value or a size, or a blocking copy from it. A library call suc
 one launch, though it may make several. With --where, the counts come by the function that made them.
 """
 
+import itertools
 import math
 import re
-import subprocess
 import sys
 import tempfile
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from unittest.mock import patch
 
 import torch
@@ -21,11 +22,15 @@ from common import ROOT, fe2s2, problem_of, row, sections, table
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.fused import blocks, inverses, moves, rows
 from sannbf_hpc.optimize import cholesky
 from sannbf_hpc.optimize.safeguards import finite_step
 from sannbf_hpc.solver.parts import first_state, optimization_of
+
+sys.path.insert(0, str(ROOT))
+from tests.kernels.cuda import resource_usage  # noqa: E402
 
 SHOWS_WHERE = "--where" in sys.argv and not sys.argv.remove("--where")
 A100_WORKSPACE = 2**33
@@ -123,25 +128,49 @@ def femoco():
         )
         file.flush()
         table("System", "Sizes", "Back end", "Launches", "Waits")
-        step_counts("FeMoco's size", file.name, [], "warp", 1, skipped)
+        step_counts("FeMoco's size", Path(file.name), [], "warp", 1, skipped)
 
 
 def registers():
-    """Needs CUDA's ptxas. FeMoco's size takes 28 KiB of shared memory in float32."""
+    """FeMoco's size takes 28 KiB of shared memory in float32. A spilled register would show as stack."""
     make_kernels("warp", torch.device("cpu"))
     modules = [*(kernel.module for kernel in blocks.block_kernels(wp.float32, 28 * 1024)), rows, inverses, moves]
-    table("Kernel", "Target", "Registers", "Bytes spilled", "Bytes of stack")
-    for module in modules:
-        for target in (80, 90):
-            with tempfile.TemporaryDirectory() as folder:
-                (ptx,) = wp.compile_aot_module(module, arch=target, module_dir=folder, use_ptx=True)
-                command = ["ptxas", "-v", f"-arch=sm_{target}", ptx, "-o", f"{folder}/out"]
-                told = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-            pattern = r"entry function '(\w+?)_\w{8}_cuda.*?(\d+) bytes stack frame, (\d+) bytes spill.*?Used (\d+) reg"
-            for name, stack, spilled, used in re.findall(pattern, told, re.DOTALL):
-                row(name.rpartition("__")[2], f"sm_{target}", used, spilled, stack)
+    table("Kernel", "Target", "Registers", "Bytes of stack")
+    for module, target in itertools.product(modules, (80, 90)):
+        with tempfile.TemporaryDirectory() as folder:
+            (binary,) = wp.compile_aot_module(module, arch=target, module_dir=folder, use_ptx=False)
+            for name, used, stack in resource_usage(binary):
+                row(name, f"sm_{target}", used, stack)
+
+
+def model():
+    """A step of FeMoco's size on A100s, from counted work and assumed speeds. No GPU has checked it."""
+    sector, walkers, hidden, draws, moves, terms = Sector(76, 21, 18), 8192, 256, 1000, 60, 10
+    size, n_beta, outputs = sector.particles, sector.n_beta, sector.orbitals * sector.particles
+    l2, shared, flops, doubles, link = 3e12, 8e12, 12e12, 3e12, 12e9  # a second: bytes, bytes, float32, float64, bytes
+    launch, wait, message, eigh = 15e-6, 20e-6, 30e-6, 5e-3
+    amplitudes = walkers * (draws + moves + 1)
+    reflections = (
+        sector.n_alpha * (size + n_beta - sector.n_alpha / 2) * (size - sector.n_alpha / 2) + terms * n_beta**3 / 3
+    )
+    factors = outputs + 4 * hidden + 8 * sector.orbitals
+    parameters = (hidden + 1) * outputs + hidden * (3 * sector.orbitals + hidden)
+    table("GPUs", "Network", "Determinants", "Rows of H", "Gram matrix", "Messages", "Repeated by each", "Step (ms)")
+    for ranks in (1, 8, 64):
+        count = walkers // cholesky.gpu_block_size(ranks, walkers)
+        solve_launches = count * (35 + 2 * count)
+        parts = [
+            amplitudes * 4 * hidden * (size**2 + hidden + size) / l2 / ranks,
+            amplitudes * 4 * 5 * reflections / shared / ranks,
+            walkers * sector.connections * (5 * 60 + 4 * terms) / doubles / ranks,
+            (walkers**2 * factors + walkers**3 / 3) / flops / min(ranks, count / 2),
+            (ranks > 1)
+            * ((4 * walkers * factors + 2 * walkers**2 + 16 * parameters) / link + (25 + 3 * count) * message),
+            (500 + solve_launches) * launch + 25 * wait + 3 * eigh,
+        ]
+        row(ranks, *(f"{1e3 * part:.0f}" for part in (*parts, sum(parts))))
 
 
 fe2s2_step.__name__ = "fe2s2"
 if __name__ == "__main__":
-    sections(fe2s2_step, femoco, registers)
+    sections(fe2s2_step, femoco, registers, model)

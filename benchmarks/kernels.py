@@ -1,4 +1,4 @@
-"""Our kernels beside NetKet's and plain torch, on one core: PEERS_PYTHON=… python benchmarks/kernels.py [SECTION]...
+"""Our kernels beside NetKet's, on one core: PEERS_PYTHON=… python benchmarks/kernels.py
 
 Each comparison first checks that both sides give the same values, which also takes compiling out of the times.
 """
@@ -13,26 +13,18 @@ from pathlib import Path
 import numpy as np
 import torch
 from common import ROOT, fe2s2, in_turns, problem_of, row, sections, table
-from peers import plain_torch
 from peers.meter import extra_bytes, seconds
 
 from sannbf_hpc.ansatz.backflow import split_blocks
 from sannbf_hpc.estimators.local_energy import DrawPlan
-from sannbf_hpc.hamiltonian.integrals import Sector
-from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.bits import unpack
-from sannbf_hpc.kernels.interface import DeterminantSum, Selection
+from sannbf_hpc.kernels.interface import Selection
 from sannbf_hpc.optimize.minsr import minsr
 from sannbf_hpc.parallel import World
-from sannbf_hpc.sampling.starts import random_configurations
-from sannbf_hpc.solver.parts import energy_objective, first_state, optimization_of, sampler_of
-from sannbf_hpc.spin.function import quadrature
+from sannbf_hpc.solver.parts import energy_objective, first_state, sampler_of
 from sannbf_hpc.streams import Stream
 
-DAMPING, THRESHOLD, DRAWS, MOVES = 1e-3, 1e-3, 1000, 20
-PAPER = ["ansatz={hidden=128, precision='float64'}", f"optimizer={{rule='adamw', damping={DAMPING}, spin_every=0}}"]
-PAPER += [f"local_energy={{threshold={THRESHOLD}, samples={DRAWS}, guided=false}}"]
-PAPER += [f"sampler={{exponent=2, thinning={MOVES}, moves='single'}}"]
+DAMPING, DRAWS = 1e-3, 1000
 
 
 def product_rate(dtype):
@@ -88,14 +80,6 @@ def local_energies(problem, state, configurations, seed=0):
 def hole_integrals(problem):
     holes = problem.prepared.space.hamiltonian.for_holes()
     return holes.one_body, holes.two_body[holes.pairs][..., holes.pairs], holes.core_energy
-
-
-def plain_model(problem, state):
-    one_body, two_body, core = hole_integrals(problem)
-    arrays = one_body, two_body, problem.coupling.function.coefficients, problem.coupling.function.spinors
-    one_body, two_body, *spin = (torch.tensor(array, dtype=state.precision) for array in arrays)
-    blocks = split_blocks(state.shape, state.parameters.to(state.precision))
-    return plain_torch.Model(one_body, two_body, core, blocks, *spin)
 
 
 @contextlib.contextmanager
@@ -155,81 +139,9 @@ def netket():
         )
 
 
-def semi_stochastic():
-    problem, state, samples = sampled(PAPER, 256)
-    plain, occupied = plain_model(problem, state), unpack(samples, 20).flatten(1)
-    exact = local_energies(problem_of(fe2s2(), [*PAPER, "local_energy.threshold=0"]), state, samples)
-    np.testing.assert_allclose(exact[:4], plain.local_energies(occupied[:4], 0, 0), atol=1e-8, rtol=0)
-    for noisy in (local_energies(problem, state, samples), plain.local_energies(occupied, THRESHOLD, DRAWS)):
-        assert abs((noisy - exact).mean()) < 4 * (noisy - exact).std() / 16
-    compare(
-        "[2Fe-2S] local energy of SA-NNBF, threshold 1e-3 and 1000 draws, a sample; plain torch",
-        lambda: local_energies(problem, state, samples),
-        lambda: seconds(lambda: plain.local_energies(occupied, THRESHOLD, DRAWS)),
-        len(samples), "ms", local_energy_flops(problem, state, samples),
-    )  # fmt: skip
-
-
-def amplitudes():
-    for sector in (Sector(76, 21, 18), Sector(50, 25, 25)):
-        _amplitudes(sector, 512)
-
-
-def _amplitudes(sector, count):
-    kernels, spin = make_kernels("numba", World().claim_device("cpu")), quadrature(sector.n_alpha, sector.n_beta)
-    form, labels = DeterminantSum(sector, spin, 1, True), torch.arange(count)
-    configurations = random_configurations(sector, labels, Stream(0))
-    orbitals = torch.randn(count, *form.shape, generator=torch.Generator().manual_seed(0))
-    occupied = unpack(configurations, sector.orbitals).flatten(1)
-    terms = [torch.tensor(array).float() for array in (spin.coefficients, spin.spinors)]
-
-    def ours():
-        return kernels.determinants(orbitals, labels, form, configurations)
-
-    def theirs():
-        return [
-            plain_torch.determinants(*part, *terms)
-            for part in zip(orbitals[:, 0].split(32), occupied.split(32), strict=True)
-        ]
-
-    sign, log = map(torch.cat, zip(*theirs(), strict=True))
-    assert (ours().log - log).abs().median() < 1e-4 and (ours().sign == sign).double().mean() > 0.99
-    compare(
-        f"Amplitude from orbitals, N = {sector.particles}, float32; plain torch", ours, lambda: seconds(theirs), count,
-        "µs", count * determinant_flops(form), torch.float32, 7,
-    )  # fmt: skip
-
-
-def torch_step():
-    for precision, tolerance in (("float32", 1e-2), ("float64", 1e-7)):
-        _torch_step(precision, tolerance)
-
-
-def _torch_step(precision, tolerance):
-    keys = ["ansatz.backend=torch", f"ansatz.precision={precision}", "sampler={walkers=512, burn_in=100}"]
-    problem = problem_of(fe2s2(), [*PAPER, *keys])
-    optimization, state = optimization_of(problem, "bench"), first_state(problem)
-    progress, plain = optimization.begin(state), plain_model(problem, state)
-    walkers = progress.walkers.configurations
-    occupied, energies, weights = (
-        unpack(walkers, 20).flatten(1),
-        torch.arange(64.0).double().sin(),
-        torch.ones(64).double() / 64,
-    )
-    ours = minsr(World(), state.jacobian(walkers[:64]), energies, weights, DAMPING)
-    theirs = plain.minsr(occupied[:64], weights.to(state.precision), energies.to(state.precision), DAMPING)
-    assert (ours - theirs).norm() < tolerance * ours.norm()
-    np.testing.assert_allclose(state.amplitudes(walkers).log, plain.amplitudes(occupied)[1], atol=tolerance)
-    compare(
-        f"[2Fe-2S] step of the torch back end, 512 walkers, {precision}; plain torch",
-        lambda: optimization.step(progress, Stream(0)),
-        lambda: seconds(lambda: plain.step(occupied, MOVES, THRESHOLD, DRAWS, DAMPING)), 1, "s",
-    )  # fmt: skip
-
-
 if __name__ == "__main__":
     for thread in os.listdir("/proc/self/task"):  # the peers' processes inherit this one core
         os.sched_setaffinity(int(thread), {max(os.sched_getaffinity(0))})
     torch.manual_seed(0)
     table("Work; peer", "Ours", "Peer", "Ratio", "Our share of the matrix-product rate")
-    sections(netket, semi_stochastic, amplitudes, torch_step)
+    sections(netket)

@@ -26,11 +26,12 @@ from sannbf_hpc.streams import Stream
 
 
 def compression():
+    """Every fit starts from random spinors, as the paper's do."""
     figure, (by_terms, by_size) = panels(("terms at N = 50", "loss"), ("N", "terms for a loss below 1e-7"))
     path, counts = simplest_path(25, 25), (2, 4, 6, 8, 10, 12)
     losses = {
-        "Fitted, projected": [loss_of(compress(path, 1e-7, terms), path) for terms in counts],
-        "Fitted, unprojected": [loss_of(compress(path, 1e-7, terms, False), path, False) for terms in counts],
+        "Fitted, projected": [loss_of(compress(path, 1e-7, terms, True, True), path) for terms in counts],
+        "Fitted, unprojected": [loss_of(compress(path, 1e-7, terms, False, True), path, False) for terms in counts],
         "Quadrature": [loss_of(quadrature(25, 25, terms), path) for terms in counts],
     }
     table("Loss at N = 50, by terms", *map(str, counts))
@@ -40,7 +41,7 @@ def compression():
 
     halves = (5, 10, 15, 20, 25, 30)
     terms = {
-        "Fitted, projected": [compress(simplest_path(n, n), 1e-7).terms for n in halves],
+        "Fitted, projected": [compress(simplest_path(n, n), 1e-7, random_start=True).terms for n in halves],
         "Quadrature": [
             next(r for r in range(1, n) if loss_of(quadrature(n, n, r), simplest_path(n, n)) < 1e-7) for n in halves
         ],

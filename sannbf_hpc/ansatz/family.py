@@ -28,9 +28,18 @@ class Ansatz:
     output_scales: Tensor
     module: torch.nn.Module | None = None
     _flat_modules: dict[torch.dtype, FlatModule] = field(default_factory=dict)
+    _latest: list[State] = field(default_factory=list, init=False)
 
     def state(self, parameters: Tensor, hidden: int | None = None) -> State:
-        """`hidden` is the width that the parameters are of, where that is not the ansatz's first one."""
+        """`hidden` is the width that the parameters are of, where that is not the ansatz's first one.
+
+        The latest is kept, since a step asks again for the state that was checked after the step before.
+        """
+        if not (self._latest and self._latest[0].parameters is parameters):
+            self._latest[:] = [self._new_state(parameters, hidden)]
+        return self._latest[0]
+
+    def _new_state(self, parameters: Tensor, hidden: int | None) -> State:
         shape = replace(self.shape, hidden=hidden or self.shape.hidden)
         given = shape, self.form, self.kernels, self.precision, parameters.to(self.kernels.device)
         if self.module is None:

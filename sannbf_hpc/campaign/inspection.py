@@ -5,6 +5,7 @@ from typing import Any
 
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.hamiltonian.molecule import Molecule
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.launcher import host_memory
 from sannbf_hpc.settings import Settings
@@ -34,7 +35,7 @@ def inspection(settings: Settings) -> dict[str, Any]:
         memory.require_fit()
     except InputError as error:
         warnings.append(str(error))
-    return {
+    facts = {
         "orbitals": sector.orbitals,
         "electrons": sector.particles,
         "spin": sector.spin,
@@ -49,3 +50,6 @@ def inspection(settings: Settings) -> dict[str, Any]:
         "warnings": warnings,
         "notes": list(space.notes),
     }
+    if isinstance(source, Molecule) and not source.is_delocalized:
+        facts["orbitals_by_atom"] = source.orbitals_by_atom()
+    return facts

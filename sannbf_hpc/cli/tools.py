@@ -41,7 +41,10 @@ def inspect(input_path: Path, assignments: tuple[str, ...], as_json: bool) -> No
             click.echo(json.dumps(facts, indent=1))
             return
         for name, value in facts.items():
-            if name not in ("warnings", "notes", "memory_bytes"):
+            if name == "orbitals_by_atom":
+                for atom, orbitals in value.items():
+                    click.echo(f"{'orbitals on ' + atom:26}{orbitals}")
+            elif name not in ("warnings", "notes", "memory_bytes"):
                 shown = f"{value:.12g}" if isinstance(value, float) else value
                 click.echo(f"{name:26}{shown}{' GiB' * (name == 'memory')}")
 

@@ -51,8 +51,8 @@ def filling_a_block(site: Site, executors: list[Any]) -> Site:
     provider = next((executor.provider for executor in executors if isinstance(executor, MPIExecutor)), None)
     if provider is None or site.resources.ranks or site.resources.gpus or site.resources.nodes > 1:
         return site
-    counts = (getattr(provider, name, None) for name in ("gpus_per_node", "cores_per_node", "cpus_per_node"))
-    per_node = next((int(count) for count in counts if str(count).isdigit() and int(count)), 1)
+    counts = (str(getattr(provider, name, None)) for name in ("gpus_per_node", "cores_per_node", "cpus_per_node"))
+    per_node = next((int(count) for count in counts if count.isdigit() and int(count)), 1)
     nodes = provider.nodes_per_block
     return replace(site, resources=replace(site.resources, nodes=nodes, ranks=nodes * per_node))
 

@@ -78,7 +78,9 @@ def summarize(sums: Sums, origin: float, rounding: float, particles: int) -> Sum
     of_variance = _median_ratio(sums["w_e2_d"], sums["w_e2"]) - energy
     gap = excitation_energy(of_variance, float(np.sum(sums.get("w_d", 0)) / sums["w"].sum()) - energy, particles)
     energy_error = math.hypot(error, rounding)
-    return Summary(origin + energy, energy_error, variance, typical, gap, spin, math.hypot(spin_error, rounding), sampling)
+    return Summary(
+        origin + energy, energy_error, variance, typical, gap, spin, math.hypot(spin_error, rounding), sampling
+    )
 
 
 def _typical_variance(sums: Sums, energy: float) -> float:

@@ -72,6 +72,16 @@ class Molecule:
     def build(self) -> ActiveSpace:
         return self._space
 
+    def orbitals_by_atom(self) -> dict[str, list[int]]:
+        """The active orbitals that have most of their Löwdin population on one atom, such as "Fe0"."""
+        values, vectors = np.linalg.eigh(self._overlap)
+        populations = ((vectors * np.sqrt(np.abs(values))) @ vectors.T @ self._space.coefficients) ** 2
+        found = {
+            f"{self._mole.atom_pure_symbol(atom)}{atom}": np.flatnonzero(populations[first:last].sum(axis=0) > 0.6)
+            for atom, (*_, first, last) in enumerate(self._mole.aoslice_by_atom())
+        }
+        return {name: orbitals.tolist() for name, orbitals in found.items() if len(orbitals)}
+
     @cached_property
     def _space(self) -> ActiveSpace:
         from pyscf import lib

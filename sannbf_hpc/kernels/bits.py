@@ -1,5 +1,7 @@
 """Between packed configurations and arrays of occupations."""
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
@@ -7,9 +9,13 @@ from torch import Tensor
 def unpack(words: Tensor, orbitals: int) -> Tensor:
     """[..., W] words to [..., K] booleans."""
     octets = words.new_empty(words.shape).copy_(words).view(torch.uint8)[..., : (orbitals + 7) // 8]
-    bits = torch.arange(256, device=words.device)[:, None] >> torch.arange(8, device=words.device) & 1 == 1
-    # Each octet's eight booleans are looked up as one word.
-    return bits.view(torch.int64).take(octets.long()).view(torch.bool)[..., :orbitals]
+    return _booleans_of_octets(words.device).take(octets.long()).view(torch.bool)[..., :orbitals]
+
+
+@cache
+def _booleans_of_octets(device: torch.device) -> Tensor:
+    """Each octet's eight booleans, as one word."""
+    return (torch.arange(256, device=device)[:, None] >> torch.arange(8, device=device) & 1 == 1).view(torch.int64)
 
 
 def orbital_masks(orbitals: int, device: torch.device) -> Tensor:

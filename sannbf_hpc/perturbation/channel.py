@@ -15,16 +15,18 @@ from torch import Tensor
 from sannbf_hpc.ansatz.state import Measurable
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels.composed import BYTES_PER_CONNECTION, sum_by
-from sannbf_hpc.kernels.interface import Connections, Excitations, Guide, Selection
+from sannbf_hpc.kernels.interface import Connections, Excitations, Selection
 from sannbf_hpc.parallel import World
 from sannbf_hpc.perturbation.strings import Term, compiled
+from sannbf_hpc.perturbation.values import Values
 from sannbf_hpc.sampling.whole_space import all_configurations
 
-_DRAWS = 12  # among a row of H. Each costs as much as the sample itself, and adds only to the denominators
+_GOLDEN = (5**0.5 - 1) / 2  # spreads the draws of one walker's samples
+_DRAWS = 4  # among a row of H. Each costs as much as the sample itself, and adds only to the denominators
 
 
 class Reference(NamedTuple):
-    """The state, whose amplitudes count from `log_scale`.
+    """The state, whose `values` count from `log_scale`.
 
     Attributes:
         excitations_in: Gives those of its Hamiltonian in another sector.
@@ -33,9 +35,9 @@ class Reference(NamedTuple):
 
     state: Measurable
     log_scale: float
+    values: Values
     excitations_in: Callable[[Sector], Excitations]
     shift: float
-    guide: Guide | None
 
 
 def target_counts(sector: Sector, term: Term) -> tuple[int, int]:
@@ -85,37 +87,46 @@ class Channel:
             total += self._products(values[part], self._hamiltonian_times(row, place, values, values[part]))
         return total
 
-    def sampled(self, kets: Tensor, exponent: float, uniform: Tensor, groups: Tensor, count: int) -> Tensor:
-        """[count, 2, …] by group, from walkers `kets` of |Ψ|^exponent. `uniform` is [2, B]."""
-        running = (self._strings.allowed(kets, as_kets=True) * self._sizes).cumsum(dim=1)
-        moving = (running[:, -1] > 0).nonzero()[:, 0]
-        running = running[moving]
-        chosen = (running <= uniform[0, moving, None] * running[:, -1:]).sum(dim=1)
-        bras = kets[moving] ^ self._strings.flips[chosen]
-        values, density = self._applied(bras, exponent)
+    def reach(self, kets: Tensor) -> Tensor:
+        """[B, T]: the running sum of the sizes of the strings that can act on each."""
+        return (self._strings.allowed(kets, as_kets=True) * self._sizes).cumsum(dim=1)
 
-        row = self._row(bras, Selection(np.inf, self._reference.guide), uniform[1, moving])
+    def sampled(self, kets: Tensor, rates: Tensor, uniform: Tensor, groups: Tensor, count: int) -> Tensor:
+        """[count, 2, …] by group. Each string acts on a ket as often as its size times the ket's rate, on average.
+
+        With rates that reweight the kets to |Ψ|², a heavy one sends out many samples. `uniform` [2, B] places them.
+        """
+        running = self.reach(kets) * rates[:, None] + uniform[0, :, None]
+        times = running.floor().diff(dim=1, prepend=torch.zeros_like(running[:, :1])).long()
+        parent, string = times.nonzero(as_tuple=True)
+        bras = kets[parent] ^ self._strings.flips[string]
+        values, density = self._applied(bras)
+
+        row = self._row(bras, Selection(np.inf), (uniform[1, parent] + _GOLDEN * string) % 1)
         targets, place = self._reference.state.kernels.distinct(row.target)
-        applied = self._hamiltonian_times(row, place, self._applied(targets)[0], values)
-        weights = (running[:, -1] / density.clamp_min(1e-300)).sqrt()[:, None]
-        members = (groups[moving] == group for group in range(count))
+        at_targets, target_density = self._applied(targets)
+        # H is symmetric, so a pair may count from the end that is sampled more. Else rare draws would outweigh all.
+        share = density[row.source] / (density[row.source] + target_density[place]).clamp_min(1e-300)
+        applied = self._hamiltonian_times(row._replace(element=2 * share * row.element), place, at_targets, values)
+        weights = (times[parent, string] / density.clamp_min(1e-300)).sqrt()[:, None]
+        members = (groups[parent] == group for group in range(count))
         return torch.stack([self._products((weights * values)[own], (weights * applied)[own]) for own in members])
 
     def by_operator(self, sums: Tensor) -> Tensor:
         """[2, X] from sums in either form."""
         return sums if self._is_by_operator else ((self._coefficients @ sums) * self._coefficients).sum(dim=2)
 
-    def _applied(self, bras: Tensor, exponent: float = 2.0) -> tuple[Tensor, Tensor]:
+    def _applied(self, bras: Tensor) -> tuple[Tensor, Tensor]:
         """⟨m|A|Ψ⟩ [B, T], or the fewer ⟨m|O|Ψ⟩; and the density [B] with which sampling reaches each m."""
         state = self._reference.state
         parts = []
-        for batch in bras.split(max(1, 4 * state.kernels.workspace // (BYTES_PER_CONNECTION * self.work))):
+        for batch in bras.split(max(1, 2 * state.kernels.workspace // (BYTES_PER_CONNECTION * self.work))):
             bra, string = self._strings.allowed(batch).nonzero(as_tuple=True)
-            sign, log = state.amplitudes(batch[bra] ^ self._strings.flips[string])
-            log = log - self._reference.log_scale
-            values = log.new_zeros(len(batch), len(self._strings))
-            values[bra, string] = self._strings.signs(batch)[bra, string] * sign * log.exp()
-            density = sum_by(bra, self._sizes[string] * (exponent * log).exp(), len(batch))
+            reached = self._reference.values(batch.index_select(0, bra) ^ self._strings.flips.index_select(0, string))
+            values = reached.new_zeros(len(batch), len(self._strings))
+            places = bra * len(self._strings) + string
+            values.put_(places, self._strings.signs(batch, places) * reached)
+            density = sum_by(bra, self._sizes.take(string) * reached**2, len(batch))
             parts.append((values @ self._coefficients.T if self._is_projected_first else values, density))
         values, density = map(torch.cat, zip(*parts, strict=True))
         return values, density

@@ -1,7 +1,7 @@
 """The second-order energy −Σ N / (Δε + ⟨H⟩ − E) over all perturbers, each class sampled as far as its error asks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from sannbf_hpc.kernels.composed import sum_by
 from sannbf_hpc.kernels.interface import Excitations
 from sannbf_hpc.perturbation.channel import Channel, Reference, channels_of
 from sannbf_hpc.perturbation.classes import OuterIntegrals, Perturbers, doubly_external_energy, perturber_classes
+from sannbf_hpc.perturbation.values import Values
 from sannbf_hpc.sampling.sampler import ChainSampler, Walkers
 from sannbf_hpc.sampling.shard import reweighting
 from sannbf_hpc.sampling.whole_space import all_amplitudes, all_configurations
@@ -39,7 +40,12 @@ class Correction(NamedTuple):
 
 
 def nevpt2_correction(
-    subject: Subject, energy: float, integrals: OuterIntegrals, error: float, most_samples: int
+    subject: Subject,
+    energy: float,
+    integrals: OuterIntegrals,
+    error: float,
+    most_samples: int,
+    tell: Callable[[str], None],
 ) -> Correction:
     """Sum a small space exactly, and sample a large one.
 
@@ -47,6 +53,7 @@ def nevpt2_correction(
         subject: The active-space state, and `energy` its own, core energy included.
         integrals: With the sampled orbitals as the active ones.
         error: Sampling goes on until the error bar is below this, or each class that matters has had `most_samples`.
+        tell: Gets a line after each turn of sampling.
     """
     problem = subject.problem
     state = subject.state
@@ -59,15 +66,14 @@ def nevpt2_correction(
     if problem.choices.sampler.is_exact:
         space = all_configurations(state.shape.sector, problem.machine.device)
         log_norm = float((2 * all_amplitudes(problem.world, state, space).log).logsumexp(dim=0)) / 2
-        reference = Reference(state, log_norm, excitations_in, shift, None)
+        reference = Reference(state, log_norm, Values(state, log_norm), excitations_in, shift)
         parts = [_summed(subject, reference, perturbers) for perturbers in perturber_classes(integrals)]
     else:
         sampler, walkers = subject.equilibrated()
         log_scale = float(state.amplitudes(walkers.configurations).log.max())
-        guide = subject.local_energy(energy, walkers).plan.guide
-        reference = Reference(state, log_scale, excitations_in, shift, guide)
+        reference = Reference(state, log_scale, Values(state, log_scale), excitations_in, shift)
         classes = [_Sampled(subject, reference, own, sampler, walkers) for own in perturber_classes(integrals)]
-        parts = _sampled_until(classes, error, most_samples // len(walkers.configurations))
+        parts = _sampled_until(classes, error, most_samples // len(walkers.configurations), tell)
 
     energies = {part.name: part.energy for part in parts} | {"ijrs": doubly_external_energy(integrals)}
     reached = math.hypot(*(part.error for part in parts))
@@ -136,7 +142,11 @@ class _Sampled:
         self._sums: list[Tensor | int] = [0] * len(self._channels)
         self._norms = torch.zeros(_GROUPS, dtype=torch.float64, device=problem.machine.device)
         burn_in = problem.choices.sampler.burn_in
-        self.walkers = self.sampler.advance(self.subject.state, self.walkers, burn_in, self._stream).walkers
+        self.walkers, amplitudes, _ = self.sampler.advance(self.subject.state, self.walkers, burn_in, self._stream)
+        weights = reweighting(amplitudes, self.walkers.exponent, self.reference.log_scale)
+        # For each channel, the rate at which a walker gives about one sample.
+        reaches = (channel.reach(self.walkers.configurations)[:, -1] for channel in self._channels)
+        self._rates = [1 / float(weights.mean() * reach.mean().clamp_min(_NO_NORM)) for reach in reaches]
 
     @property
     def work(self) -> int:
@@ -153,28 +163,29 @@ class _Sampled:
         for _ in range(rounds):
             stream = self._stream.child(self.rounds)
             self.walkers, amplitudes, _ = self.sampler.next_sample(self.subject.state, self.walkers, stream)
-            exponent = self.walkers.exponent
-            self._norms += sum_by(groups, reweighting(amplitudes, exponent, self.reference.log_scale)[mine], _GROUPS)
-            for number, channel in enumerate(self._channels):
+            weights = reweighting(amplitudes, self.walkers.exponent, self.reference.log_scale)[mine]
+            self._norms += sum_by(groups, weights, _GROUPS)
+            for number, (channel, rate) in enumerate(zip(self._channels, self._rates, strict=True)):
                 uniform = stream.child("channel", number).uniform(numbers, 2)
-                added = channel.sampled(self.walkers.configurations[mine], exponent, uniform, groups, _GROUPS)
-                self._sums[number] = self._sums[number] + added
+                added = channel.sampled(self.walkers.configurations[mine], rate * weights, uniform, groups, _GROUPS)
+                self._sums[number] = self._sums[number] + added / rate
             self.rounds += 1
         sums = [world.sum(torch.as_tensor(own)) for own in self._sums]
         moments = [_moments(self.perturbers, self._channels, [own[group] for own in sums]) for group in range(_GROUPS)]
         return _part(self.perturbers, np.array(moments), world.sum(self._norms).cpu().numpy())
 
 
-def _sampled_until(classes: list[_Sampled], error: float, most_rounds: int) -> list[_Part]:
+def _sampled_until(classes: list[_Sampled], error: float, most_rounds: int, tell: Callable[[str], None]) -> list[_Part]:
     """Each turn goes to the class where work lowers the variance most."""
     parts = [own.sample(_FIRST_ROUNDS) for own in classes]
-    while math.hypot(*(part.error for part in parts)) > error:
+    while (reached := math.hypot(*(part.error for part in parts))) > error:
+        tell(f"NEVPT2 has an error bar of {1e3 * reached:.2f} mHa so far")
         gains = [
             part.error**2 / (own.rounds * own.work) * (own.rounds < most_rounds)
             for own, part in zip(classes, parts, strict=True)
         ]
         spent = [part.error for own, part in zip(classes, parts, strict=True) if own.rounds >= most_rounds]
-        if math.hypot(*spent) > 0.9 * math.hypot(*(part.error for part in parts)):
+        if math.hypot(*spent) > 0.9 * reached:
             break
         best = int(np.argmax(gains))
         parts[best] = classes[best].sample(classes[best].rounds // 2)

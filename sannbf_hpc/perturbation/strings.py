@@ -51,9 +51,9 @@ class Strings:
         needs = self.needs * (1 - 2 * self.changes) if as_kets else self.needs
         return self._occupied(determinants) @ needs.T == needs.clamp_min(0).sum(dim=1)
 
-    def signs(self, bras: Tensor) -> Tensor:
-        """[B, T]."""
-        return 1 - 2 * (self._occupied(bras) @ self.passes.T).remainder_(2)
+    def signs(self, bras: Tensor, places: Tensor) -> Tensor:
+        """At these flat places of [B, T]."""
+        return 1 - 2 * ((self._occupied(bras) @ self.passes.T).take(places).int() & 1)
 
     def _occupied(self, determinants: Tensor) -> Tensor:
         return unpack(determinants, self.needs.shape[1] // 2).flatten(1).to(self.needs.dtype)
@@ -67,11 +67,9 @@ def compiled(terms: Sequence[Term], orbitals: int, device: torch.device) -> tupl
     merging = scipy.sparse.csr_array((signs, (np.arange(len(signs)), inverse.ravel())))
     coefficients = np.hstack([term.coefficients.reshape(len(term.coefficients), -1) for term in terms]) @ merging
     kept = np.abs(coefficients).max(axis=0) > 1e-12
-    needs, changes, passes = (
-        torch.tensor(part[first[kept]], dtype=torch.float32, device=device) for part in (needs, changes, passes)
-    )
-    flips = pack(changes.view(len(changes), 2, orbitals) > 0)
-    return Strings(needs, changes, flips, passes), torch.tensor(coefficients[:, kept], device=device)
+    masks = [torch.tensor(part[first[kept]], dtype=torch.float32, device=device) for part in (needs, changes, passes)]
+    flips = pack(masks[1].unflatten(1, (2, orbitals)) > 0)
+    return Strings(masks[0], masks[1], flips, masks[2]), torch.tensor(coefficients[:, kept], device=device)
 
 
 def _masks(operators: tuple[Operator, ...], orbitals: int) -> tuple[np.ndarray, ...]:

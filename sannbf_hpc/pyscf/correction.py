@@ -46,12 +46,13 @@ def nevpt2(mc: Any, root: int = 0, error: float = 4e-4, samples: int = 2_000_000
     density = solution.density("rdm1", number)
     orbitals, _, levels = mc.canonicalize(mc.mo_coeff, vectors[root], cas_natorb=False, casdm1=density, verbose=0)
     integrals = _outer_integrals(mc, np.asarray(orbitals), levels, solution.rotation)
-    with borrowed_threads(solution.solver.world):
-        found = nevpt2_correction(solution.subjects[number], solution.states[number].energy, integrals, error, samples)
-
     log = logger.new_logger(mc)
-    for name, energy in found.classes.items():
-        log.info("NEVPT2 class %-5s E = %.9f", name, energy)
+    energy = solution.states[number].energy
+    with borrowed_threads(solution.solver.world):
+        found = nevpt2_correction(solution.subjects[number], energy, integrals, error, samples, log.info)
+
+    for name, part in found.classes.items():
+        log.info("NEVPT2 class %-5s E = %.9f", name, part)
     log.note("NEVPT2 correction = %.9f +/- %.1e", found.energy, found.error)
     for warning in (*solution.states[number].warnings, *found.warnings):
         log.warn("%s", warning)

@@ -1,7 +1,6 @@
 """The largest CI coefficients of a state, for `large_ci`."""
 
 import numpy as np
-import torch
 from pyscf import fci
 
 from sannbf_hpc.estimators.configurations import weights_on
@@ -45,8 +44,8 @@ def _found_by_walkers(subject: Subject) -> tuple[np.ndarray, np.ndarray]:
     sampler, walkers = subject.equilibrated()
     samples = Samples.pooled(list(independent_shards(sampler, subject.state, walkers, problem.stream("large_ci"))))
     share = float(problem.world.sum(weights_on(kernels, found, samples.configurations, samples.weights)).sum())
-    occupied = unpack(found, problem.hamiltonian.sector.orbitals)
-    occupied = (torch.logical_not(occupied.flip(1)) if problem.of_holes else occupied).cpu().numpy()
+    occupied = unpack(found, problem.hamiltonian.sector.orbitals).cpu().numpy()
+    occupied = ~occupied[:, ::-1] if problem.of_holes else occupied
     sign, log = electron_amplitudes(subject, occupied)
     vector = sign * np.exp(log - log.max())
     return vector * np.sqrt(share) / np.linalg.norm(vector), occupied

@@ -5,7 +5,7 @@ import pytest
 
 from sannbf_hpc.estimators.extrapolation import Extrapolated, combined, extrapolate
 from sannbf_hpc.estimators.history import StepRecord
-from sannbf_hpc.estimators.summary import CHAIN_SUMS, summarize, Sampling, Summary
+from sannbf_hpc.estimators.summary import CHAIN_SUMS, Sampling, Summary, summarize
 from sannbf_hpc.estimators.verdict import Evidence, findings
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.optimize.stopping import stop_reason

@@ -27,7 +27,6 @@ def open_mpi(request):
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_pml": "ob1",
         "OMPI_MCA_btl": "self,vader",
-
     }
     return str(launcher), environment
 

@@ -1,11 +1,11 @@
 """The kernels in which a block of lanes works on one configuration: amplitudes, and whole Metropolis chains."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import warp as wp
 
-from sannbf_hpc.kernels.fused.determinants import Lane, Scaled, Work, barrier, from_orbitals
+from sannbf_hpc.kernels.fused.determinants import Lane, Scaled, Work, barrier, from_orbitals, lane_of
 from sannbf_hpc.kernels.fused.integrals import Integrals
 from sannbf_hpc.kernels.fused.layout import Form, Network
 from sannbf_hpc.kernels.fused.moves import Moved, RowSums, propose
@@ -24,7 +24,7 @@ static
 double memory[%d];
 return (uint64_t)memory;
 """
-Results = wp.array2d[wp.float64]
+Results: TypeAlias = wp.array2d[wp.float64]
 
 
 @wp.struct
@@ -130,7 +130,7 @@ def block_kernels(real: Any, capacity: int) -> BlockKernels:
         spill: wp.array2d[real],
     ) -> None:
         block, number = wp.tid()
-        lane = Lane(number, wp.block_dim())
+        lane = lane_of(number)
         for row in range(block, strings.shape[0], spill.shape[0]):
             value = from_network(form, network, weights, strings, row, memory_of(spill, block), lane)
             if number == 0:
@@ -147,7 +147,7 @@ def block_kernels(real: Any, capacity: int) -> BlockKernels:
         spill: wp.array2d[real],
     ) -> None:
         block, number = wp.tid()
-        lane = Lane(number, wp.block_dim())
+        lane = lane_of(number)
         for row in range(block, strings.shape[0], spill.shape[0]):
             value = from_orbitals(form, orbitals, int(labels[row]), strings, row, memory_of(spill, block), lane)
             if number == 0:
@@ -167,7 +167,7 @@ def block_kernels(real: Any, capacity: int) -> BlockKernels:
         spill: wp.array2d[real],
     ) -> None:
         block, number = wp.tid()
-        lane = Lane(number, wp.block_dim())
+        lane = lane_of(number)
         for row in range(block, strings.shape[0], spill.shape[0]):
             walk_one(
                 form, network, weights, integrals, sums, walk, strings, results, row, memory_of(spill, block), lane

@@ -4,16 +4,16 @@ The matrices lie in the block's shared memory and each lane takes whole rows, so
 whatever their size. Householder reflections need no search for a pivot, and so one barrier for each column.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import warp as wp
 
 from sannbf_hpc.kernels.fused.layout import Form
 from sannbf_hpc.kernels.fused.strings import Strings, count_below, has
 
-Work = wp.array[Any]
+Work: TypeAlias = wp.array[Any]
 #: A number as sign or factor, and logarithm: factor × exp(log).
-Scaled = wp.vec2d
+Scaled: TypeAlias = wp.vec2d
 
 
 @wp.struct
@@ -22,6 +22,14 @@ class Lane:
 
     number: int
     count: int
+
+
+@wp.func
+def lane_of(number: int) -> Lane:
+    lane = Lane()
+    lane.number = number
+    lane.count = wp.block_dim()
+    return lane
 
 
 @wp.func_native("WP_TILE_SYNC();")

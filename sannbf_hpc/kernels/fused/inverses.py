@@ -4,6 +4,8 @@ A step has only as many as samples times terms, so one thread takes each, in flo
 with the threads as the last index, so that neighbours read neighbouring numbers.
 """
 
+from typing import TypeAlias
+
 import warp as wp
 
 from sannbf_hpc.kernels.fused.determinants import orbital_row
@@ -13,10 +15,10 @@ from sannbf_hpc.kernels.fused.strings import Strings, count_below, has
 from sannbf_hpc.kernels.interface import LARGEST_REPLACEMENT
 
 wp.set_module_options(OPTIONS)
-Orbitals = wp.array4d[wp.float64]
+Orbitals: TypeAlias = wp.array4d[wp.float64]
 #: [column, particle, sample × sets × R + set × R + term]
-Inverses = wp.array3d[wp.float64]
-Table = wp.array2d[wp.float64]
+Inverses: TypeAlias = wp.array3d[wp.float64]
+Table: TypeAlias = wp.array2d[wp.float64]
 
 
 @wp.func

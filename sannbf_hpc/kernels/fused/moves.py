@@ -1,5 +1,7 @@
 """The proposals of `ComposedExcitations.propose`, each by one thread. They pick just as the torch back end does."""
 
+from typing import TypeAlias
+
 import warp as wp
 
 from sannbf_hpc.kernels.fused.integrals import Integrals, double_element
@@ -12,9 +14,9 @@ SINGLE = wp.constant(MOVES.index("single"))
 DOUBLE = wp.constant(MOVES.index("double"))
 _EXCHANGE = wp.constant(2)  # in place of a spin: the places are those of a lone β
 #: The log of the ratio of the proposals, and 1 if anything moved.
-Moved = wp.vec2d
+Moved: TypeAlias = wp.vec2d
 #: [opposite or same spin, i, j, a]: Σ |H| of i → a', j → b over a' ≤ a and all b.
-RowSums = wp.array4d[wp.float64]
+RowSums: TypeAlias = wp.array4d[wp.float64]
 
 
 @wp.func

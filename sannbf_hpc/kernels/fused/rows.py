@@ -5,6 +5,8 @@ spin, and the doubles that begin with each α hop. One thread scans a segment. S
 that order, so they repeat bit for bit.
 """
 
+from typing import TypeAlias
+
 import warp as wp
 
 from sannbf_hpc.kernels.fused.integrals import Integrals, double_element, particles_of, repulsion
@@ -16,9 +18,9 @@ wp.set_module_options(OPTIONS)
 ONE_HOP = wp.constant(0)
 SAME_SPIN = wp.constant(1)
 BOTH_SPINS = wp.constant(2)
-Table = wp.array2d[wp.float64]
+Table: TypeAlias = wp.array2d[wp.float64]
 #: Of a segment: the elements that are sure to be drawn, the sizes of the rest, all their chances, and the large ones.
-Tally = wp.vec4d
+Tally: TypeAlias = wp.vec4d
 
 
 @wp.struct

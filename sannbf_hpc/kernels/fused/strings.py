@@ -1,11 +1,13 @@
 """Occupation strings [B, 2, W] and random numbers inside a kernel."""
 
+from typing import TypeAlias
+
 import warp as wp
 
 from sannbf_hpc.kernels.fused.runtime import OPTIONS
 
 wp.set_module_options(OPTIONS)
-Strings = wp.array3d[wp.int64]
+Strings: TypeAlias = wp.array3d[wp.int64]
 
 _POPULATION = """
 #if defined(__CUDA_ARCH__)

@@ -1,0 +1,35 @@
+"""The README's picture, from the runs of clusters.py that docs/results.md names: python benchmarks/picture.py"""
+
+import json
+
+import numpy as np
+from clusters import OUT, SYSTEMS
+from common import ROOT
+from matplotlib.figure import Figure
+
+from sannbf_hpc.store.files import read_record
+
+PANELS = (("sheet", "sheet-10-1", "6 × 6 hydrogen sheet (36e, 36o)"), ("dimer", "dimer-30-1", "Iron dimer (48e, 36o)"))
+
+figure = Figure(figsize=(9, 3.4), layout="constrained")
+for axes, (name, folder, title) in zip(figure.subplots(1, 2), PANELS, strict=True):
+    result = json.loads((OUT / folder / "result.json").read_text())
+    exact = SYSTEMS[name][1]
+    zero = result["extrapolated"]["energy"] if exact is None else exact
+    history = np.genfromtxt(OUT / folder / "history.csv", delimiter=",", names=True)
+    before = read_record(next((OUT / folder).glob("stages/integrals-*/hamiltonian.h5"))).meta["seconds"]
+    edges = np.unique(np.geomspace(4, len(history), 16).astype(int))
+    blocks = [history[first:last] for first, last in zip(edges, edges[1:], strict=False)]
+    steps = [(before + block["seconds"][-1], block["energy"].mean()) for block in blocks]
+    sweeps = [sweep[:2] for sweep in json.loads((OUT / f"{name}-block2.json").read_text())]
+    for points, style, label in ((steps, "C0-", "sannbf-hpc"), (sweeps, "C1o-", "block2 (DMRG)")):
+        seconds, energies = np.array(points).T
+        axes.loglog(seconds, 1e3 * (energies - zero), style, ms=4, label=label)
+    axes.errorbar(result["seconds"], 1e3 * (result["energy"] - zero), 1e3 * result["energy_error"], fmt="C0s", ms=5)
+    above = "our extrapolated energy" if exact is None else "the best known energy"
+    axes.set(title=title, xlabel="seconds on two cores", ylabel=f"mHa above {above}")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
+figure.savefig(ROOT / "docs" / "figures" / "race.png", dpi=110)
