@@ -99,8 +99,8 @@ def ours(name, minutes, seed):
 def block2(name, seconds, orbitals=None):
     """From the configuration nearest to our mean field, which is not charged to it, with a rising bond dimension.
 
-    It keeps the input's orbitals and order, or takes localized ones in Fiedler's order. Where the exact energy is known,
-    it ends with the first sweep within 1.6 mHa: a schedule cut by hindsight, which favours it.
+    It keeps the input's orbitals and order, or takes localized ones in Fiedler's order. Where the exact energy is
+    known, it ends with the first sweep within 1.6 mHa: a schedule cut by hindsight, which favours it.
     """
     make, exact = SYSTEMS[name]
     orbitals = orbitals or ("lowdin" if name in ("sheet", "h20", "h50") else "canonical")

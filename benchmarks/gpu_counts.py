@@ -123,8 +123,9 @@ def femoco():
 
     with tempfile.NamedTemporaryFile("w", suffix=".toml") as file:
         file.write(
-            f'[system]\natoms = "{ROOT}/workflows/femoco_stand_in.xyz"\norbitals = "lowdin"\nelectrons = 113\nspin = 3\n'
-            "[ansatz]\nhidden = 256\n[sampler]\nwalkers = 8192\nburn_in = 0\nthinning = 1\n[local_energy]\nsamples = 1000"
+            f'[system]\natoms = "{ROOT}/workflows/femoco_stand_in.xyz"\norbitals = "lowdin"\n'
+            "electrons = 113\nspin = 3\n[ansatz]\nhidden = 256\n"
+            "[sampler]\nwalkers = 8192\nburn_in = 0\nthinning = 1\n[local_energy]\nsamples = 1000"
         )
         file.flush()
         table("System", "Sizes", "Back end", "Launches", "Waits")

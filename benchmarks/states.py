@@ -1,4 +1,4 @@
-"""Several states, CASSCF and NEVPT2 beside PySCF's exact solver: python benchmarks/states.py [casscf|small|sampled]..."""
+"""States, CASSCF and NEVPT2 beside PySCF's exact solver: python benchmarks/states.py [casscf|small|sampled]..."""
 
 import time
 
@@ -64,8 +64,9 @@ def small():
         off = f"{100 * np.abs(found / expected - 1)[bright].max():.2f}" if bright.any() else "dark"
         gradient = np.abs(np.subtract(*(own.Gradients().kernel() for own in single))).max()
         row(
-            name, worst(*(own.e_tot for own in roots)), off, worst(*(own.e_states for own in averaged)), f"{gradient:.0e}",
-            worst(nevpt2(single[1])[0], mrpt.NEVPT(single[0]).kernel()), f"{time.process_time() - began:.0f}",
+            name, worst(*(own.e_tot for own in roots)), off, worst(*(own.e_states for own in averaged)),
+            f"{gradient:.0e}", worst(nevpt2(single[1])[0], mrpt.NEVPT(single[0]).kernel()),
+            f"{time.process_time() - began:.0f}",
         )  # fmt: skip
 
 

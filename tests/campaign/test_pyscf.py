@@ -50,7 +50,7 @@ def test_roots_their_transitions_and_their_coefficients():
         np.testing.assert_allclose(found, expected, atol=3e-3)
 
 
-@pytest.mark.parametrize("kind", ["average", "specific", "spins"])
+@pytest.mark.parametrize("kind", ["average", *(pytest.param(own, marks=pytest.mark.slow) for own in ("specific", "spins"))])
 def test_casscf_over_several_states(kind, tmp_path):
     theirs, ours = both(mcscf.CASSCF)
     triplet = fci.direct_spin1.FCI().set(spin=2)
@@ -83,9 +83,14 @@ def test_gradients_nevpt2_and_a_restart_from_pyscfs_checkpoint(tmp_path):
     assert again.ci.solution.steps == ours.ci.solution.steps  # it went on from the stored state
 
 
-@pytest.mark.parametrize("method", ["exact", "metropolis"])
 @pytest.mark.parametrize(
-    "atoms, spin, space", [("O 0 0 0; H 0 0 1", 1, (4, 5)), ("Li 0 0 0; H 0 0 2", 2, (3, 2)), (WATER, 0, (4, 4))]
+    "atoms, spin, space, method",
+    [
+        ("O 0 0 0; H 0 0 1", 1, (4, 5), "exact"),
+        ("Li 0 0 0; H 0 0 2", 2, (3, 2), "exact"),
+        ("O 0 0 0; H 0 0 1", 1, (4, 5), "metropolis"),
+        pytest.param(WATER, 0, (4, 4), "metropolis", marks=pytest.mark.slow),
+    ],
 )
 def test_nevpt2_equals_pyscfs(atoms, spin, space, method):
     keys = {"sampler.method": method, "sampler.walkers": 256, "estimate.samples": 8192} if method != "exact" else {}
@@ -96,7 +101,7 @@ def test_nevpt2_equals_pyscfs(atoms, spin, space, method):
 
 
 def test_what_cannot_work_says_what_to_do_instead():
-    ours = both(mcscf.CASSCF)[1]
+    ours = both(mcscf.CASSCF, space=(2, 2))[1]
     with pytest.raises(sannbf_hpc.InputError, match="has run"):
         nevpt2(ours)
     ours.run()

@@ -66,7 +66,8 @@ def test_sigterm_to_its_launcher_saves_the_last_whole_step(open_mpi, tmp_path):
     launcher, environment = open_mpi
     words = ["run", write_campaign(tmp_path / "c.toml"), *options(SMALL | {"checkpoint.seconds": 1000}), "--out"]
     slow = (
-        "import pathlib, time; from sannbf_hpc.cli import main; from sannbf_hpc.optimize.step import Optimization as O\n"
+        "import pathlib, time; from sannbf_hpc.cli import main\n"
+        "from sannbf_hpc.optimize.step import Optimization as O\n"
         "real = O.step\n"
         "def step(self, progress, *rest):\n"
         "    if progress.step == 5: pathlib.Path('waiting').touch(); [time.sleep(0.1) for _ in range(600)]\n"
