@@ -1,6 +1,6 @@
 """Large systems on two ranks, with no key set but the budget: python benchmarks/clusters.py NAME[:MINUTES][@SEED]...
 
-A run without minutes goes on to its own end. `NAME:block2:SECONDS[:localized]` gives block2 that long on two threads.
+A run without minutes goes on to its own end. `NAME:block2:SECONDS[:fiedler]` gives block2 that long on two threads.
 The folders stay in runs/clusters, and the same command resumes. The iron systems need SANNBF_DATA.
 """
 
@@ -96,21 +96,23 @@ def ours(name, minutes, seed):
     )  # fmt: skip
 
 
-def block2(name, seconds, orbitals=None):
-    """From the configuration nearest to our mean field, which is not charged to it, with a rising bond dimension.
+def block2(name, seconds, order=None):
+    """With a rising bond dimension, in the file's orbitals or Löwdin's.
 
-    It keeps the input's orbitals and order, or takes localized ones in Fiedler's order. Where the exact energy is
-    known, it ends with the first sweep within 1.6 mHa: a schedule cut by hindsight, which favours it.
+    It starts in their order from the configuration nearest to our mean field, which is not charged to it, or at random
+    in Fiedler's `order`. Where the exact energy is known, it ends with the first sweep within 1.6 mHa: a schedule cut
+    by hindsight, which favours it.
     """
     make, exact = SYSTEMS[name]
-    orbitals = orbitals or ("lowdin" if name in ("sheet", "h20", "h50") else "canonical")
+    orbitals = "lowdin" if name in ("sheet", "h20", "h50") else "canonical"
     prepared = problem_of(make(), [f"system.orbitals={orbitals}"]).prepared
     hamiltonian, path = prepared.space.hamiltonian, OUT / f"{name}-block2.fcidump"
     sizes = hamiltonian.sector.orbitals, hamiltonian.sector.particles
     integrals = hamiltonian.one_body, hamiltonian.two_body
     fcidump.from_integrals(str(path), *integrals, *sizes, hamiltonian.core_energy, tol=1e-9)
     command = ["timeout", seconds, sys.executable, "-u", ROOT / "benchmarks/peers/block2_sweeps.py", path, "2", BONDS]
-    command.append(nearest_csf(prepared.mean_field))
+    if order != "fiedler":
+        command.append(nearest_csf(prepared.mean_field))
     sweeps, began = [], time.perf_counter()
     with tempfile.TemporaryDirectory() as scratch:
         environment = os.environ | {"OMP_NUM_THREADS": "2", "TMPDIR": scratch}
@@ -122,7 +124,7 @@ def block2(name, seconds, orbitals=None):
                         process.terminate()
     (OUT / f"{name}-block2.json").write_text(json.dumps(sweeps))
     values = (f"{taken:.0f} s, D = {bond}: {energy - (exact or 0):.4f}" for taken, energy, bond in sweeps)
-    row(f"{name}, block2, {orbitals}", *[""] * 6, "; ".join(values))
+    row(f"{name}, block2, {order or 'given'} order", *[""] * 6, "; ".join(values))
 
 
 if __name__ == "__main__":

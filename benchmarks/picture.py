@@ -15,7 +15,7 @@ figure = Figure(figsize=(9, 3.4), layout="constrained")
 for axes, (name, folder, title) in zip(figure.subplots(1, 2), PANELS, strict=True):
     result = json.loads((OUT / folder / "result.json").read_text())
     exact = SYSTEMS[name][1]
-    zero = result["extrapolated"]["energy"] if exact is None else exact
+    zero, unit = (0, 1) if exact is None else (exact, 1e3)
     history = np.genfromtxt(OUT / folder / "history.csv", delimiter=",", names=True)
     before = read_record(next((OUT / folder).glob("stages/integrals-*/hamiltonian.h5"))).meta["seconds"]
     edges = np.unique(np.geomspace(4, len(history), 16).astype(int))
@@ -24,10 +24,11 @@ for axes, (name, folder, title) in zip(figure.subplots(1, 2), PANELS, strict=Tru
     sweeps = [sweep[:2] for sweep in json.loads((OUT / f"{name}-block2.json").read_text())]
     for points, style, label in ((steps, "C0-", "sannbf-hpc"), (sweeps, "C1o-", "block2 (DMRG)")):
         seconds, energies = np.array(points).T
-        axes.loglog(seconds, 1e3 * (energies - zero), style, ms=4, label=label)
-    axes.errorbar(result["seconds"], 1e3 * (result["energy"] - zero), 1e3 * result["energy_error"], fmt="C0s", ms=5)
-    above = "our extrapolated energy" if exact is None else "the best known energy"
-    axes.set(title=title, xlabel="seconds on two cores", ylabel=f"mHa above {above}")
+        axes.semilogx(seconds, unit * (energies - zero), style, ms=4, label=label)
+    axes.errorbar(result["seconds"], unit * (result["energy"] - zero), unit * result["energy_error"], fmt="C0s", ms=5)
+    axes.set(title=title, xlabel="seconds on two cores", ylabel="energy (hartree); lower is better")
+    if exact is not None:
+        axes.set(yscale="log", ylabel="error (mHa)")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.spines[["top", "right"]].set_visible(False)

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 from common import row, sections, table
-from pyscf import gto, mcscf, mrpt, scf
+from pyscf import fci, gto, mcscf, mrpt, scf
 
 from sannbf_hpc.pyscf import Solver, nevpt2
 
@@ -18,11 +18,25 @@ SMALL = {
 WATER = ("O 0 0 0; H 0 0.76 0.59; H 0 -0.8 0.62", "cc-pvdz", 0, (12, 8))
 
 
+class Dense(fci.direct_spin1.FCI):
+    """Davidson's iteration misses states of an irrep that its start lacks, so it is given the exact ones."""
+
+    def kernel(self, h1e, eri, norb, nelec, ci0=None, **options):
+        sizes = [fci.cistring.num_strings(norb, count) for count in nelec]
+        if ci0 is None and np.prod(sizes) < 2000:
+            order, matrix = self.pspace(h1e, eri, norb, nelec, self.make_hdiag(h1e, eri, norb, nelec), 2000)
+            vectors = np.linalg.eigh(matrix)[1][np.argsort(order)].T.reshape(-1, *sizes)
+            multiplicity = nelec[0] - nelec[1] + 1
+            ci0 = [own for own in vectors[:60] if abs(fci.spin_square(own, norb, nelec)[1] - multiplicity) < 1e-3]
+            ci0 = ci0[: options.get("nroots") or self.nroots]
+        return super().kernel(h1e, eri, norb, nelec, ci0, **options)
+
+
 def both(method, atoms, basis, spin, space):
     field = scf.RHF(gto.M(atom=atoms, basis=basis, spin=spin, verbose=0)).run()
-    theirs, ours = method(field, *space).fix_spin_(0.5, spin * (spin + 2) / 4), method(field, *space)
-    ours.fcisolver = Solver(field.mol)
-    return theirs, ours
+    theirs, ours = method(field, *space), method(field, *space)
+    theirs.fcisolver, ours.fcisolver = Dense(field.mol), Solver(field.mol)
+    return theirs.fix_spin_(0.5, spin * (spin + 2) / 4), ours
 
 
 def timed(work):
@@ -52,21 +66,24 @@ def casscf():
 
 
 def small():
-    table("System", "3 states (mHa)", "Strengths (%)", "Averaged CASSCF (mHa)", "Gradient", "NEVPT2 (mHa)", "CPU-s")
+    """Differences from PySCF. Its CASSCF for one state goes on from our orbitals, since there may be several minima."""
+    table("System", "States", "Strengths (%)", "Averaged CASSCF", "CASSCF", "Gradient", "NEVPT2", "CPU-s")
     for name, system in SMALL.items():
         began = time.process_time()
         roots, averaged, single = (both(method, *system) for method in (mcscf.CASCI, mcscf.CASSCF, mcscf.CASSCF))
+        count = 2 if system[0] == N2 else 3  # its third state is one of a degenerate pair
         for side in range(2):
-            roots[side].fcisolver.nroots = 3
-            roots[side].run(), averaged[side].state_average_([1 / 3] * 3).run(), single[side].run()
+            roots[side].fcisolver.nroots = count
+            roots[side].run(), averaged[side].state_average_([1 / count] * count).run()
+        single[0].run(single[1].run().mo_coeff)
         expected, found = map(strengths, roots)
         bright = expected > 1e-4
         off = f"{100 * np.abs(found / expected - 1)[bright].max():.2f}" if bright.any() else "dark"
         gradient = np.abs(np.subtract(*(own.Gradients().kernel() for own in single))).max()
         row(
             name, worst(*(own.e_tot for own in roots)), off, worst(*(own.e_states for own in averaged)),
-            f"{gradient:.0e}", worst(nevpt2(single[1])[0], mrpt.NEVPT(single[0]).kernel()),
-            f"{time.process_time() - began:.0f}",
+            worst(*(own.e_tot for own in single)), f"{gradient:.0e}",
+            worst(nevpt2(single[1])[0], mrpt.NEVPT(single[0]).kernel()), f"{time.process_time() - began:.0f}",
         )  # fmt: skip
 
 

@@ -51,7 +51,8 @@ class Backflow(State):
             occupations = unpack(configurations, size).sum(dim=1).to(orbitals.dtype)
             field = occupations @ (network.jastrow[:-1] + network.jastrow[:-1].T) + network.jastrow[-1]
             scales = (field - field.mean(dim=1, keepdim=True)).exp()
-            orbitals = orbitals.view(len(scales), -1, size, self.shape.sector.particles) * scales[:, None, :, None]
+            sets, rows, particles = self.form.shape
+            orbitals = orbitals.view(len(scales), sets * rows // size, size, particles) * scales[:, None, :, None]
         return FrozenOrbitals(orbitals.view(len(configurations), *self.form.shape), self.form)
 
     def jacobian(self, configurations: Tensor) -> FactoredJacobian:

@@ -10,6 +10,7 @@ from sannbf_hpc.settings.choices import OptimizerChoices
 _FEWEST_STEPS = 8
 _FIRST_CHECK = 100
 _CHECK_EVERY = 25
+_LATE = 500  # steps
 _LONG_RUN = 1000
 _BOUND_ERROR = 1e-5  # hartree: rounding
 _NOTHING_LEFT = 1 / 10  # of the tolerance: so small an excess is safe even if it is guessed ten times too low
@@ -29,9 +30,10 @@ def stop_reason(
         return "converged"
     if steps >= _FIRST_CHECK and steps % _CHECK_EVERY == 0:
         recent = trace(history[-steps // 4 :], "energy")
+        tolerance = choices.tolerance if steps < _LATE else max(choices.tolerance, choices.late_tolerance)
         # A mixture with a close state has hardly any variance, and falls too slowly to notice.
-        is_above = recent.mean() - 2 * error_of_mean(recent) > upper_bound + max(choices.tolerance, _BOUND_ERROR)
-        if not is_above and _has_converged(history, choices.tolerance):
+        is_above = recent.mean() - 2 * error_of_mean(recent) > upper_bound + max(tolerance, _BOUND_ERROR)
+        if not is_above and _has_converged(history, tolerance):
             return "converged"
     return "step limit" if steps >= choices.steps else None
 

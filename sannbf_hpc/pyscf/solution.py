@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -116,38 +116,49 @@ class Solution:
         return rotated
 
 
-def solve(world: World, hamiltonian: Hamiltonian, settings: Settings, earlier: Solution | None) -> Solution:
-    """From the states of an `earlier` call, where they are of the same space."""
+def solve(
+    world: World, hamiltonian: Hamiltonian, settings: Settings, earlier: Solution | None, warm_steps: int | None = None
+) -> Solution:
+    """From the states of an `earlier` call, where they are of the same space, and then for `warm_steps` if given."""
     sector = hamiltonian.sector
+    solved = partial(_solution, world, hamiltonian, late_tolerance=settings.stages()[-1].optimizer.tolerance)
     if earlier is None or (earlier.sector, len(earlier.states)) != (sector, settings.excited.states):
-        return _solution(world, hamiltonian, sharpened(settings, sector), None)
+        return solved(sharpened(settings, sector), None)
     usual = _last_stage_alone(settings)
+    if warm_steps is not None:
+        usual = with_values(usual, {"optimizer.steps": warm_steps})
     settings = sharpened(usual, sector)
     if not earlier.solver.stages[-1].choices.sampler.is_exact:
-        return _solution(world, hamiltonian, settings, earlier)
+        return solved(settings, earlier)
 
     # States that only jitter would keep the caller's own iteration from ever converging, and an exact sum can tell.
     tolerance = settings.optimizer.tolerance
-    kept = _solution(world, hamiltonian, settings, earlier, is_trained=False)
+    kept = solved(settings, earlier, is_trained=False)
     excess = max(state.energy - state.extrapolated.energy for state in kept.states)
     if excess < _NOTHING_LEFT * tolerance:
         return kept
     if earlier.is_provisional:  # digits that the orbitals' next move would spoil are not worth their steps
         needed = min(max(tolerance, _SPOILT_SHARE * excess), usual.optimizer.tolerance)
         settings = with_values(settings, {"optimizer.tolerance": needed})
-    moved = _solution(world, hamiltonian, settings, earlier)
+    moved = solved(settings, earlier)
     gain = sum(old.energy - new.energy for old, new in zip(kept.states, moved.states, strict=True))
     return kept if gain < _WORTH_MOVING * tolerance and moved.result.converged else moved
 
 
 def _solution(
-    world: World, hamiltonian: Hamiltonian, settings: Settings, earlier: Solution | None, is_trained: bool = True
+    world: World,
+    hamiltonian: Hamiltonian,
+    settings: Settings,
+    earlier: Solution | None,
+    late_tolerance: float,
+    is_trained: bool = True,
 ) -> Solution:
     """Unless it `is_trained`, the earlier states are only measured."""
     sector = hamiltonian.sector
     hardware = Hardware.of(settings)
     is_delocalized = earlier.is_delocalized if earlier else hamiltonian.is_delocalized
-    optimizations = resolved_stages(settings, sector, is_delocalized)
+    *optimizations, last = resolved_stages(settings, sector, is_delocalized)
+    optimizations.append(replace(last, optimizer=replace(last.optimizer, late_tolerance=late_tolerance)))
     require_memory(optimizations, sector, hardware, world.size, world.local_size)
     stages = stages_of(settings.stages()[0], optimizations, sector)
     warm = earlier.solver.warm_start(earlier.steps) if earlier else None

@@ -87,7 +87,7 @@ class Solver(lib.StreamObject):
         self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, ecore: float = 0.0, **options: Any
     ) -> tuple[Any, Any]:
         """The energy and the state, or those of each root. The optimization starts from `ci0`, if it is one of ours."""
-        solution = self._solve(h1e, eri, nelec, ci0, ecore, options, {})
+        solution = self._solve(h1e, eri, nelec, ci0, ecore, options)
         result = solution.result
         errors = np.array([state.energy_error for state in solution.states])
         self.converged = result.converged
@@ -106,8 +106,7 @@ class Solver(lib.StreamObject):
         self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, ecore: float = 0.0, **options: Any
     ) -> tuple[Any, Any]:
         """A few steps, between CASSCF's orbital updates."""
-        overrides = {"optimizer.steps": _STEPS_IN_A_MICRO_ITERATION} if self._earlier(ci0) else {}
-        solution = self._solve(h1e, eri, nelec, ci0, ecore, options, overrides)
+        solution = self._solve(h1e, eri, nelec, ci0, ecore, options, _STEPS_IN_A_MICRO_ITERATION)
         solution.is_provisional = True
         return _as_pyscf_has_them(solution)
 
@@ -205,12 +204,12 @@ class Solver(lib.StreamObject):
         return self.read(first)[0] if is_ours(first) else None
 
     def _solve(
-        self, h1e: Any, eri: Any, nelec: Any, ci0: Any, ecore: float, options: dict[str, Any], overrides: dict[str, Any]
+        self, h1e: Any, eri: Any, nelec: Any, ci0: Any, ecore: float, options: dict[str, Any], steps: int | None = None
     ) -> Solution:
-        settings = with_values(self._settings, overrides | {"excited.states": self._roots(options)})
+        settings = with_values(self._settings, {"excited.states": self._roots(options)})
         with self._world.failing_together():
             hamiltonian = self._world.on_root(lambda: self._hamiltonian(h1e, eri, nelec, ecore, options))
-            return solve(self._world, hamiltonian, settings, self._earlier(ci0))
+            return solve(self._world, hamiltonian, settings, self._earlier(ci0), steps)
 
     def _roots(self, options: dict[str, Any]) -> int:
         count = _given(options, "nroots", self.nroots)

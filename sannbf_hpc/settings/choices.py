@@ -86,7 +86,10 @@ class LocalEnergyChoices:
 
 @dataclass(frozen=True)
 class OptimizerChoices:
-    """A stage ends after `steps`, or after `seconds` of the whole run, or, if it `stops_early`, once converged."""
+    """A stage ends after `steps`, or after `seconds` of the whole run, or, if it `stops_early`, once converged.
+
+    A `tolerance` that is only worth having while it comes cheaply gives way to `late_tolerance` in a long run.
+    """
 
     steps: int
     stops_early: bool
@@ -103,6 +106,7 @@ class OptimizerChoices:
     weight_decay: float
     average: bool
     spin_every: int
+    late_tolerance: float = 0.0
 
 
 @dataclass(frozen=True)

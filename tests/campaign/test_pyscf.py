@@ -50,7 +50,9 @@ def test_roots_their_transitions_and_their_coefficients():
         np.testing.assert_allclose(found, expected, atol=3e-3)
 
 
-@pytest.mark.parametrize("kind", ["average", *(pytest.param(own, marks=pytest.mark.slow) for own in ("specific", "spins"))])
+@pytest.mark.parametrize(
+    "kind", ["average", *(pytest.param(own, marks=pytest.mark.slow) for own in ("specific", "spins"))]
+)
 def test_casscf_over_several_states(kind, tmp_path):
     theirs, ours = both(mcscf.CASSCF)
     triplet = fci.direct_spin1.FCI().set(spin=2)

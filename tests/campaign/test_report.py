@@ -36,6 +36,6 @@ def test_the_page_is_whole_in_itself_and_keeps_users_text_as_text(tmp_path):
         attributes.get("src", attributes.get("href")) for _, attributes in tags if {"src", "href"} & set(attributes)
     ]
     assert "script" not in dict(tags) and all(source.startswith("data:image/png") for source in sources)
-    assert len(sources) == len(list(tmp_path.glob("r/*.png"))) == 10
+    assert len(sources) == len(list(tmp_path.glob("r/*.png"))) == 15
     assert f"{run.energy:.6f}" in page and re.search("not converged.*too few", page) and "optimizer.steps" in page
     assert (tmp_path / "r" / "history-2.csv").read_text() == (tmp_path / "plain" / "history.csv").read_text()

@@ -67,6 +67,10 @@ def test_the_stopping_rule(energies, variance, reason):
     choices = resolved(Settings(optimizer=Optimizer(max_steps=800)), Sector(4, 2, 2)).optimizer
     assert stop_reason(choices, history) == reason
     assert stop_reason(choices, history, upper_bound=-0.002) == "step limit"
+    sharp = replace(choices, tolerance=1e-9)
+    assert stop_reason(sharp, history) == "step limit"
+    relenting = replace(sharp, late_tolerance=choices.tolerance)
+    assert (stop_reason(relenting, history[:400]), stop_reason(relenting, history)) == (None, reason)
 
 
 @pytest.mark.parametrize("slope", [1.15, 3.0, 10.0])

@@ -62,7 +62,8 @@ def test_a_site_file_names_a_configuration_with_workers_on_loopback(unbroken, tm
     assert outcome(tmp_path / "out") == expected
 
 
-@pytest.mark.parametrize("kind", [pytest.param("workers", marks=pytest.mark.slow), "allocation"])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["workers", "allocation"])
 def test_a_whole_campaign_waits_in_the_queue_once(kind, slurm, unbroken, tmp_path):
     (campaign, *_), expected = unbroken
     provider = "SlurmProvider(launcher=SimpleLauncher(), cores_per_node=2, exclusive=False, max_blocks=1)"

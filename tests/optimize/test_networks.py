@@ -9,6 +9,7 @@ from pyscf import fci
 from torch import nn
 
 import sannbf_hpc
+from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.optimize.minsr import minsr
 from sannbf_hpc.parallel import World
@@ -52,7 +53,7 @@ def state_with(network, backend, **keys):
 def test_any_network_is_spin_pure_and_its_amplitudes_are_the_plain_sum(network, backend):
     state = state_with(network, backend)
     sector, spin = state.shape.sector, state.form.spin
-    state.kernels.workspace = 2**16
+    state = dataclasses.replace(state, kernels=make_kernels(backend, torch.device("cpu"), workspace=2**16))
     assert fci.spin_op.spin_square0(ci_vector(state, sector), 5, (3, 2))[0] == pytest.approx(0.75, abs=1e-10)
     configurations = pyscf_space(sector)[::9]
     for occupied, sign, log in zip(unpack(configurations, 5), *state.amplitudes(configurations), strict=True):
