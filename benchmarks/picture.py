@@ -9,10 +9,14 @@ from matplotlib.figure import Figure
 
 from sannbf_hpc.store.files import read_record
 
-PANELS = (("sheet", "sheet-10-1", "6 × 6 hydrogen sheet (36e, 36o)"), ("dimer", "dimer-30-1", "Iron dimer (48e, 36o)"))
+PANELS = (
+    ("sheet", "sheet-10-1", "6 × 6 hydrogen sheet (36e, 36o)"),
+    ("dimer", "dimer-30-1", "Iron dimer (48e, 36o)"),
+    ("fe2s2", "fe2s2-end-1", "[2Fe-2S] (30e, 20o)"),
+)
 
-figure = Figure(figsize=(9, 3.4), layout="constrained")
-for axes, (name, folder, title) in zip(figure.subplots(1, 2), PANELS, strict=True):
+figure = Figure(figsize=(11, 3.4), layout="constrained")
+for axes, (name, folder, title) in zip(figure.subplots(1, len(PANELS)), PANELS, strict=True):
     result = json.loads((OUT / folder / "result.json").read_text())
     exact = SYSTEMS[name][1]
     zero, unit = (0, 1) if exact is None else (exact, 1e3)
@@ -31,6 +35,7 @@ for axes, (name, folder, title) in zip(figure.subplots(1, 2), PANELS, strict=Tru
         axes.set(yscale="log", ylabel="error (mHa)")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
+figure.axes[0].legend(frameon=False)
 figure.savefig(ROOT / "docs" / "figures" / "race.png", dpi=110)

@@ -41,7 +41,6 @@ def compression():
 
     halves = (5, 10, 15, 20, 25, 30)
     terms = {
-        "Fitted, projected": [compress(simplest_path(n, n), 1e-7, random_start=True).terms for n in halves],
         "Quadrature": [
             next(r for r in range(1, n) if loss_of(quadrature(n, n, r), simplest_path(n, n)) < 1e-7) for n in halves
         ],
