@@ -23,8 +23,8 @@ class Values:
         alpha, beta = (math.comb(sector.orbitals, count) for count in counts)
         if alpha * beta <= _MOST_REMEMBERED and sector.orbitals <= _MOST_ORBITALS:
             strings = torch.arange(2**sector.orbitals, device=state.kernels.device)
-            particles = sum(strings >> orbital & 1 for orbital in range(sector.orbitals))
-            ranks = [torch.eq(particles, count).cumsum(dim=0) - 1 for count in counts]
+            particles = sum((strings >> orbital & 1 for orbital in range(1, sector.orbitals)), strings & 1)
+            ranks = [(particles == count).cumsum(dim=0) - 1 for count in counts]
             self._places = ranks[0] * beta, ranks[1]
             self._table = strings.new_full((alpha * beta,), torch.nan, dtype=torch.float64)
 
