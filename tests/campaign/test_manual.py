@@ -20,12 +20,12 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("is_whole", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_tutorial(is_whole, tmp_path):
-    """CI cuts its optimizations short. Its first block of commands installs the program."""
+    """CI cuts its optimizations and its ladder short. Its first block of commands installs the program."""
     (tmp_path / "dimer.toml").write_text("\n".join(blocks("tutorial.md", "toml")))
     environment = os.environ | {"PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"}
     for command in "".join(blocks("tutorial.md", "sh")[1:]).replace("\\\n", "").splitlines():
         if not is_whole and re.search("sannbf (run|ladder)", command):
-            command = command.removeprefix("mpiexec -n 2 ") + QUICK
+            command = command.removeprefix("mpiexec -n 2 ").replace("0,2,6,10", "0,10") + QUICK
         done = subprocess.run(command, shell=True, cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         if "inspect" in command:  # the groups of the tutorial rest on these lines

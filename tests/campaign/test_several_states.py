@@ -66,6 +66,7 @@ def test_the_states_are_orthogonal_and_show_in_the_report_and_the_molden_file(wa
         assert (run.folder / "report" / f"{name}.png").exists()
 
 
+@pytest.mark.slow
 def test_sampled_states_resume_from_any_stage_and_submit_gives_the_same(tmp_path, monkeypatch):
     keys = (
         "excited.states = 2\noptimizer.steps = 100\nestimate.samples = 4096\nsampler = { walkers = 128, burn_in = 40 }"

@@ -40,7 +40,12 @@ def stand_in(tmp_path_factory):
     return path
 
 
-@pytest.mark.parametrize("path", sorted(WORKFLOWS.glob("*.toml")), ids=lambda path: path.stem)
+def case_of(path):
+    is_large = "femoco" in path.stem or "paper_h50" in path.stem
+    return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * is_large)
+
+
+@pytest.mark.parametrize("path", [case_of(path) for path in sorted(WORKFLOWS.glob("*.toml"))])
 def test_a_few_steps_of_each(path, tmp_path, request, monkeypatch):
     for name, value in (("_ITERATIONS", 5), ("_ROUNDS", 0)):  # a whole search of 76 orbitals takes half a minute
         monkeypatch.setattr(f"sannbf_hpc.hamiltonian.mean_field_search.{name}", value)

@@ -61,6 +61,7 @@ def test_its_launcher_with_mpichs_library_is_refused(open_mpi, tmp_path):
     assert done.returncode == 2 and "not the launcher's MPI" in done.stderr and not (tmp_path / "c.run").exists()
 
 
+@pytest.mark.slow
 def test_sigterm_to_its_launcher_saves_the_last_whole_step(open_mpi, tmp_path):
     """The steps are made longer than the launcher's patience, and no checkpoint is due."""
     launcher, environment = open_mpi

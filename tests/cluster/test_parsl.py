@@ -53,6 +53,7 @@ def test_on_threads_with_an_app_that_depends_on_it_and_with_one_that_fails(unbro
             submit(campaign, tmp_path / "out", wild).result()
 
 
+@pytest.mark.slow
 def test_a_site_file_names_a_configuration_with_workers_on_loopback(unbroken, tmp_path):
     words, expected = unbroken
     executor = "HighThroughputExecutor(provider=LocalProvider(), max_workers_per_node=1, **options)"

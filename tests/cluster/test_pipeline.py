@@ -69,6 +69,7 @@ def test_submit_gives_what_run_gives_even_if_its_driver_is_killed(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_a_scan_shares_stages_and_one_failure_stops_no_other(tmp_path):
     settings = SMALL | {"optimizer.rule": "adamw", "optimizer.steps": 3}
     (tmp_path / "site.toml").write_text("retries = 0")

@@ -15,6 +15,7 @@ from tests.cluster.test_pipeline import AWKWARD_NAME
 from tests.systems import ROOT, SANNBF, require, sannbf, wait_for, write_campaign
 
 
+@pytest.mark.slow
 def test_the_pipeline_resubmits_without_spending_retries_and_outlives_its_driver(slurm, unbroken, tmp_path):
     (words, expected), out = unbroken, tmp_path / AWKWARD_NAME
     # One second is over by the end of the first step, so that each job of this stage does just one.
