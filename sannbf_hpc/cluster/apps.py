@@ -18,6 +18,7 @@ from sannbf_hpc.cluster.site import Site, samples
 from sannbf_hpc.cluster.tasks import Node, Task
 from sannbf_hpc.cluster.watch import Watch
 from sannbf_hpc.errors import InputError, Interrupted
+from sannbf_hpc.launcher import available_cores, first_number
 
 _STOP = ".stop"  # in a run's folder: the only way to reach an app that a worker has begun
 
@@ -61,6 +62,8 @@ def submit_apps(nodes: dict[str, Node], site: Site, kernel: Any, executors: list
     """One app for each node. Stages that sample go to an MPIExecutor if there is one, and the others elsewhere."""
     with_mpi = [executor.label for executor in executors if isinstance(executor, MPIExecutor)]
     plain = [executor.label for executor in executors if executor.label not in with_mpi]
+    pools = [executor for executor in executors if isinstance(executor, parsl.ThreadPoolExecutor)]
+    threads = sum(pool.max_threads or len(available_cores()) for pool in pools)
     futures: dict[str, Future] = {}
     for node in nodes.values():
         (node.tasks[0].folder.path / _STOP).unlink(missing_ok=True)
@@ -76,7 +79,7 @@ def submit_apps(nodes: dict[str, Node], site: Site, kernel: Any, executors: list
         }
         earlier = [futures[need.name] for need in node.needs]
         futures[label] = app(
-            node.tasks, site, uses_mpi, *earlier, parsl_resource_specification=wanted if uses_mpi else {}
+            node.tasks, site, uses_mpi, threads, *earlier, parsl_resource_specification=wanted if uses_mpi else {}
         )
     return futures
 
@@ -87,9 +90,14 @@ def ask_apps_to_stop(nodes: dict[str, Node]) -> None:
 
 
 def sannbf_stage(
-    tasks: list[Task], site: Site, uses_mpi: bool, *earlier: None, parsl_resource_specification: Any = None
+    tasks: list[Task],
+    site: Site,
+    uses_mpi: bool,
+    pool_threads: int,
+    *earlier: None,
+    parsl_resource_specification: Any = None,
 ) -> None:
-    """On a worker. Parsl shows this function's name."""
+    """On a worker, or on one of the caller's `pool_threads`. Parsl shows this function's name."""
 
     def check() -> None:
         if (tasks[0].folder.path / _STOP).exists():
@@ -100,4 +108,16 @@ def sannbf_stage(
         own_programs = str(Path(site.python or sys.executable).parent)
         site = replace(site, setup=(f"PATH={shlex.quote(own_programs)}:$PATH", *site.setup))
         launcher = os.environ["PARSL_MPI_PREFIX"]
+    else:
+        cores = _cores_of_a_rank(tasks[0], site, first_number("PARSL_WORKER_COUNT") or pool_threads or 1)
+        site = replace(site, setup=(f"export OMP_NUM_THREADS={cores}", *site.setup))
     Watch(Processes(site, launcher), site.retries, lambda text: None, check).complete(tasks)
+
+
+def _cores_of_a_rank(task: Task, site: Site, workers: int) -> int:
+    """Those asked for, or a share of this worker's. Parsl sets OMP_NUM_THREADS where it has dealt out the cores."""
+    asked = task.resources.cores or 1
+    if site.resources.cores:
+        return asked
+    own = first_number("OMP_NUM_THREADS") or len(available_cores()) // workers
+    return max(asked, own // (task.resources.ranks or 1))

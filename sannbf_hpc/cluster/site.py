@@ -26,7 +26,7 @@ from sannbf_hpc.settings.keys import (
     whole,
     with_values,
 )
-from sannbf_hpc.solver.stages import MEASUREMENTS, TRAININGS
+from sannbf_hpc.solver.stages import MEASUREMENTS, TRAININGS, kind_of
 
 _SUFFIXES = {"k": 2.0**-20, "m": 2.0**-10, "g": 1.0, "t": 2.0**10}
 _COMMANDS = {"local": (), "slurm": ("sbatch", "squeue", "scancel"), "pbs": ("qsub", "qselect", "qdel")}
@@ -182,14 +182,14 @@ def _site_from(table: dict[str, Any], origin: Origin, folder: Path) -> Site:
     for name, section in table.items():
         if name.lower() == "resources" and isinstance(section, dict):
             for stage in [stage for stage, value in section.items() if isinstance(value, dict)]:
-                if stage.lower().rstrip("0123456789") not in OUTPUTS:
+                if kind_of(stage.lower()) not in OUTPUTS:
                     raise origin.error(stage, f"[resources.{stage}] names no stage. Stages are {', '.join(OUTPUTS)}.")
                 by_stage[stage.lower()] = checked_values(Resources, section.pop(stage), origin)
     site = replace(with_values(Site(), checked_values(Site, table, origin)), by_stage=tuple(by_stage.items()))
     if site.parsl_config is not None:
         site = replace(site, parsl_config=str((folder / Path(site.parsl_config).expanduser()).absolute()))
     for name, overrides in (("", {}), *site.by_stage):
-        inherited = by_stage.get(name.rstrip("0123456789"), {})
+        inherited = by_stage.get(kind_of(name), {})
         _check(site, with_values(site.resources, inherited | overrides), origin)
     return site
 

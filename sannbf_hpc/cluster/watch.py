@@ -87,18 +87,19 @@ class Watch:
     def _wait(self, task: Task) -> None:
         is_told = False
         while self.scheduler.is_alive(task):
-            next_look = time.monotonic() + self.scheduler.poll_seconds
-            while time.monotonic() < next_look:
-                if not is_told and self._is_stopping():
-                    is_told = self.scheduler.stop(task)
-                    time.sleep(min(self.scheduler.poll_seconds, 1.0))
-                    break
-                time.sleep(0.05)
+            if is_told:
+                time.sleep(self.scheduler.poll_seconds)
+            elif self._is_stopping_within(self.scheduler.poll_seconds):
+                is_told = self.scheduler.stop(task)
+                time.sleep(min(self.scheduler.poll_seconds, 1.0))
         self.check()
 
-    def _is_stopping(self) -> bool:
+    def _is_stopping_within(self, seconds: float) -> bool:
+        end = time.monotonic() + seconds
         try:
-            self.check()
+            while time.monotonic() < end:
+                self.check()
+                time.sleep(0.05)
         except Interrupted:
             return True
         return False

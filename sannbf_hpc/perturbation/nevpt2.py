@@ -19,7 +19,7 @@ from sannbf_hpc.perturbation.classes import OuterIntegrals, Perturbers, doubly_e
 from sannbf_hpc.perturbation.values import Values
 from sannbf_hpc.sampling.sampler import ChainSampler, Walkers
 from sannbf_hpc.sampling.shard import reweighting
-from sannbf_hpc.sampling.whole_space import all_amplitudes, all_configurations
+from sannbf_hpc.sampling.whole_space import all_configurations, log_norm_of
 from sannbf_hpc.solver.estimation import Subject
 from sannbf_hpc.streams import Stream
 
@@ -65,7 +65,7 @@ def nevpt2_correction(
     shift = problem.hamiltonian.core_energy - energy
     if problem.choices.sampler.is_exact:
         space = all_configurations(state.shape.sector, problem.machine.device)
-        log_norm = float((2 * all_amplitudes(problem.world, state, space).log).logsumexp(dim=0)) / 2
+        log_norm = log_norm_of(problem.world, state, space)
         reference = Reference(state, log_norm, Values(state, log_norm), excitations_in, shift)
         parts = [_summed(subject, reference, perturbers) for perturbers in perturber_classes(integrals)]
     else:

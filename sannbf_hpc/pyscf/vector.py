@@ -13,7 +13,7 @@ from sannbf_hpc.errors import InputError
 from sannbf_hpc.parallel import World
 from sannbf_hpc.pyscf.solution import Solution, restored
 from sannbf_hpc.solver.memory import Hardware
-from sannbf_hpc.solver.stages import Stage
+from sannbf_hpc.solver.stages import Stage, kind_of
 from sannbf_hpc.store.files import Record, prefixed, read_record, record_image, under
 from sannbf_hpc.store.json_values import from_json, to_json
 from sannbf_hpc.store.stages import saved_from, stage_record
@@ -70,7 +70,7 @@ class Reader:
     def _solution_from(self, record: Record) -> Solution:
         stages = [from_json(Stage, table) for table in record.meta["stages"]]
         kept = {
-            name: saved_from(name.rstrip("0123456789"), Record(meta, under(f"{name}.", record.arrays)))
+            name: saved_from(kind_of(name), Record(meta, under(f"{name}.", record.arrays)))
             for name, meta in record.meta["work"].items()
         }
         solver = restored(self._world, stages, self._hardware, kept)
@@ -82,7 +82,7 @@ def _record(solution: Solution) -> Record:
     arrays: dict[str, np.ndarray] = {}
     for name, saved in solution.solver.finished().items():
         if name != "result":
-            work[name], own = stage_record(name.rstrip("0123456789"), saved)
+            work[name], own = stage_record(kind_of(name), saved)
             arrays |= prefixed(f"{name}.", own)
     facts = {"is_delocalized": solution.is_delocalized, "steps": solution.steps}
     return Record(facts | {"stages": to_json(list(solution.solver.stages)), "work": work}, arrays)

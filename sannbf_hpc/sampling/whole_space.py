@@ -27,6 +27,10 @@ def all_amplitudes(world: World, state: Wavefunction, space: Tensor) -> Amplitud
     return Amplitudes(*world.concatenate(torch.stack(mine, dim=1)).T)
 
 
+def log_norm_of(world: World, state: Wavefunction, space: Tensor) -> float:
+    return float((2 * all_amplitudes(world, state, space).log).logsumexp(dim=0)) / 2
+
+
 def _running_sum(values: Tensor) -> Tensor:
     """On the host: a GPU adds in no fixed order, and every rank must choose the same configurations."""
     return values.cpu().cumsum(dim=0).to(values.device)

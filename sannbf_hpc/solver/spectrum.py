@@ -16,7 +16,7 @@ from sannbf_hpc.estimators.overlap import Samples
 from sannbf_hpc.estimators.span import SpanMeasurement, Transitions, eigenstates
 from sannbf_hpc.sampling.sampler import Walkers
 from sannbf_hpc.sampling.shard import reweighting
-from sannbf_hpc.sampling.whole_space import all_amplitudes, all_configurations
+from sannbf_hpc.sampling.whole_space import all_configurations, log_norm_of
 from sannbf_hpc.solver.estimation import Subject, is_out_of_time
 from sannbf_hpc.solver.listener import Listener, Pace, Saved, Status
 from sannbf_hpc.solver.parts import chains_of
@@ -99,7 +99,7 @@ def _summed_span(subjects: Sequence[Subject]) -> Piece:
     if any(own.state.shape.sector != sector for own in subjects):
         sector = replace(sector, labels=(), irrep=0)
     space = all_configurations(sector, problem.machine.device)
-    log_norms = [float((2 * all_amplitudes(world, own.state, space).log).logsumexp(dim=0)) / 2 for own in subjects]
+    log_norms = [log_norm_of(world, own.state, space) for own in subjects]
     basis = Basis(tuple(subject.state for subject in subjects), np.array(log_norms))
     measurement = SpanMeasurement(basis, tuple(own.local_energy(origin, None).exact for own in subjects))
     configurations, _, weights = Samples.everywhere(world, basis, space)

@@ -11,6 +11,10 @@ TRAININGS = ("pretrain", "optimize", "excite")
 MEASUREMENTS = ("span", "estimate", "state")
 
 
+def kind_of(name: str) -> str:
+    return name.rstrip("0123456789")
+
+
 @dataclass(frozen=True)
 class Stage:
     """`name` is the kind, with a number where there can be several. `needs` are names."""
@@ -21,7 +25,7 @@ class Stage:
 
     @property
     def kind(self) -> str:
-        return self.name.rstrip("0123456789")
+        return kind_of(self.name)
 
     @property
     def root(self) -> int:

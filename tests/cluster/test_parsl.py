@@ -8,7 +8,14 @@ import parsl
 import pytest
 
 import sannbf_hpc
+from sannbf_hpc.cluster import apps
+from sannbf_hpc.cluster.runs import plan_for_site
+from sannbf_hpc.cluster.site import site_for_apps
+from sannbf_hpc.cluster.tasks import Task
+from sannbf_hpc.cluster.watch import Watch
 from sannbf_hpc.parsl import submit
+from sannbf_hpc.settings.files import load_settings
+from sannbf_hpc.store.folder import RunFolder
 from tests.campaign.test_runs import SMALL, outcome
 from tests.systems import MPIEXEC, sannbf, write_campaign
 
@@ -51,6 +58,28 @@ def test_on_threads_with_an_app_that_depends_on_it_and_with_one_that_fails(unbro
         wild = QUICK | {"optimizer.rule": "adamw", "optimizer.rate": 1e60}
         with pytest.raises(sannbf_hpc.SannbfError, match="optimize1 failed.*not finite"):
             submit(campaign, tmp_path / "out", wild).result()
+
+
+@pytest.mark.parametrize(
+    "environment, threads, resources, expected",
+    [
+        ({}, 2, {}, 8),
+        ({}, 2, {"ranks": 4}, 2),
+        ({}, 32, {}, 1),
+        ({}, 2, {"cores": 3}, 3),
+        ({"PARSL_WORKER_COUNT": "4"}, 0, {}, 4),
+        ({"PARSL_WORKER_COUNT": "4", "OMP_NUM_THREADS": "6"}, 0, {}, 6),
+    ],
+)
+def test_apps_side_by_side_share_the_cores(environment, threads, resources, expected, monkeypatch, tmp_path):
+    monkeypatch.setattr(os, "environ", environment)
+    monkeypatch.setattr(apps, "available_cores", lambda: set(range(16)))
+    scripts = []
+    monkeypatch.setattr(Watch, "complete", lambda watch, tasks: scripts.append(watch.scheduler.script(tasks[0])))
+    site, folder = site_for_apps(resources), RunFolder(tmp_path / "out")
+    stage = plan_for_site(load_settings(write_campaign(tmp_path / "c.toml", 4)), folder, site)["optimize1"]
+    apps.sannbf_stage([Task(folder, stage, site.resources_for(stage))], site, False, threads)
+    assert f"\nexport OMP_NUM_THREADS={expected}\n" in scripts[0]
 
 
 @pytest.mark.slow
