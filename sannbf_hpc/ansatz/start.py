@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sannbf_hpc.ansatz.linear_backflow import LinearBackflow
 from sannbf_hpc.ansatz.modules import FlatModule
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
@@ -10,6 +11,7 @@ from sannbf_hpc.hamiltonian.mean_field import MeanField
 _OUTPUT_SCALE = 0.08
 # Large enough that the hidden units start out nonlinear, and differ between occupations.
 _EMBEDDING_SCALE, _INPUT_SCALE = 1.7, 2.0
+_LARGEST_READING = 0.62  # of a unit that reads one occupation, before its first tanh
 
 
 def _smoothness(shape: Shape) -> float:
@@ -29,6 +31,12 @@ def _random_blocks(shape: Shape, random: np.random.Generator) -> list[np.ndarray
 
 def _flat(blocks: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([block.ravel() for block in blocks])
+
+
+def _split(shape: Shape, parameters: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Views of the perceptron's blocks, and of the flat Jastrow matrix."""
+    *parts, jastrow = np.split(parameters, np.cumsum([inputs * outputs for inputs, outputs in shape.blocks]))
+    return [part.reshape(block) for part, block in zip(parts, shape.blocks, strict=True)], jastrow
 
 
 def output_scales(shape: Shape, hamiltonian: Hamiltonian) -> np.ndarray:
@@ -51,6 +59,40 @@ def starting_parameters(
         blocks[-1] *= _backflow_size(shape) * scales
         blocks[-1][-1] = _starting_bias(shape, mean_field, random, scales)
     return _flat([*blocks, np.zeros(shape.jastrow_size)])
+
+
+def with_linear_backflow(shape: Shape, parameters: np.ndarray, linear: LinearBackflow, strength: float) -> np.ndarray:
+    """Starting parameters, changed to give `linear` with `strength` times its doubles. It needs tanh and a Jastrow.
+
+    A unit of each layer hands on a site's occupation. That has three values, so the first layer can undo every tanh.
+    """
+    parameters = parameters.copy()
+    (_, first, *middle, last), jastrow = _split(shape, parameters)
+    size = shape.sector.orbitals
+    units = np.arange(len(linear.sites))
+    centres = linear.occupations[linear.sites].clip(0, 2)
+
+    largest = _LARGEST_READING
+    for _ in range(shape.layers):
+        largest = np.tanh(largest)
+    gain = largest / 2
+    readings = gain * (np.arange(3) - centres[:, None])
+    for _ in range(shape.layers):
+        readings = np.arctanh(readings)
+    for layer in (first, *middle):
+        layer[:, units] = 0
+    first[3 * linear.sites[:, None] + np.arange(3), units[:, None]] = readings / _EMBEDDING_SCALE
+    for layer in middle:
+        layer[units, units] = 1
+
+    biases = last[-1].reshape(shape.sets, -1)
+    shift = linear.shift + np.tensordot(centres - linear.occupations[linear.sites], linear.slopes, 1)
+    biases += (linear.orbitals + strength * shift).ravel() - biases.mean(axis=0)  # sets keep their differences
+    last[:-1] = 0
+    last[units] = np.tile(strength / gain * linear.slopes.reshape(len(units), -1), shape.sets)
+    offsets = linear.occupations - shape.sector.particles / size
+    jastrow[:] = strength * np.vstack([linear.jastrow, -2 * linear.jastrow @ offsets]).ravel()
+    return parameters
 
 
 def module_parameters(
@@ -85,11 +127,9 @@ def _starting_bias(
 def widened(shape: Shape, parameters: np.ndarray, wider: Shape, random: np.random.Generator) -> np.ndarray:
     """The same wavefunction. New units get random inputs, so that they can learn, and zero outputs."""
     blocks = _random_blocks(wider, random)
-    ends = np.cumsum([inputs * outputs for inputs, outputs in shape.blocks])
-    *parts, jastrow = np.split(parameters, ends)
-    for new, old, block in zip(blocks, parts, shape.blocks, strict=True):
-        old = old.reshape(block)
-        kept = new[:, : block[1]]
+    parts, jastrow = _split(shape, parameters)
+    for new, old in zip(blocks, parts, strict=True):
+        kept = new[:, : old.shape[1]]
         kept[:] = 0
-        kept[: block[0] - 1], kept[-1] = old[:-1], old[-1]
+        kept[: len(old) - 1], kept[-1] = old[:-1], old[-1]
     return _flat([*blocks, jastrow])

@@ -33,7 +33,18 @@ OUTPUTS = {
     **dict.fromkeys(MEASUREMENTS, "sums.h5"),
     "result": "result.h5",
 }
-_NETWORK = ("kind", "network", "hidden", "layers", "sets", "activation", "jastrow", "representation", "start")
+_NETWORK = (
+    "kind",
+    "network",
+    "hidden",
+    "layers",
+    "sets",
+    "activation",
+    "jastrow",
+    "representation",
+    "start",
+    "correlated_start",
+)
 #: Keys that make another state. A run cannot go on from a checkpoint that differs in one of these.
 LINEAGE = ("seed", "optimizer.rule", *(f"ansatz.{key}" for key in _NETWORK))
 TUNING = ("ansatz.precision", "sampler.", "local_energy.", "optimizer.", "excited.penalty")

@@ -22,6 +22,7 @@ from sannbf_hpc.sampling.shard import Shard
 from sannbf_hpc.settings.choices import LocalEnergyChoices, OptimizerChoices
 from sannbf_hpc.streams import Stream
 
+_FIRST_STEPS = 4  # each is measured: too few draws would spoil a good start
 _EARLY_STEPS = 100  # in which the state changes fast, and is measured more often
 _AVERAGE_CHECK_EVERY = 25
 _DISTINCT_SHARE = 0.7  # of the walkers: with fewer on configurations of their own, the exponent falls
@@ -184,4 +185,4 @@ class Controller:
 
 
 def _is_measured(number: int) -> bool:
-    return number % (10 if number < _EARLY_STEPS else 20) == 0
+    return number <= _FIRST_STEPS or number % (10 if number < _EARLY_STEPS else 20) == 0

@@ -143,6 +143,9 @@ class Ansatz:
         '"numba", "warp" or "torch". Auto: numba on a CPU; on an NVIDIA GPU warp if it is installed, and else torch',
     )
     start: str = key("mean-field", choice("mean-field", "random"), '"mean-field" or "random"')
+    correlated_start: bool = key(
+        True, flag, "Add a fit to coupled cluster to the mean field, if the network has tanh units and a Jastrow factor"
+    )
 
 
 @dataclass(frozen=True)

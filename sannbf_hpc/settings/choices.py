@@ -57,6 +57,7 @@ class AnsatzChoices:
     representation: str
     precision: str
     start: str
+    is_start_correlated: bool = False
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from sannbf_hpc.ci.coupled_cluster import MOST_CLUSTER_ORBITALS
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.settings import ORBITAL_BOUND, Settings
@@ -162,6 +163,8 @@ def _ansatz(settings: Settings, electrons: Sector, is_delocalized: bool, narrowe
     is_small = electrons.dimension <= SMALL_SPACE
     is_smooth = is_ours and not is_delocalized and not is_small
     hidden = 64
+    if is_smooth:  # a unit for each orbital, and some to spare
+        hidden = 32 * max(2, math.ceil(1.2 * min(electrons.orbitals, MOST_CLUSTER_ORBITALS) / 32))
     if is_delocalized and not is_small:
         hidden = 128 if electrons.dimension <= LARGEST_SUMMED_SPACE / 4 else 256
     if given.kind == "nnbf":
@@ -170,6 +173,9 @@ def _ansatz(settings: Settings, electrons: Sector, is_delocalized: bool, narrowe
         hidden = 16
     hidden = _or(given.hidden, min(hidden, narrowest or hidden))
     may_grow = is_ours and narrowest is None and given.hidden is None
+    activation = _or(given.activation, "tanh" if is_smooth else "silu")
+    jastrow = _or(given.jastrow, is_smooth)
+    can_hold_doubles = is_ours and given.kind == "sa-nnbf" and activation == "tanh" and jastrow
     return AnsatzChoices(
         spin_adapted=given.kind == "sa-nnbf",
         network=given.network,
@@ -177,11 +183,12 @@ def _ansatz(settings: Settings, electrons: Sector, is_delocalized: bool, narrowe
         widest=_GROWTH * hidden if may_grow else hidden,
         layers=_or(given.layers, 2 if is_smooth else 1),
         sets=_or(given.sets, 1),
-        activation=_or(given.activation, "tanh" if is_smooth else "silu"),
-        jastrow=_or(given.jastrow, is_smooth),
+        activation=activation,
+        jastrow=jastrow,
         representation=_or(given.representation, "hole" if electrons.particles > electrons.orbitals else "electron"),
         precision=given.precision,
         start=given.start,
+        is_start_correlated=given.correlated_start and given.start == "mean-field" and can_hold_doubles,
     )
 
 

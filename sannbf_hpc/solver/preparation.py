@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from sannbf_hpc.ansatz.orbital_tuning import tuning_rotation
 from sannbf_hpc.ci.survey import survey_states
 from sannbf_hpc.errors import SannbfError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.hamiltonian.mean_field_search import MeanFieldSearch
 from sannbf_hpc.hamiltonian.orbitals import localizing_rotation, rotated
@@ -43,12 +45,21 @@ def _spin_hints(space: ActiveSpace, own: MeanField, by_spin: list[MeanField]) ->
         )
 
 
+def _sampling_rotation(hamiltonian: Hamiltonian, determinant: MeanField) -> np.ndarray | None:
+    """To local orbitals, and on to tuned ones. None keeps the input's."""
+    localizing = localizing_rotation(hamiltonian)
+    local = rotated(hamiltonian, localizing)
+    if local.coulomb.trace() <= _WORTH_LOCALIZING * hamiltonian.coulomb.trace():
+        return tuning_rotation(hamiltonian, determinant)
+    tuning = tuning_rotation(local, determinant.rotated(localizing))
+    return localizing if tuning is None else localizing @ tuning
+
+
 def _localized(prepared: Prepared) -> Prepared:
     """In local orbitals every configuration has weight, so walkers go where the state lacks correlation."""
     space = prepared.space
-    rotation = localizing_rotation(space.hamiltonian)
-    local = rotated(space.hamiltonian, rotation)
-    if local.coulomb.trace() <= _WORTH_LOCALIZING * space.hamiltonian.coulomb.trace():
+    rotation = _sampling_rotation(space.hamiltonian, prepared.mean_field.broken_symmetry or prepared.mean_field)
+    if rotation is None:
         return prepared
     irrep = None
     if space.symmetry is not None:
@@ -56,7 +67,7 @@ def _localized(prepared: Prepared) -> Prepared:
         irrep = space.symmetry.names[int(np.argmax(weights))] if weights.max() > 0.9 else None
     space = replace(
         space,
-        hamiltonian=local,
+        hamiltonian=rotated(space.hamiltonian, rotation),
         rotation=rotation,
         coefficients=None if space.coefficients is None else space.coefficients @ rotation,
         symmetry=None,

@@ -16,6 +16,7 @@ from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.safeguards import MOST_SETBACKS, Fallback, finite_step, has_run_away
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.optimize.stopping import stop_reason
+from sannbf_hpc.solver.beginning import first_progress
 from sannbf_hpc.solver.estimation import trained_state
 from sannbf_hpc.solver.listener import Listener, Pace, Saved, Status
 from sannbf_hpc.solver.memory import plan_memory
@@ -69,8 +70,10 @@ class Trainer:
 
     def _begun(self) -> Training:
         problem = self.problem
-        if self.earlier is None:
+        if self._target is not None:
             progress = self._optimization.begin(first_state(problem))
+        elif self.earlier is None:
+            progress = first_progress(problem, self._optimization, self.listener.note)
         else:
             last = self.earlier.progress
             hidden = max(last.hidden, problem.choices.ansatz.hidden)

@@ -1,0 +1,63 @@
+"""The state that the first training begins with: a fit to coupled cluster where that helps, or the mean field."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from sannbf_hpc.ansatz.linear_backflow import LinearBackflow, fit_linear_backflow
+from sannbf_hpc.ansatz.start import with_linear_backflow
+from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.ci.coupled_cluster import MOST_CLUSTER_ORBITALS, cluster_amplitudes
+from sannbf_hpc.hamiltonian.particle_hole import particle_hole_spaces
+from sannbf_hpc.optimize.progress import Progress
+from sannbf_hpc.optimize.step import Optimization
+from sannbf_hpc.solver.parts import first_state
+from sannbf_hpc.solver.problem import Problem
+
+_STRENGTHS = (1.0, 0.5)
+_READING_UNITS = 0.85  # of the width. The others start at random, for what is not linear
+_DRAWS = 128
+
+
+def first_progress(problem: Problem, optimization: Optimization, tell: Callable[[str], None]) -> Progress:
+    """Coupled cluster may fail where correlation is strong, so its fit must show a lower energy than the mean field."""
+    plain = first_state(problem)
+    linear = problem.world.on_root(lambda: _fitted(problem)) if _may_be_correlated(problem) else None
+    if linear is not None:
+        for strength in _STRENGTHS:
+            parameters = with_linear_backflow(plain.shape, plain.parameters.cpu().numpy(), linear, strength)
+            state = problem.ansatz.state(torch.from_numpy(parameters))
+            progress = optimization.begin(state)
+            if _energy_bound(problem, optimization, state, progress) < problem.start.energy:
+                tell("Starting from a fit to coupled cluster")
+                return progress
+    return optimization.begin(plain)
+
+
+def _may_be_correlated(problem: Problem) -> bool:
+    is_lowest_mean_field = problem.prepared.start is None and not problem.below and not problem.root
+    is_affordable = problem.hamiltonian.sector.orbitals <= MOST_CLUSTER_ORBITALS
+    return problem.choices.ansatz.is_start_correlated and is_lowest_mean_field and is_affordable
+
+
+def _fitted(problem: Problem) -> LinearBackflow | None:
+    with threadpool_limits(1):  # the same bits on any number of cores
+        spaces = particle_hole_spaces(problem.hamiltonian, problem.start)
+        amplitudes = spaces and cluster_amplitudes(problem.hamiltonian, spaces)
+        if not spaces or not amplitudes:
+            return None
+        return fit_linear_backflow(spaces, amplitudes, max(int(_READING_UNITS * problem.choices.ansatz.hidden), 1))
+
+
+def _energy_bound(problem: Problem, optimization: Optimization, state: State, progress: Progress) -> float:
+    """One sample's energy, plus its error bar."""
+    stream = problem.stream("first energy")
+    objective = optimization.objective
+    shard, walkers, _ = optimization.sampler.draw(state, progress.walkers, stream.child("sample"))
+    guide = objective.guide(state, walkers.configurations, stream.child("guide"))
+    plan = replace(progress.controls.draws, count=problem.choices.local_energy.draws.held(_DRAWS), guide=guide)
+    local = objective(state, shard, plan, stream.child("draws")).local
+    mean = shard.mean(local)
+    return float(mean + shard.mean(shard.weights / shard.counts * (local - mean) ** 2).sqrt())
