@@ -19,7 +19,7 @@ from sannbf_hpc.optimize.rules import learning_rate
 from sannbf_hpc.optimize.work import Work
 from sannbf_hpc.sampling.sampler import HIGHEST_EXPONENT, USUAL_EXPONENT, Sampler, Walkers
 from sannbf_hpc.sampling.shard import Shard
-from sannbf_hpc.settings.choices import LocalEnergyChoices, OptimizerChoices
+from sannbf_hpc.settings.choices import Bounds, LocalEnergyChoices, OptimizerChoices
 from sannbf_hpc.streams import Stream
 
 _FIRST_STEPS = 4  # each is measured: too few draws would spoil a good start
@@ -28,6 +28,9 @@ _AVERAGE_CHECK_EVERY = 25
 _DISTINCT_SHARE = 0.7  # of the walkers: with fewer on configurations of their own, the exponent falls
 _TRUSTED_CHANGE = 0.03  # of log|Ψ| in a step, at first. It falls as the root of the steps, as noise averages out
 _TRUST_STEPS = 30
+_WANTED_SIGNAL = 0.1
+_STRIDE_GAIN = 0.4
+_STRIDES = Bounds(0.25, 2.0)
 _NOISE_POWER = 2.0  # the noise falls as this power of the draws, since ever more of them are certain
 _FEWEST_ACCEPTED = 2.5  # moves of a walker in a step
 # What the novelty is multiplied by. Each trades noise against speed, and was tried on clusters, chains and lattices.
@@ -105,6 +108,13 @@ class Controller:
         if self.optimizer.damping.is_fixed or not direction.change > 0:
             return rate
         return min(rate, _TRUSTED_CHANGE / math.sqrt(1 + number / _TRUST_STEPS) / direction.change)
+
+    def with_stride(self, controls: Controls, direction: Direction) -> Controls:
+        """New samples tell how much of the last direction is still downhill. Where none is, it was all noise."""
+        if self.optimizer.damping.is_fixed or math.isnan(direction.signal):
+            return controls
+        surplus = min(max(direction.signal - _WANTED_SIGNAL, -0.2), 0.2)
+        return replace(controls, stride=_STRIDES.held(controls.stride * math.exp(_STRIDE_GAIN * surplus)))
 
     def with_draws(self, seen: Observation) -> tuple[Controls, float]:
         """The controls for the next step, and the noise of the draws if it was measured."""

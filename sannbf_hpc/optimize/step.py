@@ -53,7 +53,8 @@ class Optimization:
         damping = caution * controls.damping
         direction = self.natural_gradient.direction(draw.shard, fit, prior, damping, controls.whitening)
 
-        rate = self.controller.rate(self.steps_before + number, direction) / caution
+        controls = self.controller.with_stride(controls, direction)
+        rate = self.controller.rate(self.steps_before + number, direction) * controls.stride / caution
         update = self.rule.apply(Update(progress.parameters, progress.memory), direction.vector, rate, number)
 
         seen = Observation(number, state, draw, controls, energies, direction, rate, stream)
