@@ -1,4 +1,4 @@
-"""States, CASSCF and NEVPT2 beside PySCF's exact solver: python benchmarks/states.py [casscf|small|sampled]..."""
+"""States, CASSCF and NEVPT2 beside PySCF's exact solver: python benchmarks/states.py [SECTION]..."""
 
 import time
 
@@ -66,7 +66,7 @@ def casscf():
 
 
 def small():
-    """Differences from PySCF. Its CASSCF for one state goes on from our orbitals, since there may be several minima."""
+    """Differences from PySCF. Its CASSCF goes on from our orbitals, since there may be several minima."""
     table("System", "States", "Strengths (%)", "Averaged CASSCF", "CASSCF", "Gradient", "NEVPT2", "CPU-s")
     for name, system in SMALL.items():
         began = time.process_time()
@@ -74,8 +74,9 @@ def small():
         count = 2 if system[0] == N2 else 3  # its third state is one of a degenerate pair
         for side in range(2):
             roots[side].fcisolver.nroots = count
-            roots[side].run(), averaged[side].state_average_([1 / count] * count).run()
-        single[0].run(single[1].run().mo_coeff)
+            roots[side].run(), averaged[side].state_average_([1 / count] * count)
+        for theirs, ours in (averaged, single):
+            theirs.run(ours.run().mo_coeff)
         expected, found = map(strengths, roots)
         bright = expected > 1e-4
         off = f"{100 * np.abs(found / expected - 1)[bright].max():.2f}" if bright.any() else "dark"
@@ -100,5 +101,15 @@ def sampled():
     row("NEVPT2", f"{1e3 * (energy - mrpt.NEVPT(theirs).kernel()):.2f} ± {1e3 * error:.2f}", "", f"{seconds:.0f}")
 
 
+def averaged():
+    """Two states of the same water. Each solver starts from the mean field's orbitals."""
+    theirs, ours = (own.state_average_([0.5, 0.5]) for own in both(mcscf.CASSCF, *WATER))
+    seconds = timed(ours.set(conv_tol=1e-4, conv_tol_grad=3e-3).kernel)[1]
+    errors = zip(1e3 * (ours.e_states - theirs.run().e_states), 1e3 * ours.fcisolver.energy_error, strict=True)
+    converged = ours.converged and ours.fcisolver.converged
+    table("What", "Error (mHa)", "Converged", "CPU-s")
+    row("Averaged CASSCF", "; ".join("{:.2f} ± {:.2f}".format(*own) for own in errors), converged, f"{seconds:.0f}")
+
+
 if __name__ == "__main__":
-    sections(casscf, small, sampled)
+    sections(casscf, small, sampled, averaged)

@@ -6,6 +6,7 @@ from pyscf import fci
 from sannbf_hpc.estimators.configurations import weights_on
 from sannbf_hpc.estimators.overlap import Samples, independent_shards
 from sannbf_hpc.kernels.bits import unpack
+from sannbf_hpc.pyscf.ci_vector import ci_vector, occupations_at, vector_length
 from sannbf_hpc.pyscf.solution import Solution
 from sannbf_hpc.solver.estimation import Subject, electron_amplitudes
 
@@ -21,19 +22,12 @@ def large_coefficients(solution: Solution, root: int) -> tuple[np.ndarray, np.nd
     sector = solution.sector
     counts = sector.n_alpha, sector.n_beta
     is_rotated = solution.space.rotation is not None
-    if np.prod([fci.cistring.num_strings(sector.orbitals, count) for count in counts], dtype=float) > _LARGEST_LISTED:
+    if vector_length(sector) > _LARGEST_LISTED:
         return None if is_rotated else _found_by_walkers(subject)
-    strings = []
-    for count in counts:
-        places = fci.cistring.gen_occslst(range(sector.orbitals), count)
-        strings.append((places[:, :, None] == np.arange(sector.orbitals)).any(axis=1))
-    occupied = np.stack(np.broadcast_arrays(strings[0][:, None], strings[1][None]), axis=2)
-    occupied = occupied.reshape(-1, 2, sector.orbitals)
-    sign, log = electron_amplitudes(subject, occupied)
-    vector = sign * np.exp(log - log.max())
+    vector = ci_vector(subject)
     if is_rotated:
         vector = fci.addons.transform_ci(vector, counts, solution.rotation.T).ravel()
-    return vector / np.linalg.norm(vector), occupied
+    return vector, occupations_at(sector, np.arange(len(vector)))
 
 
 def _found_by_walkers(subject: Subject) -> tuple[np.ndarray, np.ndarray]:

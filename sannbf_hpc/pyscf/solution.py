@@ -1,5 +1,6 @@
 """The states of one call of the PySCF solver. What PySCF asks of them is measured when it asks."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -13,10 +14,11 @@ from sannbf_hpc.estimators.summary import Sums
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.parallel import World, borrowed_threads
+from sannbf_hpc.pyscf.ci_vector import densities_of, vector_length
 from sannbf_hpc.settings import Pretrain, Settings
 from sannbf_hpc.settings.keys import with_values
 from sannbf_hpc.solver import driver
-from sannbf_hpc.solver.defaults import resolved_stages, sharpened
+from sannbf_hpc.solver.defaults import LARGEST_SUMMED_SPACE, resolved_stages, sharpened
 from sannbf_hpc.solver.estimation import Subject, estimate
 from sannbf_hpc.solver.listener import Listener, Saved
 from sannbf_hpc.solver.memory import Hardware, require_memory
@@ -29,6 +31,7 @@ from sannbf_hpc.solver.warm_start import WarmStart
 _DENSITY_MATRICES = (SPIN_DENSITY_MATRIX, "rdm1", "rdm2", RDM2_BY_SPINS)
 _NOTHING_LEFT = 1 / 10  # of the tolerance
 _WORTH_MOVING = 1 / 40
+_ROUGH_SHARE = 1 / 16
 _SPOILT_SHARE = 1.0  # of the excess that an orbital update leaves, as the tolerance; the stop rule ends at a tenth
 
 
@@ -44,6 +47,7 @@ class Solution:
         self.steps = steps
         self.is_provisional = False
         self._measured: dict[int, tuple[tuple[str, ...], Sums]] = {}
+        self._written_out: dict[int, dict[str, np.ndarray]] = {}
 
     @property
     def result(self) -> Result:
@@ -62,13 +66,23 @@ class Solution:
     def sector(self) -> Sector:
         return self.space.hamiltonian.sector
 
+    @property
+    def is_sampled(self) -> bool:
+        return not self.solver.stages[-1].choices.sampler.is_exact
+
     @cached_property
     def subjects(self) -> list[Subject]:
         with borrowed_threads():
             return self.solver.subjects()
 
     def density(self, name: str, root: int) -> np.ndarray:
-        """One of the density matrices."""
+        """One of the density matrices. Samples' rows would cost more than all amplitudes, where those fit in memory."""
+        if self.is_sampled and vector_length(self.sector) <= LARGEST_SUMMED_SPACE:
+            if root not in self._written_out:
+                subject = self.subjects[root]
+                with borrowed_threads(self.solver.world):
+                    self._written_out[root] = self.solver.world.on_root(lambda: densities_of(subject))
+            return self._written_out[root][name].copy()
         if root not in self._measured or name not in self._measured[root][0]:
             names = _DENSITY_MATRICES[: max(_DENSITY_MATRICES.index(name) + 1, 2)]
             listener = Listener()
@@ -128,8 +142,8 @@ def solve(
     if warm_steps is not None:
         usual = with_values(usual, {"optimizer.steps": warm_steps})
     settings = sharpened(usual, sector)
-    if not earlier.solver.stages[-1].choices.sampler.is_exact:
-        return solved(settings, earlier)
+    if earlier.is_sampled:
+        return solved(settings if warm_steps is None else _measured_roughly(settings), earlier)
 
     # States that only jitter would keep the caller's own iteration from ever converging, and an exact sum can tell.
     tolerance = settings.optimizer.tolerance
@@ -188,6 +202,12 @@ def _unchanged(warm: WarmStart, stages: Sequence[Stage], world: World) -> dict[s
         name: Saved(replace(training, history=[], stop_reason="converged"), True, 0.0, world.size)
         for name, training in zip(names, warm.trainings, strict=True)
     }
+
+
+def _measured_roughly(settings: Settings) -> Settings:
+    """Between two orbital updates nobody reads the energy."""
+    samples = math.ceil(settings.estimate.samples * _ROUGH_SHARE)
+    return with_values(settings, {"estimate.samples": samples, "estimate.error": None})
 
 
 def _last_stage_alone(settings: Settings) -> Settings:

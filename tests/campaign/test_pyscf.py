@@ -73,6 +73,20 @@ def test_casscf_over_several_states(kind, tmp_path):
     np.testing.assert_allclose(ours.fcisolver.make_rdm1(ours.update().ci, 4, (2, 2)), density, atol=1e-9)
 
 
+def test_a_sampled_state_has_the_same_densities_from_its_whole_vector_as_from_samples(monkeypatch):
+    keys = {"sampler.method": "metropolis", "sampler.walkers": 128, "optimizer.steps": 20, "estimate.samples": 16384}
+    ours = both(mcscf.CASCI, field_of("O 0 0 0; H 0 0 1", 1), (5, 7), settings=keys)[1].run()
+    solver, space = ours.fcisolver, (5, (4, 3))
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
+    found = []
+    for largest in (10**6, 0):
+        monkeypatch.setattr("sannbf_hpc.pyscf.solution.LARGEST_SUMMED_SPACE", largest)
+        turned = solver.transform_ci_for_orbital_rotation(ours.ci, *space, turn)
+        one_body, two_body = solver.make_rdm12s(turned, *space)
+        found.append(np.concatenate([*one_body, *two_body, solver.make_rdm2(turned, *space)], axis=None))
+    assert 1e-9 < np.abs(found[0] - found[1]).max() < 4 / 16384**0.5  # four standard errors of a unit variance
+
+
 def test_gradients_nevpt2_and_a_restart_from_pyscfs_checkpoint(tmp_path):
     theirs, ours = both(mcscf.CASSCF)
     theirs.run(conv_tol=1e-9)

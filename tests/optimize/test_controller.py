@@ -63,6 +63,16 @@ def test_keys_that_are_set_stay_as_they_are_and_the_others_adapt():
     assert 100 * optimization.controller.rate(1, Direction(None, change=100.0)) < 0.03
 
 
+@pytest.mark.parametrize("signal, damping, stride", [(0.0, None, 0.25), (1.0, None, 2.0), (np.nan, None, 1), (0, 0.1, 1)])
+def test_the_stride_follows_the_signal_unless_the_damping_is_set(signal, damping, stride):
+    keys = {"optimizer__damping": damping} if damping else {}
+    controller = optimization_of(problem_of(chain(4), **CHAINS, **keys), "test").controller
+    controls = controller.first()
+    for _ in range(100):
+        controls = controller.with_stride(controls, Direction(None, signal=signal))
+    assert controls.stride == stride
+
+
 def test_growth_keeps_the_state_its_average_and_its_direction():
     problem = problem_of(chain(6), ansatz__jastrow=True, ansatz__layers=2, ansatz__activation="tanh", **CHAINS)
     progress, space = after(15, problem)[1], pyscf_space(problem.hamiltonian.sector)
