@@ -1,4 +1,4 @@
-"""The state that the first training begins with: a fit to coupled cluster where that helps, or the mean field."""
+"""The state that the first training begins with: a fit to coupled cluster where that helps, or a determinant."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,7 +22,7 @@ _DRAWS = 128
 
 
 def first_progress(problem: Problem, optimization: Optimization, tell: Callable[[str], None]) -> Progress:
-    """Coupled cluster may fail where correlation is strong, so its fit must show a lower energy than the mean field."""
+    """Coupled cluster may fail where correlation is strong, so its fit must lie lower than the determinant."""
     plain = first_state(problem)
     linear = problem.world.on_root(lambda: _fitted(problem)) if _may_be_correlated(problem) else None
     if linear is not None:
@@ -37,9 +37,8 @@ def first_progress(problem: Problem, optimization: Optimization, tell: Callable[
 
 
 def _may_be_correlated(problem: Problem) -> bool:
-    is_lowest_mean_field = problem.prepared.start is None and not problem.below and not problem.root
     is_affordable = problem.hamiltonian.sector.orbitals <= MOST_CLUSTER_ORBITALS
-    return problem.choices.ansatz.is_start_correlated and is_lowest_mean_field and is_affordable
+    return problem.choices.ansatz.is_start_correlated and is_affordable and not problem.below
 
 
 def _fitted(problem: Problem) -> LinearBackflow | None:

@@ -13,6 +13,7 @@ from sannbf_hpc.ansatz.orbital_tuning import MissedEnergy, tuning_rotation
 from sannbf_hpc.ansatz.start import with_linear_backflow
 from sannbf_hpc.ci.coupled_cluster import cluster_amplitudes
 from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
+from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
 from sannbf_hpc.hamiltonian.orbitals import rotated
 from sannbf_hpc.hamiltonian.particle_hole import particle_hole_spaces
@@ -74,6 +75,16 @@ def test_the_start_has_most_of_the_correlation_energy_and_the_right_spin(keys, a
     vector = ci_vector(state_of(problem, fitted(problem, 7)), sector, problem.of_holes)
     squared = fci.spin_square(vector, sector.orbitals, (sector.n_alpha, sector.n_beta))[0]
     assert squared == pytest.approx(sector.spin_squared, abs=1e-9)
+
+
+def test_a_determinant_that_is_no_mean_field_is_relaxed_too():
+    hamiltonian = chain(8, 0.9)
+    problem = problem_of(hamiltonian, ansatz__hidden=12, **SMOOTH)
+    angles = 0.05 * np.random.default_rng(0).normal(size=(8, 8))
+    turned = problem.start.rotated(expm(angles - angles.T))
+    start = Fock(hamiltonian).determinant(turned.alpha, turned.beta)
+    energy, _ = first_energy(dataclasses.replace(problem, prepared=dataclasses.replace(problem.prepared, start=start)))
+    assert energy < problem.start.energy - 0.08 < start.energy - 0.1
 
 
 def test_a_fit_that_is_worse_than_the_mean_field_or_is_switched_off_is_not_used(monkeypatch):
