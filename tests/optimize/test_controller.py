@@ -63,7 +63,9 @@ def test_keys_that_are_set_stay_as_they_are_and_the_others_adapt():
     assert 100 * optimization.controller.rate(1, Direction(None, change=100.0)) < 0.03
 
 
-@pytest.mark.parametrize("signal, damping, stride", [(0.0, None, 0.25), (1.0, None, 2.0), (np.nan, None, 1), (0, 0.1, 1)])
+@pytest.mark.parametrize(
+    "signal, damping, stride", [(0.0, None, 0.25), (1.0, None, 8.0), (np.nan, None, 1), (0, 0.1, 1)]
+)
 def test_the_stride_follows_the_signal_unless_the_damping_is_set(signal, damping, stride):
     keys = {"optimizer__damping": damping} if damping else {}
     controller = optimization_of(problem_of(chain(4), **CHAINS, **keys), "test").controller
