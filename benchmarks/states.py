@@ -104,7 +104,7 @@ def sampled():
 def averaged():
     """Two states of the same water. Each solver starts from the mean field's orbitals."""
     theirs, ours = (own.state_average_([0.5, 0.5]) for own in both(mcscf.CASSCF, *WATER))
-    seconds = timed(ours.set(conv_tol=1e-4, conv_tol_grad=3e-3).kernel)[1]
+    seconds = timed(ours.set(conv_tol=1e-4).kernel)[1]
     errors = zip(1e3 * (ours.e_states - theirs.run().e_states), 1e3 * ours.fcisolver.energy_error, strict=True)
     converged = ours.converged and ours.fcisolver.converged
     table("What", "Error (mHa)", "Converged", "CPU-s")
