@@ -13,7 +13,7 @@ EQUAL_SECONDS = 30
 def spin_adaptation():
     table("System", "Ansatz", "Parameters", "Steps", "Time", "Error (mHa)", "⟨S²⟩")
     for workflow, matching_width in (("h12", 42), ("fe2s2", 43)):
-        pure = run(workflow, workflow)
+        pure = run(workflow, workflow, ["ansatz.correlated_start=false"])  # which NNBF lacks
         keys = [
             f"ansatz={{kind='nnbf', hidden={matching_width}, layers={pure['settings']['ansatz']['layers']}}}",
             f"sampler.walkers={pure['settings']['sampler']['walkers']}",

@@ -130,7 +130,9 @@ class ModuleJacobian:
             if not pairing.requires_grad:
                 return tuple(map(torch.zeros_like, weights.values()))
             values = list(leaves.values())
-            return torch.autograd.grad(pairing, values, create_graph=by_orbitals.requires_grad, materialize_grads=True)
+            found = torch.autograd.grad(pairing, values, create_graph=by_orbitals.requires_grad, allow_unused=True)
+        # The zeros of `materialize_grads` would ask for a gradient themselves, in torch 2.5.
+        return tuple(torch.zeros_like(own) if part is None else part for own, part in zip(values, found, strict=True))
 
     def _pairing(self, weights: dict[str, Tensor], occupations: Tensor, by_orbitals: Tensor) -> Tensor:
         outputs = self.state.module(self.state.weights | weights, occupations)

@@ -28,7 +28,6 @@ class FlatModule:
 
     def __call__(self, weights: dict[str, Tensor], occupations: Tensor) -> Tensor:
         """[B, K] of 0, 1 and 2 to [B, outputs]."""
-        weights = dict(weights)  # torch 2.5 writes the module's own into it, where a layer has two names
         return torch.func.functional_call(self._module, weights, (occupations.to(self._input_type),)).flatten(1)
 
     @cached_property
