@@ -11,7 +11,7 @@ from sannbf_hpc.store.files import read_record
 
 PANELS = (
     ("sheet", "sheet-10-1", "6 × 6 hydrogen sheet (36e, 36o)"),
-    ("dimer", "dimer-30-1", "Iron dimer (48e, 36o)"),
+    ("dimer", "dimer-5-1", "Iron dimer (48e, 36o)"),
     ("fe2s2", "fe2s2-end-1", "[2Fe-2S] (30e, 20o)"),
 )
 

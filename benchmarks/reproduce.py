@@ -29,7 +29,7 @@ def spin_adaptation():
 def holes():
     """The paper's comparison is at equal width and steps. Holes are also quicker, which equal time shows."""
     cases = {"10 holes": [], "30 electrons": ["ansatz.representation=electron"]}
-    fixed = ["ansatz.hidden=64", "optimizer.steps=150"]
+    fixed = ["ansatz={hidden=64, correlated_start=false}", "optimizer.steps=150"]
     table("[2Fe-2S], two layers of 64", "Limit", "Parameters", "Steps", "Time", "Error (mHa)")
     for limit, keys, seconds in (("150 steps", fixed, None), (f"{EQUAL_SECONDS} s", fixed[:1], EQUAL_SECONDS)):
         for label, own in cases.items():

@@ -30,8 +30,7 @@ _TRUSTED_CHANGE = 0.03  # of log|Ψ| in a step, at first. It falls as the root o
 _TRUST_STEPS = 30
 _WANTED_SIGNAL = 0.1
 _STRIDE_GAIN = 0.4
-_STRIDES = Bounds(0.25, 8.0)
-_LONGEST_STRIDE = 2.0  # in the rate; the damping takes all of it
+_STRIDES = Bounds(0.25, 1.0)  # soft spin modes give a high signal, and longer steps then only add noise
 _NOISE_POWER = 2.0  # the noise falls as this power of the draws, since ever more of them are certain
 _FEWEST_ACCEPTED = 2.5  # moves of a walker in a step
 # What the novelty is multiplied by. Each trades noise against speed, and was tried on clusters, chains and lattices.
@@ -103,17 +102,12 @@ class Controller:
             whitening=self.optimizer.whitening.held(_WHITENING * novelty if novelty > _LEAST_WHITENED else 0.0),
         )
 
-    def damping(self, controls: Controls) -> float:
-        """Directions that the samples fit well already have their whole step, so a long stride frees the others."""
-        return self.optimizer.damping.held(controls.damping / max(controls.stride, 1.0))
-
-    def rate(self, number: int, direction: Direction, stride: float = 1.0) -> float:
+    def rate(self, number: int, direction: Direction) -> float:
         """The schedule's, within a trust region on the change of Ψ at samples that the direction was not fitted to."""
         rate = learning_rate(self.optimizer, number)
         if self.optimizer.damping.is_fixed or not direction.change > 0:
             return rate
-        trusted = _TRUSTED_CHANGE / math.sqrt(1 + number / _TRUST_STEPS) / direction.change
-        return min(min(rate, trusted) * min(stride, _LONGEST_STRIDE), self.optimizer.rate)
+        return min(rate, _TRUSTED_CHANGE / math.sqrt(1 + number / _TRUST_STEPS) / direction.change)
 
     def with_stride(self, controls: Controls, direction: Direction) -> Controls:
         """New samples tell how much of the last direction is still downhill. Where none is, it was all noise."""

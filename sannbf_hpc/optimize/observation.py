@@ -27,7 +27,6 @@ class Observation:
     energies: Energies
     direction: Direction
     rate: float
-    damping: float
     stream: Stream
 
 
@@ -51,7 +50,7 @@ def step_record(seen: Observation, noise: float, spin_every: int) -> StepRecord:
         noise=noise,
         gap=excitation_energy(weighted_height / max(variance, 1e-300), height, seen.state.shape.sector.particles),
         novelty=seen.controls.novelty,
-        damping=seen.damping,
+        damping=seen.controls.damping,
         draws=round(seen.controls.draws.count),
         control=seen.controls.draws.control or math.nan,
         walkers=shard.walkers,

@@ -21,7 +21,7 @@ class Controls:
         whitening: Its strength, from 0 to 1.
         setbacks: How often the run went back to an earlier state. Each makes the steps more cautious.
         grown_at: The step at which the network or the walkers last grew.
-        stride: A factor on the step. It rises while the steps go on downhill, and falls while they are noise.
+        stride: A factor on the rate. It rises while the steps go on downhill, and falls while they are noise.
     """
 
     draws: DrawPlan

@@ -50,14 +50,14 @@ class Optimization:
         fit = self.natural_gradient.least_squares(state, draw.shard, penalized)
         controls = self.controller.with_damping(controls, number, draw.shard, fit)
         prior = self.rule.prior(progress.memory, controls.momentum)
-        damping = caution * self.controller.damping(controls)
+        damping = caution * controls.damping
         direction = self.natural_gradient.direction(draw.shard, fit, prior, damping, controls.whitening)
 
         controls = self.controller.with_stride(controls, direction)
-        rate = self.controller.rate(self.steps_before + number, direction, controls.stride) / caution
+        rate = self.controller.rate(self.steps_before + number, direction) * controls.stride / caution
         update = self.rule.apply(Update(progress.parameters, progress.memory), direction.vector, rate, number)
 
-        seen = Observation(number, state, draw, controls, energies, direction, rate, damping, stream)
+        seen = Observation(number, state, draw, controls, energies, direction, rate, stream)
         controls, noise = self.controller.with_draws(seen)
         average = self.controller.averaged(progress.average, update.parameters, seen)
         walkers = self.controller.adapted_walkers(seen)

@@ -64,7 +64,7 @@ def test_keys_that_are_set_stay_as_they_are_and_the_others_adapt():
 
 
 @pytest.mark.parametrize(
-    "signal, damping, stride", [(0.0, None, 0.25), (1.0, None, 8.0), (np.nan, None, 1), (0, 0.1, 1)]
+    "signal, damping, stride", [(0.0, None, 0.25), (1.0, None, 1.0), (np.nan, None, 1), (0, 0.1, 1)]
 )
 def test_the_stride_follows_the_signal_unless_the_damping_is_set(signal, damping, stride):
     keys = {"optimizer__damping": damping} if damping else {}
@@ -73,6 +73,8 @@ def test_the_stride_follows_the_signal_unless_the_damping_is_set(signal, damping
     for _ in range(100):
         controls = controller.with_stride(controls, Direction(None, signal=signal))
     assert controls.stride == stride
+    shortened = dataclasses.replace(controls, stride=0.5)
+    assert (controller.with_stride(shortened, Direction(None, signal=signal)).stride > 0.5) == (signal == 1)
 
 
 def test_growth_keeps_the_state_its_average_and_its_direction():
