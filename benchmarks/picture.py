@@ -22,7 +22,7 @@ for axes, (name, folder, title) in zip(figure.subplots(1, len(PANELS)), PANELS, 
     zero, unit = (0, 1) if exact is None else (exact, 1e3)
     history = np.genfromtxt(OUT / folder / "history.csv", delimiter=",", names=True)
     before = read_record(next((OUT / folder).glob("stages/integrals-*/hamiltonian.h5"))).meta["seconds"]
-    edges = np.unique(np.geomspace(4, len(history), 16).astype(int))
+    edges = np.geomspace(12, len(history), 8).astype(int)  # fewer steps in a block would show only noise
     blocks = [history[first:last] for first, last in zip(edges, edges[1:], strict=False)]
     steps = [(before + block["seconds"][-1], block["energy"].mean()) for block in blocks]
     sweeps = [sweep[:2] for sweep in json.loads((OUT / f"{name}-block2.json").read_text())]

@@ -109,10 +109,12 @@ class Controller:
             return rate
         return min(rate, _TRUSTED_CHANGE / math.sqrt(1 + number / _TRUST_STEPS) / direction.change)
 
-    def with_stride(self, controls: Controls, direction: Direction) -> Controls:
+    def with_stride(self, controls: Controls, walkers: Walkers, direction: Direction) -> Controls:
         """New samples tell how much of the last direction is still downhill. Where none is, it was all noise."""
         if self.optimizer.damping.is_fixed or math.isnan(direction.signal):
             return controls
+        if walkers.exponent < USUAL_EXPONENT:  # a peaked state, whose rare samples make the trust region tight enough
+            return replace(controls, stride=1.0)
         surplus = min(max(direction.signal - _WANTED_SIGNAL, -0.2), 0.2)
         return replace(controls, stride=_STRIDES.held(controls.stride * math.exp(_STRIDE_GAIN * surplus)))
 

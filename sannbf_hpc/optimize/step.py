@@ -53,7 +53,7 @@ class Optimization:
         damping = caution * controls.damping
         direction = self.natural_gradient.direction(draw.shard, fit, prior, damping, controls.whitening)
 
-        controls = self.controller.with_stride(controls, direction)
+        controls = self.controller.with_stride(controls, draw.walkers, direction)
         rate = self.controller.rate(self.steps_before + number, direction) * controls.stride / caution
         update = self.rule.apply(Update(progress.parameters, progress.memory), direction.vector, rate, number)
 

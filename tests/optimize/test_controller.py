@@ -16,6 +16,7 @@ from sannbf_hpc.optimize.direction import Direction
 from sannbf_hpc.optimize.growth import Size, grown, wanted_size
 from sannbf_hpc.optimize.minsr import spectrum
 from sannbf_hpc.parallel import World
+from sannbf_hpc.sampling.sampler import Walkers
 from sannbf_hpc.sampling.starts import random_configurations
 from sannbf_hpc.solver.parts import first_state, optimization_of, sampler_of
 from sannbf_hpc.solver.values import Prepared
@@ -71,10 +72,12 @@ def test_the_stride_follows_the_signal_unless_the_damping_is_set(signal, damping
     controller = optimization_of(problem_of(chain(4), **CHAINS, **keys), "test").controller
     controls = controller.first()
     for _ in range(100):
-        controls = controller.with_stride(controls, Direction(None, signal=signal))
+        controls = controller.with_stride(controls, Walkers(None), Direction(None, signal=signal))
     assert controls.stride == stride
     shortened = dataclasses.replace(controls, stride=0.5)
-    assert (controller.with_stride(shortened, Direction(None, signal=signal)).stride > 0.5) == (signal == 1)
+    direction = Direction(None, signal=signal)
+    assert (controller.with_stride(shortened, Walkers(None), direction).stride > 0.5) == (signal == 1)
+    assert controller.with_stride(controls, Walkers(None, exponent=1.0), direction).stride == 1
 
 
 def test_growth_keeps_the_state_its_average_and_its_direction():
