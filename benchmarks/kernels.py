@@ -15,7 +15,7 @@ import torch
 from common import ROOT, fe2s2, in_turns, problem_of, row, sections, table
 from peers.meter import extra_bytes, seconds
 
-from sannbf_hpc.ansatz.backflow import split_blocks
+from sannbf_hpc.ansatz.shape import split_blocks
 from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.kernels.interface import Selection

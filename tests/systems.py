@@ -15,7 +15,7 @@ import torch
 from click.testing import CliRunner
 from pyscf import ao2mo, fci
 
-from sannbf_hpc.ansatz.backflow import split_blocks
+from sannbf_hpc.ansatz.shape import split_blocks
 from sannbf_hpc.cli import commands
 from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
@@ -166,7 +166,7 @@ def full_two_body(hamiltonian):
 
 
 def plain_amplitudes(state, parameters, configurations):
-    """The paper's equations as they stand: embedding, layers, and R determinants of size N; and our Jastrow factor."""
+    """The paper's equations as they stand: embedding, layers, and R determinants of size N; and what we add."""
     shape, sector, spin = state.shape, state.shape.sector, state.form.spin
     *parts, jastrow = parameters.split([*(a * b for a, b in shape.blocks), shape.jastrow_size])
     blocks = [part.view(block) for part, block in zip(parts, shape.blocks, strict=True)]
@@ -178,7 +178,10 @@ def plain_amplitudes(state, parameters, configurations):
         for layer in blocks[:-1]:
             x = activation(x @ layer[:-1] + layer[-1])
         total = 0
-        for orbitals in (x @ blocks[-1][:-1] + blocks[-1][-1]).view(state.form.shape):
+        by_set, *of_pairs = (x @ blocks[-1][:-1] + blocks[-1][-1]).view(1 + shape.pair_rows, *state.form.shape)
+        for added in of_pairs:
+            by_set = by_set + (occupied[0] & occupied[1])[:, None] * added
+        for orbitals in by_set:
             spin_orbitals = orbitals.repeat(2, 1) if shape.spin_adapted else orbitals
             for coefficient, spinors in zip(spin.coefficients, torch.tensor(spin.spinors), strict=True):
                 matrix = spin_orbitals * spinors.T.repeat_interleave(sector.orbitals, dim=0)

@@ -7,17 +7,11 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
-from sannbf_hpc.ansatz.shape import Shape
+from sannbf_hpc.ansatz.shape import flat_jastrow, split_blocks
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.kernels.batched import network_orbitals
 from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.kernels.interface import Amplitudes, FrozenOrbitals, Perceptron
-
-
-def split_blocks(shape: Shape, parameters: Tensor) -> list[Tensor]:
-    """Views of the perceptron's matrices, without the Jastrow matrix."""
-    *parts, _ = parameters.split([*(inputs * outputs for inputs, outputs in shape.blocks), shape.jastrow_size])
-    return [part.view(block) for part, block in zip(parts, shape.blocks, strict=True)]
 
 
 def _activated(total: Tensor, activation: str) -> tuple[Tensor, Tensor]:
@@ -36,7 +30,7 @@ class Backflow(State):
     spin-orbital occupations as ±1.
 
     The Jastrow factor is exp([x, 1] · J · x), where x are the spatial occupations less their mean N / K. It sees no
-    spins, so the state stays spin-pure.
+    spins, so the state stays spin-pure. Nor do the pair rows, which both spins read alike.
     """
 
     def unprojected(self, configurations: Tensor) -> Amplitudes:
@@ -46,7 +40,7 @@ class Backflow(State):
         """To first order the Jastrow factor only scales each orbital's row, so the frozen state has that too."""
         network = self.network
         size = self.shape.sector.orbitals
-        orbitals = network_orbitals(network, self.form.network_input(configurations))
+        orbitals = network_orbitals(network, self.form, self.form.network_input(configurations))
         if network.jastrow is not None:
             occupations = unpack(configurations, size).sum(dim=1).to(orbitals.dtype)
             field = occupations @ (network.jastrow[:-1] + network.jastrow[:-1].T) + network.jastrow[-1]
@@ -72,9 +66,8 @@ class Backflow(State):
             state, slope = _activated(inputs[-1] @ layer, self.shape.activation)
             slopes.append(slope)
         inputs.append(torch.cat([state, ones], dim=1))
-        orbitals = (inputs[-1] @ layers[-1]).view(len(ones), *self.form.shape)
 
-        gradient = self.kernels.orbital_gradient(orbitals, self.form, configurations).flatten(1)
+        gradient = self._output_gradient(inputs[-1] @ layers[-1], configurations)
         factors = [Factors(inputs.pop(), gradient)]
         for layer in reversed(layers[1:]):
             gradient = gradient @ layer[:-1].T * slopes.pop()
@@ -86,6 +79,15 @@ class Backflow(State):
             centred = occupations.sum(dim=1).to(ones.dtype) - self._filling
             factors.append(Factors(torch.cat([centred, ones], dim=1), centred))
         return FactoredJacobian(tuple(factors))
+
+    def _output_gradient(self, outputs: Tensor, configurations: Tensor) -> Tensor:
+        if not self.shape.pair_rows:
+            orbitals = outputs.view(len(outputs), *self.form.shape)
+            return self.kernels.orbital_gradient(orbitals, self.form, configurations).flatten(1)
+        is_pair = unpack(configurations, self.shape.sector.orbitals).all(dim=1)[:, None, :, None]
+        common, of_pairs = outputs.view(len(outputs), 2, *self.form.shape).unbind(1)
+        gradient = self.kernels.orbital_gradient(common + is_pair * of_pairs, self.form, configurations)
+        return torch.stack([gradient, is_pair * gradient], dim=1).flatten(1)
 
     def restrained_jacobian(
         self, configurations: Tensor, output_scales: Tensor
@@ -114,9 +116,14 @@ class Backflow(State):
         else:
             by_level = embedding @ first[:-1].view(-1, 3, self.shape.hidden)
             table, offset = by_level.diff(dim=1).transpose(0, 1).flatten(0, 1), first[-1] + by_level[:, 0].sum(dim=0)
+        pair_layer = None
+        if self.shape.pair_rows:
+            rest[-1], added = rest[-1].tensor_split(2, dim=1)
+            pair_layer = (rest[-1] + added).to(self.precision)
         layers = tuple(layer.to(self.precision) for layer in rest)
         jastrow = self._jastrow() if self.shape.jastrow else None
-        return Perceptron(table.to(self.precision), offset.to(self.precision), layers, self.shape.activation, jastrow)
+        table, offset = table.to(self.precision), offset.to(self.precision)
+        return Perceptron(table, offset, layers, self.shape.activation, jastrow, pair_layer)
 
     @property
     def _filling(self) -> float:
@@ -124,7 +131,7 @@ class Backflow(State):
 
     def _jastrow(self) -> Tensor:
         """For plain occupations in place of centred ones, which changes Ψ by a constant factor."""
-        matrix = self.parameters[-self.shape.jastrow_size :].view(-1, self.shape.sector.orbitals)
+        matrix = flat_jastrow(self.shape, self.parameters).view(-1, self.shape.sector.orbitals)
         quadratic = matrix[:-1]
         linear = matrix[-1] - self._filling * (quadratic.sum(dim=0) + quadratic.sum(dim=1))
         return torch.vstack([quadratic, linear]).to(self.precision)

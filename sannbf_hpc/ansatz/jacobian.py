@@ -1,8 +1,8 @@
 """The Jacobian O = ∂ log|Ψ| / ∂θ of a batch, kept as factors and never formed."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -46,14 +46,15 @@ class FactoredJacobian:
     def parts(self, samples: int) -> Iterator["FactoredJacobian"]:
         yield self
 
-    def rows(self, index: slice | Tensor) -> "FactoredJacobian":
-        return FactoredJacobian(tuple(Factors(inputs[index], gradients[index]) for inputs, gradients in self.layers))
+    def rows(self, index: slice | Tensor) -> Self:
+        layers = tuple(Factors(inputs[index], gradients[index]) for inputs, gradients in self.layers)
+        return replace(self, layers=layers)
 
-    def scaled(self, scales: Tensor) -> "FactoredJacobian":
+    def scaled(self, scales: Tensor) -> Self:
         column = scales[:, None].to(self.layers[0].inputs.dtype)
-        return FactoredJacobian(tuple(Factors(inputs * column, gradients) for inputs, gradients in self.layers))
+        return replace(self, layers=tuple(Factors(inputs * column, gradients) for inputs, gradients in self.layers))
 
-    def add_gram(self, other: "FactoredJacobian", total: Tensor) -> None:
+    def add_gram(self, other: Self, total: Tensor) -> None:
         """total += O O'ᵀ."""
         for mine, theirs in zip(self.layers, other.layers, strict=True):
             total.addcmul_(mine.inputs @ theirs.inputs.T, mine.gradients @ theirs.gradients.T)

@@ -14,6 +14,7 @@ from torch import Tensor
 from sannbf_hpc.ansatz.fitting import minimum_from_zero
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.hamiltonian.orbitals import low_rank_factors
 from sannbf_hpc.hamiltonian.particle_hole import ParticleHoleSpace, particle_hole_spaces
 
 _MOST_ORBITALS = 96  # an iteration costs K⁵
@@ -84,10 +85,9 @@ class _RowSize:
     """About Σ_m |H_nm Ψ(m) / Ψ(n)| over the doubles. The draws' noise grows as its square."""
 
     def __init__(self, hamiltonian: Hamiltonian, determinant: MeanField) -> None:
-        strengths, vectors = np.linalg.eigh(hamiltonian.two_body)
-        kept = np.abs(strengths) >= 1e-4 * np.abs(strengths).max()
-        self._strengths = torch.from_numpy(strengths[kept]).float()
-        self._factors = torch.from_numpy(vectors[:, kept].T[:, hamiltonian.pairs]).float()
+        strengths, factors = low_rank_factors(hamiltonian)
+        self._strengths = torch.from_numpy(strengths).float()
+        self._factors = torch.from_numpy(factors).float().permute(2, 0, 1).contiguous()
         self._densities = torch.from_numpy(determinant.densities).float()
         self._hops = tuple(map(torch.from_numpy, np.tril_indices(hamiltonian.sector.orbitals, -1)))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from sannbf_hpc.ansatz.linear_backflow import LinearBackflow
 from sannbf_hpc.ansatz.modules import FlatModule
-from sannbf_hpc.ansatz.shape import Shape
+from sannbf_hpc.ansatz.shape import Shape, flat_jastrow, split_blocks
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 
@@ -33,12 +33,6 @@ def _flat(blocks: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([block.ravel() for block in blocks])
 
 
-def _split(shape: Shape, parameters: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """Views of the perceptron's blocks, and of the flat Jastrow matrix."""
-    *parts, jastrow = np.split(parameters, np.cumsum([inputs * outputs for inputs, outputs in shape.blocks]))
-    return [part.reshape(block) for part, block in zip(parts, shape.blocks, strict=True)], jastrow
-
-
 def output_scales(shape: Shape, hamiltonian: Hamiltonian) -> np.ndarray:
     """For each output, at most 1: smaller for orbitals far from the Fermi level, such as a core.
 
@@ -56,43 +50,60 @@ def starting_parameters(
     """Random weights. With a mean field, its orbitals are the output bias and the backflow starts small."""
     blocks = _random_blocks(shape, random)
     if mean_field is not None:
-        blocks[-1] *= _backflow_size(shape) * scales
-        blocks[-1][-1] = _starting_bias(shape, mean_field, random, scales)
+        common, of_pairs = np.hsplit(blocks[-1], [shape.outputs])
+        of_pairs[:] = 0
+        common *= _backflow_size(shape) * scales
+        common[-1] = _starting_bias(shape, mean_field, random, scales)
     return _flat([*blocks, np.zeros(shape.jastrow_size)])
 
 
 def with_linear_backflow(shape: Shape, parameters: np.ndarray, linear: LinearBackflow, strength: float) -> np.ndarray:
     """Starting parameters, changed to give `linear` with `strength` times its doubles. It needs tanh and a Jastrow.
 
-    A unit of each layer hands on a site's occupation. That has three values, so the first layer can undo every tanh.
+    The first units hand on the sites' occupations. The next tell whether a site is singly occupied: the fit has no
+    use for that, but a run has, and would be slow to find it.
     """
     parameters = parameters.copy()
-    (_, first, *middle, last), jastrow = _split(shape, parameters)
-    size = shape.sector.orbitals
     units = np.arange(len(linear.sites))
     centres = linear.occupations[linear.sites].clip(0, 2)
+    single_chances = centres * (1 - centres / 2)
+    likeliest = np.argsort(-single_chances.round(6), kind="stable")[: shape.hidden - len(units)]
+    sites = np.concatenate([linear.sites, linear.sites[likeliest]])
+    levels = np.arange(3)
+    readings = np.vstack([levels - centres[:, None], (levels == 1) - single_chances[likeliest, None]])
+    gain = _let_units_read(shape, parameters, sites, readings)
 
-    largest = _LARGEST_READING
-    for _ in range(shape.layers):
-        largest = np.tanh(largest)
-    gain = largest / 2
-    readings = gain * (np.arange(3) - centres[:, None])
-    for _ in range(shape.layers):
-        readings = np.arctanh(readings)
-    for layer in (first, *middle):
-        layer[:, units] = 0
-    first[3 * linear.sites[:, None] + np.arange(3), units[:, None]] = readings / _EMBEDDING_SCALE
-    for layer in middle:
-        layer[units, units] = 1
-
+    last = split_blocks(shape, parameters)[-1][:, : shape.outputs]
     biases = last[-1].reshape(shape.sets, -1)
     shift = linear.shift + np.tensordot(centres - linear.occupations[linear.sites], linear.slopes, 1)
     biases += (linear.orbitals + strength * shift).ravel() - biases.mean(axis=0)  # sets keep their differences
     last[:-1] = 0
     last[units] = np.tile(strength / gain * linear.slopes.reshape(len(units), -1), shape.sets)
-    offsets = linear.occupations - shape.sector.particles / size
-    jastrow[:] = strength * np.vstack([linear.jastrow, -2 * linear.jastrow @ offsets]).ravel()
+    offsets = linear.occupations - shape.sector.particles / shape.sector.orbitals
+    flat_jastrow(shape, parameters)[:] = strength * np.vstack([linear.jastrow, -2 * linear.jastrow @ offsets]).ravel()
     return parameters
+
+
+def _let_units_read(shape: Shape, parameters: np.ndarray, sites: np.ndarray, readings: np.ndarray) -> float:
+    """Make unit u of the last hidden layer a gain, which is returned, times readings[u, occupation of sites[u]].
+
+    Readings lie within ±2. An occupation has three values, so the first layer can undo every tanh.
+    """
+    _, first, *middle, _ = split_blocks(shape, parameters)
+    units = np.arange(len(sites))
+    largest = _LARGEST_READING
+    for _ in range(shape.layers):
+        largest = np.tanh(largest)
+    gain = largest / 2
+    readings = gain * readings
+    for _ in range(shape.layers):
+        readings = np.arctanh(readings)
+    for layer in (first, *middle):
+        layer[:, units] = 0
+    first[3 * sites[:, None] + np.arange(3), units[:, None]] = readings / _EMBEDDING_SCALE
+    for layer in middle:
+        layer[units, units] = 1
+    return gain
 
 
 def module_parameters(
@@ -127,9 +138,8 @@ def _starting_bias(
 def widened(shape: Shape, parameters: np.ndarray, wider: Shape, random: np.random.Generator) -> np.ndarray:
     """The same wavefunction. New units get random inputs, so that they can learn, and zero outputs."""
     blocks = _random_blocks(wider, random)
-    parts, jastrow = _split(shape, parameters)
-    for new, old in zip(blocks, parts, strict=True):
+    for new, old in zip(blocks, split_blocks(shape, parameters), strict=True):
         kept = new[:, : old.shape[1]]
         kept[:] = 0
         kept[: len(old) - 1], kept[-1] = old[:-1], old[-1]
-    return _flat([*blocks, jastrow])
+    return _flat([*blocks, flat_jastrow(shape, parameters)])

@@ -41,6 +41,7 @@ _NETWORK = (
     "sets",
     "activation",
     "jastrow",
+    "pair_rows",
     "representation",
     "start",
     "correlated_start",

@@ -11,7 +11,7 @@ from sannbf_hpc.hamiltonian.active_space import Source
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.settings import Settings
-from sannbf_hpc.settings.choices import Choices
+from sannbf_hpc.settings.choices import KEPT_AUTO_KEYS, Choices
 from sannbf_hpc.settings.keys import value_at, walk, with_values
 from sannbf_hpc.solver.defaults import for_pretraining, resolved, resolved_stages
 from sannbf_hpc.solver.memory import Hardware, require_memory
@@ -115,7 +115,7 @@ def _optimizations(
     kept: list[_Optimization] = []
     for (new, choices), old, stage in zip(fresh, stored.settings.stages(), stored.of_kind("optimize"), strict=False):
         changes = {key: value_at(new, key) for key, _ in walk(Settings) if value_at(new, key) != value_at(old, key)}
-        for name in ("layers", "sets", "activation", "jastrow", "representation"):  # spelling out what auto became
+        for name in KEPT_AUTO_KEYS:  # spelling out what auto became
             if getattr(choices.ansatz, name) == getattr(stage.choices.ansatz, name):
                 changes.pop(f"ansatz.{name}", None)
         if any(key.startswith(_ANOTHER_STATE) for key in changes):

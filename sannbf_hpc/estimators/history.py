@@ -19,6 +19,7 @@ class StepRecord(NamedTuple):
         control: The multiple of the control variate, where it was in use.
         change: The root mean square by which the last direction, at the full rate, changes log|Ψ| at these samples.
         signal: The multiple of the last direction that these samples ask for: 1 for pure signal, 0 for noise.
+        pair_freedom: As in `Controls`.
     """
 
     energy: float
@@ -40,6 +41,7 @@ class StepRecord(NamedTuple):
     hidden: float = math.nan
     change: float = math.nan
     signal: float = math.nan
+    pair_freedom: float = math.nan
 
 
 History = Sequence[StepRecord]

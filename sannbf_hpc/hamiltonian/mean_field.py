@@ -38,7 +38,7 @@ class MeanField:
     def for_holes(self) -> "MeanField":
         """The same state: α holes fill what the β electrons leave empty."""
         other = self.broken_symmetry and self.broken_symmetry.for_holes()
-        return MeanField(self.energy, _complement(self.beta), _complement(self.alpha), other)
+        return MeanField(self.energy, complement(self.beta), complement(self.alpha), other)
 
     def rotated(self, rotation: np.ndarray) -> "MeanField":
         """The same state over new orbitals, which are the columns of `rotation`."""
@@ -46,7 +46,7 @@ class MeanField:
         return MeanField(self.energy, rotation.T @ self.alpha, rotation.T @ self.beta, other)
 
 
-def _complement(orbitals: np.ndarray) -> np.ndarray:
+def complement(orbitals: np.ndarray) -> np.ndarray:
     size, count = orbitals.shape
     return np.linalg.eigh(orbitals @ orbitals.T)[1][:, : size - count]
 

@@ -61,12 +61,17 @@ def rotated(hamiltonian: Hamiltonian, rotation: np.ndarray) -> Hamiltonian:
     return Hamiltonian(sector, hamiltonian.core_energy, (one_body + one_body.T) / 2, (two_body + two_body.T) / 2)
 
 
+def low_rank_factors(hamiltonian: Hamiltonian) -> tuple[np.ndarray, np.ndarray]:
+    """s [L] and f [K, K, L] with (pq|rs) ≈ Σ_L s_L f_pqL f_rsL: close enough to choose orbitals by."""
+    strengths, vectors = np.linalg.eigh(hamiltonian.two_body)
+    kept = np.abs(strengths) >= 1e-4 * np.abs(strengths).max()
+    return strengths[kept], vectors[:, kept][hamiltonian.pairs]
+
+
 def localizing_rotation(hamiltonian: Hamiltonian) -> np.ndarray:
     """Edmiston–Ruedenberg orbitals, which maximize Σ (pp|pp), by Jacobi rotations; neighbours in order."""
     size = hamiltonian.sector.orbitals
-    strengths, vectors = np.linalg.eigh(hamiltonian.two_body)
-    kept = np.abs(strengths) >= 1e-4 * np.abs(strengths).max()
-    strengths, factors = strengths[kept], vectors[:, kept][hamiltonian.pairs]  # (pq|rs) = Σ_L s_L f_pqL f_rsL
+    strengths, factors = low_rank_factors(hamiltonian)
     rotation = np.eye(size)
     for _ in range(100):
         gained = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
-from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.hamiltonian.mean_field import MeanField, complement
 
 _LEAST_GAP = 0.05  # of the mean one
 
@@ -28,7 +28,7 @@ def particle_hole_spaces(hamiltonian: Hamiltonian, determinant: MeanField) -> li
         size, count = occupied.shape
         if not 0 < count < size:
             return None
-        virtual = np.linalg.eigh(occupied @ occupied.T)[1][:, : size - count]
+        virtual = complement(occupied)
         below, occupied_turn = np.linalg.eigh(occupied.T @ fock @ occupied)
         above, virtual_turn = np.linalg.eigh(virtual.T @ fock @ virtual)
         gaps = above - below[:, None]

@@ -72,6 +72,7 @@ class Perceptron:
     of `layers` [inputs + 1, outputs] follows the `activation`, "silu" or "tanh", and has its bias as its last row.
 
     `jastrow` [K + 1, K] multiplies Ψ by exp([n, 1] · jastrow · n), where n are the spatial occupations.
+    `pair_layer` takes the place of the last layer for the rows of doubly occupied orbitals, in a spin-adapted form.
     """
 
     table: Tensor
@@ -79,6 +80,7 @@ class Perceptron:
     layers: tuple[Tensor, ...]
     activation: str = "silu"
     jastrow: Tensor | None = None
+    pair_layer: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)

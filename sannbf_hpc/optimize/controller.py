@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators.local_energy import DrawPlan
-from sannbf_hpc.optimize.direction import Direction, LeastSquares
+from sannbf_hpc.optimize.direction import Direction, LeastSquares, Metric
 from sannbf_hpc.optimize.minsr import spectrum
 from sannbf_hpc.optimize.objectives import Objective
 from sannbf_hpc.optimize.observation import Observation
@@ -30,7 +30,9 @@ _TRUSTED_CHANGE = 0.03  # of log|Ψ| in a step, at first. It falls as the root o
 _TRUST_STEPS = 30
 _WANTED_SIGNAL = 0.1
 _STRIDE_GAIN = 0.4
-_STRIDES = Bounds(0.25, 1.0)  # soft spin modes give a high signal, and longer steps then only add noise
+_STRIDES = Bounds(0.25, 30.0)
+_PAIR_GAIN = 0.05
+_PAIR_FREEDOMS = Bounds(0.1, 2.0)
 _NOISE_POWER = 2.0  # the noise falls as this power of the draws, since ever more of them are certain
 _FEWEST_ACCEPTED = 2.5  # moves of a walker in a step
 # What the novelty is multiplied by. Each trades noise against speed, and was tried on clusters, chains and lattices.
@@ -40,6 +42,7 @@ _WHITENING = 2.5
 _EXPONENT_GAINED = 0.8
 _ACCEPTED_PER_PARTICLE = 1.5
 _LEAST_WHITENED = 0.1  # novelty: below it whitening only lengthens the step's weak directions
+_LOCALIZED = Bounds(0.3, 0.6)  # the novelties at which the metric begins to be local, and is so in full
 
 
 class _Noise(NamedTuple):
@@ -102,12 +105,18 @@ class Controller:
             whitening=self.optimizer.whitening.held(_WHITENING * novelty if novelty > _LEAST_WHITENED else 0.0),
         )
 
-    def rate(self, number: int, direction: Direction) -> float:
+    def metric(self, controls: Controls, caution: float) -> Metric:
+        """A long stride lowers the damping. A higher rate would add noise where the samples already decide."""
+        damping = self.optimizer.damping.held(controls.damping / max(controls.stride, 1.0))
+        locality = (_LOCALIZED.held(controls.novelty) - _LOCALIZED.lowest) / (_LOCALIZED.highest - _LOCALIZED.lowest)
+        return Metric(caution * damping, controls.whitening, locality)
+
+    def rate(self, number: int, controls: Controls, direction: Direction) -> float:
         """The schedule's, within a trust region on the change of Ψ at samples that the direction was not fitted to."""
         rate = learning_rate(self.optimizer, number)
-        if self.optimizer.damping.is_fixed or not direction.change > 0:
-            return rate
-        return min(rate, _TRUSTED_CHANGE / math.sqrt(1 + number / _TRUST_STEPS) / direction.change)
+        if not self.optimizer.damping.is_fixed and direction.change > 0:
+            rate = min(rate, _TRUSTED_CHANGE / math.sqrt(1 + number / _TRUST_STEPS) / direction.change)
+        return rate * min(controls.stride, 1.0)
 
     def with_stride(self, controls: Controls, walkers: Walkers, direction: Direction) -> Controls:
         """New samples tell how much of the last direction is still downhill. Where none is, it was all noise."""
@@ -115,8 +124,16 @@ class Controller:
             return controls
         if walkers.exponent < USUAL_EXPONENT:  # a peaked state, whose rare samples make the trust region tight enough
             return replace(controls, stride=1.0)
-        surplus = min(max(direction.signal - _WANTED_SIGNAL, -0.2), 0.2)
+        wanted = _WANTED_SIGNAL * math.sqrt(max(controls.stride, 1.0))  # soft spin modes keep up a signal at any stride
+        surplus = min(max(direction.signal - wanted, -0.2), 0.4)
         return replace(controls, stride=_STRIDES.held(controls.stride * math.exp(_STRIDE_GAIN * surplus)))
+
+    def with_pair_freedom(self, controls: Controls, direction: Direction) -> Controls:
+        """Pair rows hold much of what a lattice lacks, and in a cluster of ions they mostly learn noise."""
+        if math.isnan(direction.pair_signal):
+            return controls
+        freedom = controls.pair_freedom * math.exp(_PAIR_GAIN * direction.pair_signal)
+        return replace(controls, pair_freedom=_PAIR_FREEDOMS.held(freedom))
 
     def with_draws(self, seen: Observation) -> tuple[Controls, float]:
         """The controls for the next step, and the noise of the draws if it was measured."""

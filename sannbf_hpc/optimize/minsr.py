@@ -1,5 +1,6 @@
 """The natural gradient in the space of the samples."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -87,4 +88,4 @@ def _of_all_ranks(world: World, part: FactoredJacobian) -> FactoredJacobian:
         return part
     pieces = [factor for layer in part.layers for factor in layer]
     factors = world.concatenate(torch.cat(pieces, dim=1)).split([piece.shape[1] for piece in pieces], dim=1)
-    return FactoredJacobian(tuple(map(Factors, factors[::2], factors[1::2])))
+    return replace(part, layers=tuple(map(Factors, factors[::2], factors[1::2])))

@@ -26,6 +26,7 @@ class Observation:
     controls: Controls
     energies: Energies
     direction: Direction
+    damping: float
     rate: float
     stream: Stream
 
@@ -50,13 +51,14 @@ def step_record(seen: Observation, noise: float, spin_every: int) -> StepRecord:
         noise=noise,
         gap=excitation_energy(weighted_height / max(variance, 1e-300), height, seen.state.shape.sector.particles),
         novelty=seen.controls.novelty,
-        damping=seen.controls.damping,
+        damping=seen.damping,
         draws=round(seen.controls.draws.count),
         control=seen.controls.draws.control or math.nan,
         walkers=shard.walkers,
         hidden=seen.state.shape.hidden,
         change=seen.direction.change,
         signal=seen.direction.signal,
+        pair_freedom=seen.controls.pair_freedom if seen.state.shape.pair_rows else math.nan,
     )
 
 
@@ -64,6 +66,4 @@ def _spin_squared(seen: Observation) -> tuple[float, float]:
     state = seen.state
     shard = seen.draw.shard
     batch = shard.configurations, shard.amplitudes
-    values = local_spin_squared(state, state.shape.sector, *batch, state.kernels.workspace)
-    mean = shard.mean(values)
-    return float(mean), float(shard.mean(shard.weights / shard.counts * (values - mean) ** 2).sqrt())
+    return shard.mean_and_error(local_spin_squared(state, state.shape.sector, *batch, state.kernels.workspace))

@@ -21,7 +21,9 @@ class Controls:
         whitening: Its strength, from 0 to 1.
         setbacks: How often the run went back to an earlier state. Each makes the steps more cautious.
         grown_at: The step at which the network or the walkers last grew.
-        stride: A factor on the rate. It rises while the steps go on downhill, and falls while they are noise.
+        stride: It rises while the steps go on downhill, and falls while they are noise. Below 1 it multiplies the
+            rate, and above 1 it divides the damping.
+        pair_freedom: How freely the pair rows move, next to the other outputs.
     """
 
     draws: DrawPlan
@@ -32,6 +34,7 @@ class Controls:
     setbacks: int = 0
     grown_at: int = 0
     stride: float = 1.0
+    pair_freedom: float = 0.5
 
 
 @dataclass(frozen=True)

@@ -47,17 +47,18 @@ class Optimization:
         energies = self.objective(state, draw.shard, controls.draws, stream.child("draws"))
 
         penalized = self.penalty.added_to(energies, state, draw.shard)
-        fit = self.natural_gradient.least_squares(state, draw.shard, penalized)
+        fit = self.natural_gradient.least_squares(state, draw.shard, penalized, controls.pair_freedom)
         controls = self.controller.with_damping(controls, number, draw.shard, fit)
         prior = self.rule.prior(progress.memory, controls.momentum)
-        damping = caution * controls.damping
-        direction = self.natural_gradient.direction(draw.shard, fit, prior, damping, controls.whitening)
+        metric = self.controller.metric(controls, caution)
+        direction = self.natural_gradient.direction(draw.shard.world, fit, prior, metric)
 
         controls = self.controller.with_stride(controls, draw.walkers, direction)
-        rate = self.controller.rate(self.steps_before + number, direction) * controls.stride / caution
+        controls = self.controller.with_pair_freedom(controls, direction)
+        rate = self.controller.rate(self.steps_before + number, controls, direction) / caution
         update = self.rule.apply(Update(progress.parameters, progress.memory), direction.vector, rate, number)
 
-        seen = Observation(number, state, draw, controls, energies, direction, rate, stream)
+        seen = Observation(number, state, draw, controls, energies, direction, metric.damping, rate, stream)
         controls, noise = self.controller.with_draws(seen)
         average = self.controller.averaged(progress.average, update.parameters, seen)
         walkers = self.controller.adapted_walkers(seen)

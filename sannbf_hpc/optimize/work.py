@@ -34,7 +34,7 @@ class Work:
             amplitude=_CALL + network + determinants,
             scan=5 * (particles * sector.orbitals) ** 2,
             control=30 * groups * (sector.connections + 2 * sector.orbitals * particles**2),
-            gram=shape.outputs + 2 * shape.hidden * shape.layers + 5 * sector.orbitals,
+            gram=shape.output_width + 2 * shape.hidden * shape.layers + 5 * sector.orbitals,
         )
 
     def besides_draws(self, moves: float, walkers: int, is_controlled: bool) -> float:

@@ -35,6 +35,11 @@ class Shard:
     def variance(self, values: Tensor) -> float:
         return float(self.mean((values - self.mean(values)) ** 2))
 
+    def mean_and_error(self, values: Tensor) -> tuple[float, float]:
+        """The error takes the walkers to be independent."""
+        mean = self.mean(values)
+        return float(mean), float(self.mean(self.weights / self.counts * (values - mean) ** 2).sqrt())
+
 
 def reweighting(amplitudes: Amplitudes, exponent: float, reference: float | Tensor) -> Tensor:
     """|Ψ|^(2 − α) relative to a reference log amplitude; zero where Ψ is."""

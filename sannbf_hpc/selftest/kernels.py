@@ -103,7 +103,7 @@ def kernel_checks(machine: Machine) -> Iterator[tuple[str, float, Callable[[], f
 
 def _sides(machine: Machine, sizes: tuple[int, int, int, int], precision: str) -> tuple[_Side, _Side]:
     keys = {"ansatz.precision": precision, "ansatz.hidden": 24, "ansatz.layers": 2, "ansatz.jastrow": True}
-    keys |= {"ansatz.start": "random", "system.orbitals": "canonical"}
+    keys |= {"ansatz.pair_rows": True, "ansatz.start": "random", "system.orbitals": "canonical"}
     alone = World()
     alone.threads = machine.world.threads
     plain = problem_on(alone, Hardware("cpu", "torch"), dense_hamiltonian(*sizes[:3]), keys)

@@ -131,6 +131,9 @@ class Ansatz:
     jastrow: bool | None = key(
         None, flag, "A Jastrow factor on the perceptron's spatial occupations. Auto: if sampled in local orbitals"
     )
+    pair_rows: bool | None = key(
+        None, flag, "Give doubly occupied orbitals output weights of their own. Auto: if sampled in local orbitals"
+    )
     representation: str | None = key(
         None,
         choice("electron", "hole", electrons="electron", holes="hole"),

@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 from sannbf_hpc.settings import Estimate
 
+#: The keys of [ansatz] whose "auto" stays what it first became. Each is a field of `AnsatzChoices`.
+KEPT_AUTO_KEYS = ("layers", "sets", "activation", "jastrow", "pair_rows", "representation")
+
 
 class Bounds(NamedTuple):
     lowest: float
@@ -58,6 +61,7 @@ class AnsatzChoices:
     precision: str
     start: str
     is_start_correlated: bool = False
+    pair_rows: bool = False
 
 
 @dataclass(frozen=True)

@@ -139,6 +139,11 @@ def check_together(settings: Settings, origin: Origin) -> None:
             settings.ansatz.network != "perceptron" and bool(settings.ansatz.jastrow),
             "only the perceptron can have a Jastrow factor.",
         ),
+        "ansatz.pair_rows": (
+            (settings.ansatz.network != "perceptron" or settings.ansatz.kind == "nnbf")
+            and bool(settings.ansatz.pair_rows),
+            'only the perceptron with kind = "sa-nnbf" can have them.',
+        ),
         "system.irrep": (
             settings.system.irrep is not None
             and (settings.system.orbitals in ("lowdin", "localized") or settings.pretrain.bond_dimension is not None),

@@ -57,6 +57,5 @@ def _energy_bound(problem: Problem, optimization: Optimization, state: State, pr
     shard, walkers, _ = optimization.sampler.draw(state, progress.walkers, stream.child("sample"))
     guide = objective.guide(state, walkers.configurations, stream.child("guide"))
     plan = replace(progress.controls.draws, count=problem.choices.local_energy.draws.held(_DRAWS), guide=guide)
-    local = objective(state, shard, plan, stream.child("draws")).local
-    mean = shard.mean(local)
-    return float(mean + shard.mean(shard.weights / shard.counts * (local - mean) ** 2).sqrt())
+    energy, error = shard.mean_and_error(objective(state, shard, plan, stream.child("draws")).local)
+    return energy + error

@@ -189,6 +189,7 @@ def _ansatz(settings: Settings, electrons: Sector, is_delocalized: bool, narrowe
         precision=given.precision,
         start=given.start,
         is_start_correlated=given.correlated_start and given.start == "mean-field" and can_hold_doubles,
+        pair_rows=_or(given.pair_rows, is_smooth and given.kind == "sa-nnbf"),
     )
 
 

@@ -91,6 +91,7 @@ def shape_of(choices: AnsatzChoices, electrons: Sector) -> Shape:
         network=choices.network,
         activation=choices.activation,
         jastrow=choices.jastrow,
+        pair_rows=choices.pair_rows,
     )
 
 
@@ -111,7 +112,7 @@ def plan_memory(
     parts = {
         "`system.active`": 2 * 8 * pairs**2 + 4 * tables * pairs * size**2,
         "`ansatz.hidden`": 8 * 14 * shape.parameters + item * factors * 2 * shape.hidden * shape.layers,
-        "`sampler.walkers`": item * (gram + factors * (shape.outputs + 3 * size)) + 4000 * samples,
+        "`sampler.walkers`": item * (gram + factors * (shape.output_width + 3 * size)) + 4000 * samples,
         "`estimate.observables` (rdm2)": 8 * 32 * 3 * size**4 * has_two_body,
         '`sampler.method` (from "exact")': 300 * electrons.dimension * choices.sampler.is_exact,
     }

@@ -10,6 +10,7 @@ from sannbf_hpc.estimators.configurations import candidates_among
 from sannbf_hpc.estimators.local_energy import LocalEnergy
 from sannbf_hpc.estimators.observables import Observables
 from sannbf_hpc.estimators.overlap import Samples, independent_shards
+from sannbf_hpc.kernels.interface import affinity
 from sannbf_hpc.optimize.controller import Controller
 from sannbf_hpc.optimize.direction import NaturalGradient
 from sannbf_hpc.optimize.objectives import Energy, Objective
@@ -86,12 +87,13 @@ def optimization_of(
     objective = objective or energy_objective(problem)
     rule = update_rule(choices.optimizer)
     stream = problem.stream(name)
+    nearness = torch.tensor(affinity(problem.hamiltonian), device=problem.machine.device)
     return Optimization(
         ansatz=problem.ansatz,
         sampler=sampler,
         objective=objective,
         penalty=_penalty(problem, sampler),
-        natural_gradient=NaturalGradient(problem.ansatz.output_scales, rule.preconditioned),
+        natural_gradient=NaturalGradient(problem.ansatz.output_scales, nearness, rule.preconditioned),
         rule=rule,
         controller=Controller(sampler, objective, choices.local_energy, choices.optimizer),
         choices=choices.optimizer,

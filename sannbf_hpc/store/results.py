@@ -9,7 +9,7 @@ import numpy as np
 
 from sannbf_hpc import __version__
 from sannbf_hpc.settings import Settings
-from sannbf_hpc.settings.choices import Choices
+from sannbf_hpc.settings.choices import KEPT_AUTO_KEYS, Choices
 from sannbf_hpc.settings.keys import with_values
 from sannbf_hpc.solver.result import Outcome, Result
 from sannbf_hpc.store.files import Record
@@ -61,7 +61,7 @@ def _in_force(choices: Choices) -> dict[str, Any]:
         "sampler.walkers": choices.sampler.walkers,
         "local_energy.threshold": None if threshold == math.inf else threshold,
     }
-    for name in ("layers", "sets", "activation", "jastrow", "representation"):
+    for name in KEPT_AUTO_KEYS:
         keys[f"ansatz.{name}"] = getattr(choices.ansatz, name)
     for name in ("rate", "schedule", "max_norm"):
         keys[f"optimizer.{name}"] = getattr(choices.optimizer, name)

@@ -20,6 +20,7 @@ from tests.systems import AWKWARD, CPU, ci_vector, plain_amplitudes, pyscf_space
 
 def state_of(sizes, backend, form="quadrature", precision=torch.float64, spin=None, **shape):
     sector = Sector(*sizes)
+    shape["pair_rows"] = shape.get("pair_rows", False) and form != "nnbf"
     shape = Shape(sector, form != "nnbf", **({"hidden": 11} | shape))
     spin = spin or quadrature(sector.n_alpha, sector.n_beta, flips=sector.spin // 2 if form == "flipped" else 0)
     if form == "spinors":
@@ -50,8 +51,8 @@ def test_amplitudes_equal_the_plain_equations(sizes, form, backend):
 
 @pytest.mark.parametrize("form", ["quadrature", "nnbf"])
 @pytest.mark.parametrize("sizes", AWKWARD[1:], ids=str)
-def test_the_bounded_layers_and_the_jastrow_factor_equal_the_plain_equations(sizes, form, backend):
-    state = state_of(sizes, backend, form, activation="tanh", jastrow=True, layers=2)
+def test_bounded_layers_pair_rows_and_the_jastrow_factor_equal_the_plain_equations(sizes, form, backend):
+    state = state_of(sizes, backend, form, activation="tanh", jastrow=True, layers=2, pair_rows=True)
     configurations = some_configurations(state, 19)
     expected = plain_amplitudes(state, state.parameters, configurations).numpy()
     np.testing.assert_allclose(values_of(state.amplitudes(configurations)), expected, rtol=1e-7)
@@ -72,7 +73,7 @@ def test_every_width_of_the_output_rows_is_computed_whole(sets, precision, toler
 @pytest.mark.parametrize(
     "sizes, shape",
     [((6, 3, 3), {}), ((8, 6, 2), {}), ((7, 4, 1), {"sets": 2, "layers": 2}), ((5, 3, 0), {}), ((65, 2, 2), {})]
-    + [((6, 3, 2), {"activation": "tanh", "jastrow": True, "layers": 2})],
+    + [((6, 3, 2), {"activation": "tanh", "jastrow": True, "layers": 2, "sets": 2, "pair_rows": True})],
 )
 def test_factored_jacobian_equals_autograd(sizes, shape, form, backend):
     state = state_of(sizes, backend, form, **shape)
@@ -96,7 +97,7 @@ def test_factored_jacobian_equals_autograd(sizes, shape, form, backend):
 @pytest.mark.parametrize("sizes", [(6, 3, 3), (7, 4, 3), (8, 5, 3), (8, 6, 1)], ids=str)
 @pytest.mark.parametrize("form", ["quadrature", "flipped"])
 def test_random_parameters_give_a_spin_eigenfunction(form, sizes, precision, tolerance, backend):
-    state = state_of(sizes, backend, form, precision, sets=2, jastrow=True)
+    state = state_of(sizes, backend, form, precision, sets=2, jastrow=True, pair_rows=True)
     sector, space = state.shape.sector, pyscf_space(state.shape.sector)
     vector = ci_vector(state, sector)
     measured = vector.ravel() ** 2 @ local_spin_squared(state, sector, space, state.amplitudes(space), 2**22).numpy()
@@ -155,7 +156,8 @@ def test_a_singular_term_still_adds_to_the_gradient(backend):
 @pytest.mark.parametrize("layers", [1, 2])
 def test_widening_keeps_the_state_and_the_new_units_can_learn(form, layers, backend):
     narrow, wide = (
-        state_of((6, 3, 2), backend, form, hidden=hidden, layers=layers, jastrow=True) for hidden in (5, 19)
+        state_of((6, 3, 2), backend, form, hidden=hidden, layers=layers, jastrow=True, pair_rows=True)
+        for hidden in (5, 19)
     )
     parameters = widened(narrow.shape, narrow.parameters.numpy(), wide.shape, np.random.default_rng(3))
     wide, space = wide.with_parameters(torch.tensor(parameters)), pyscf_space(narrow.shape.sector)

@@ -24,6 +24,7 @@ from tests.systems import AWKWARD, CPU, chain, problem_of, random_hamiltonian, r
 def twins(hamiltonian, lanes=1, **keys):
     """The plain problem and its state, and the same on the fused kernels."""
     keys = {"ansatz__layers": 2, "ansatz__jastrow": True, "ansatz__representation": "electron"} | keys
+    keys.setdefault("ansatz__pair_rows", "ansatz__kind" not in keys and "ansatz__network" not in keys)
     plain = problem_of(hamiltonian, ansatz__backend="torch", **keys)
     fused = replace(plain, machine=replace(plain.machine, kernels=FusedKernels(CPU, 2**26, lanes)))
     return [(problem.excitations, random_state(problem)) for problem in (plain, fused)]

@@ -56,27 +56,32 @@ def test_keys_that_are_set_stay_as_they_are_and_the_others_adapt():
     controls, walkers = fixed.controls, fixed.walkers
     assert (controls.damping, controls.momentum, controls.whitening) == (0.02, 0.5, 0)
     assert (walkers.exponent, walkers.thinning, controls.draws.count, controls.draws.control) == (1.9, 3, 7, None)
-    assert optimization.controller.rate(1, Direction(None, change=100.0)) > 0.99
+    assert optimization.controller.rate(1, controls, Direction(None, change=100.0)) > 0.99
 
     optimization, _, history = after(21, problem_of(hamiltonian, ansatz__hidden=32, **CHAINS))
     for column in ("damping", "novelty", "draws", "exponent"):
         assert len({getattr(record, column) for record in history}) > 1, column
-    assert 100 * optimization.controller.rate(1, Direction(None, change=100.0)) < 0.03
+    assert 100 * optimization.controller.rate(1, controls, Direction(None, change=100.0)) < 0.03
 
 
 @pytest.mark.parametrize(
-    "signal, damping, stride", [(0.0, None, 0.25), (1.0, None, 1.0), (np.nan, None, 1), (0, 0.1, 1)]
+    "signal, damping, stride", [(0.0, None, 0.25), (1.0, None, 30), (0.2, None, 4), (np.nan, None, 1), (0, 0.1, 1)]
 )
 def test_the_stride_follows_the_signal_unless_the_damping_is_set(signal, damping, stride):
     keys = {"optimizer__damping": damping} if damping else {}
     controller = optimization_of(problem_of(chain(4), **CHAINS, **keys), "test").controller
     controls = controller.first()
-    for _ in range(100):
+    for _ in range(400):
         controls = controller.with_stride(controls, Walkers(None), Direction(None, signal=signal))
-    assert controls.stride == stride
+    assert controls.stride == pytest.approx(stride, rel=1e-4)
+    controls = dataclasses.replace(controls, damping=damping or 1.0, novelty=0.5)
+    rate = controller.rate(1, controls, Direction(None))
+    assert rate <= 1 and rate / controller.metric(controls, 1.0).damping == pytest.approx(
+        stride / controls.damping, 0.01
+    )
     shortened = dataclasses.replace(controls, stride=0.5)
     direction = Direction(None, signal=signal)
-    assert (controller.with_stride(shortened, Walkers(None), direction).stride > 0.5) == (signal == 1)
+    assert (controller.with_stride(shortened, Walkers(None), direction).stride > 0.5) == (signal > 0)
     assert controller.with_stride(controls, Walkers(None, exponent=1.0), direction).stride == 1
 
 

@@ -21,7 +21,7 @@ from sannbf_hpc.solver import beginning
 from sannbf_hpc.solver.parts import first_state, optimization_of
 from tests.systems import chain, ci_vector, energy_of, ground_state, problem_of, pyscf_space, two_ions, values_of
 
-SMOOTH = {"ansatz__activation": "tanh", "ansatz__jastrow": True}
+SMOOTH = {"ansatz__activation": "tanh", "ansatz__jastrow": True, "ansatz__pair_rows": True}
 
 
 def fitted(problem, sites):
@@ -75,6 +75,14 @@ def test_the_start_has_most_of_the_correlation_energy_and_the_right_spin(keys, a
     vector = ci_vector(state_of(problem, fitted(problem, 7)), sector, problem.of_holes)
     squared = fci.spin_square(vector, sector.orbitals, (sector.n_alpha, sector.n_beta))[0]
     assert squared == pytest.approx(sector.spin_squared, abs=1e-9)
+
+
+def test_spare_units_tell_which_sites_are_singly_occupied():
+    problem = problem_of(chain(6, 1.3), ansatz__hidden=12, ansatz__layers=2, **SMOOTH)
+    space = pyscf_space(problem.hamiltonian.sector)
+    units = state_of(problem, fitted(problem, 6)).jacobian(space).layers[-2].inputs[:, 6:12]
+    is_single = (space[:, 0] ^ space[:, 1]) >> torch.arange(6) & 1
+    np.testing.assert_allclose(np.corrcoef(units.T, is_single.T)[6:, :6].max(axis=1), 1)
 
 
 def test_a_determinant_that_is_no_mean_field_is_relaxed_too():

@@ -9,6 +9,7 @@ import torch
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.errors import DivergedError
 from sannbf_hpc.estimators.local_energy import DrawPlan
+from sannbf_hpc.optimize.direction import Metric
 from sannbf_hpc.optimize.minsr import minsr
 from sannbf_hpc.optimize.rules import MinsrAdamW, Update, learning_rate
 from sannbf_hpc.optimize.safeguards import ATTEMPTS
@@ -30,10 +31,9 @@ from tests.systems import (
 
 
 def direction_of(optimization, state, shard, energies, prior):
-    gradient, damping = optimization.natural_gradient, optimization.choices.damping.lowest
-    return gradient.direction(
-        shard, gradient.least_squares(state, shard, energies), prior, damping, optimization.choices.whitening.lowest
-    ).vector
+    gradient, choices = optimization.natural_gradient, optimization.choices
+    metric = Metric(choices.damping.lowest, choices.whitening.lowest)
+    return gradient.direction(shard.world, gradient.least_squares(state, shard, energies, 1.0), prior, metric).vector
 
 
 @pytest.mark.parametrize("samples", [1, 40, 300])

@@ -15,13 +15,18 @@ from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, Distinct, P
 _CPU_CHUNK = 4096  # what stays in the cache is quicker
 
 
-def network_orbitals(network: Perceptron, inputs: Tensor) -> Tensor:
-    bits = unpack(inputs, len(network.table) // 2).flatten(1).to(network.table.dtype)
-    state = (bits @ network.table).add_(network.offset)
+def network_orbitals(network: Perceptron, form: DeterminantSum, inputs: Tensor) -> Tensor:
+    """[B, sets, rows, N]."""
+    bits = unpack(inputs, form.sector.orbitals)
+    state = (bits.flatten(1).to(network.table.dtype) @ network.table).add_(network.offset)
     for layer in network.layers:
-        state = state.tanh_() if network.activation == "tanh" else torch.nn.functional.silu(state, inplace=True)
-        state = (state @ layer[:-1]).add_(layer[-1])
-    return state
+        units = state.tanh_() if network.activation == "tanh" else torch.nn.functional.silu(state, inplace=True)
+        state = (units @ layer[:-1]).add_(layer[-1])
+    orbitals = state.view(len(inputs), *form.shape)
+    if network.pair_layer is None:
+        return orbitals
+    of_pairs = (units @ network.pair_layer[:-1]).add_(network.pair_layer[-1]).view(orbitals.shape)
+    return torch.where(bits[:, None, 1, :, None].bool(), of_pairs, orbitals)
 
 
 def jastrow_exponents(jastrow: Tensor, configurations: Tensor) -> Tensor:
@@ -70,7 +75,7 @@ class BatchedKernels:
             items = order[part]
             used = labels[part]
             low, high = int(used[0]), int(used[-1]) + 1
-            orbitals = network_orbitals(network, inputs[low:high]).view(high - low, *form.shape)
+            orbitals = network_orbitals(network, form, inputs[low:high])
             result[:, items] = torch.stack(self.determinants(orbitals, used - low, form, distinct[items]))
             if network.jastrow is not None:
                 result[1, items] += jastrow_exponents(network.jastrow, distinct[items])
@@ -105,4 +110,4 @@ class BatchedKernels:
 def _bytes_each(form: DeterminantSum, itemsize: int, hidden: int) -> int:
     """Doubled, to leave half of the workspace to the caller."""
     matrices = form.sets * (4 * form.spin.terms + 4) * form.sector.particles**2
-    return 2 * (itemsize * (matrices + math.prod(form.shape) + 2 * hidden) + 64 * form.sector.orbitals)
+    return 2 * (itemsize * (matrices + 3 * math.prod(form.shape) + 2 * hidden) + 64 * form.sector.orbitals)

@@ -37,7 +37,7 @@ def network_determinants(
     out: np.ndarray,
 ) -> None:
     """Block by block of `inputs`. Those of label l are determinants[bounds[l] : bounds[l + 1]]."""
-    block, (rows, _, stride), size = states.shape[1], weights.output.shape, len(weights.table) // 2
+    block, rows, stride, size = states.shape[1], weights.rows, weights.output.shape[2], len(weights.table) // 2
     listed = np.empty(block + 2 * size + 16, np.int64)
     for first in range(0, len(inputs), block):
         last = min(first + block, len(inputs))
@@ -117,7 +117,8 @@ class AmplitudeEvaluator(DeterminantEvaluator):
             add_jastrow(self._jastrow, configurations, occupied, np.empty_like(self._jastrow[0]), log)
 
     def _block(self) -> tuple[np.ndarray, np.ndarray]:
-        outputs, stride = self._weights.output[:, 0].size, self._weights.table.shape[1] + self._width
+        outputs = self._weights.rows * self._weights.output.shape[2]
+        stride = self._weights.table.shape[1] + self._width
         block = max(_FEWEST_INPUTS, _BLOCK_BYTES // ((outputs + stride) * self._dtype.itemsize))
         states = aligned(2 * block * stride, self._dtype).reshape(2, block, stride)
         return states, aligned(block * outputs + self._width, self._dtype)

@@ -25,6 +25,7 @@ from sannbf_hpc.kernels.interface import DeterminantSum, Perceptron
 class Weights(NamedTuple):
     """`table` [2K + 1, h], `hidden` [layers, h + 1, h] and `output` [rows, h + 1, sets · N] end in their bias.
 
+    If `output` has more than the orbitals' `rows`, the others are those of doubly occupied orbitals.
     `spare` is how many half vectors of each output row are padding that need not be computed: 0 or 1.
     The activation is tanh if `bounded`, and SiLU otherwise.
     """
@@ -32,6 +33,7 @@ class Weights(NamedTuple):
     table: np.ndarray
     hidden: np.ndarray
     output: np.ndarray
+    rows: int
     spare: int
     bounded: bool
 
@@ -45,12 +47,13 @@ def by_row(orbitals: Tensor, form: DeterminantSum) -> np.ndarray:
 def laid_out(network: Perceptron, form: DeterminantSum) -> Weights:
     table, hidden = np.vstack([network.table.numpy(), network.offset.numpy()]), len(network.offset)
     layers = np.array([layer.numpy() for layer in network.layers[:-1]], table.dtype).reshape(-1, hidden + 1, hidden)
-    output = by_row(network.layers[-1], form).swapaxes(0, 1)
+    last = (layer for layer in (network.layers[-1], network.pair_layer) if layer is not None)
+    output = np.concatenate([by_row(layer, form).swapaxes(0, 1) for layer in last])
     deep = (np.insert(weights, [hidden] * (-hidden % TILE_DEPTH), 0, axis=1) for weights in (layers, output))
     layers, rows = map(padded, deep)
     halves = -(-output.shape[-1] * output.itemsize // (VECTOR_BYTES // 2))
     spare = int(HAS_NARROW_TILE and halves > 1 and halves % 2)
-    return Weights(padded(table, 4), layers, rows, spare, network.activation == "tanh")
+    return Weights(padded(table, 4), layers, rows, form.shape[1], spare, network.activation == "tanh")
 
 
 @helper
@@ -123,11 +126,13 @@ def occupied_orbitals(
         for item in range(count):
             for part in range(item * stride, item * stride + _vectors_in(weights.hidden)):
                 store(state, part, _activated(load(totals, part), weights.bounded))
-    rows, vectors = len(weights.output), _vectors_in(weights.output)
-    for row in range(rows):
-        word, bit, found = row // size * words + (row % size >> 6), row % size & 63, 0
+    rows, vectors = weights.rows, _vectors_in(weights.output)
+    for row in range(len(weights.output)):
+        string, word, bit, found = row // size * words, row % size >> 6, row % size & 63, 0
+        leaves_pairs = np.int64(row + rows < len(weights.output))
         for item in range(count):
             listed[found] = item
-            found += strings[2 * item * words + word] >> bit & 1
-        layout = row * vectors, rows * vectors
+            at = 2 * item * words + word
+            found += strings[at + string] >> bit & 1 & ~(strings[at + words] >> bit & leaves_pairs)
+        layout = row % rows * vectors, rows * vectors
         _multiply(orbitals, layout, weights.output[row], weights.spare, state, stride, listed, found)

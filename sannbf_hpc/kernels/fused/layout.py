@@ -44,6 +44,7 @@ class Network:
     offset_at: int
     inner_at: int
     output_at: int
+    pair_output_at: int
     jastrow_at: int
 
 
@@ -88,9 +89,10 @@ def laid_out_weights(given: Perceptron) -> Weights:
     network.offset_at = given.table.numel()
     network.inner_at = network.offset_at + len(given.offset)
     network.output_at = network.inner_at + sum(layer.numel() for layer in inner)
-    network.jastrow_at = network.output_at + output.numel()
-    parts = [given.table, given.offset, *given.layers, *([] if given.jastrow is None else [given.jastrow])]
-    return Weights(network, torch.cat([part.flatten() for part in parts]))
+    network.pair_output_at = network.output_at + (0 if given.pair_layer is None else output.numel())
+    network.jastrow_at = network.pair_output_at + output.numel()
+    parts = [given.table, given.offset, *given.layers, given.pair_layer, given.jastrow]
+    return Weights(network, torch.cat([part.flatten() for part in parts if part is not None]))
 
 
 def block_memory(form: Any, hidden: int = 0) -> int:

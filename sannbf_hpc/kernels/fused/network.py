@@ -87,9 +87,13 @@ def from_network(
     total = Scaled()
     for number in range(form.sets):
         for item in range(lane.number, size * size, lane.count):
-            output = (number * rows + orbital_row(form, int(work[item // size]))) * size + item % size
+            place = int(work[item // size])
+            output = (number * rows + orbital_row(form, place)) * size + item % size
             outputs = form.sets * rows * size
-            value = through_layer(weights, network.output_at, outputs, output, work, hidden_at, network.hidden)
+            layer_at = network.output_at
+            if has(strings, row, 1 - place // form.orbitals, place % form.orbitals):
+                layer_at = network.pair_output_at
+            value = through_layer(weights, layer_at, outputs, output, work, hidden_at, network.hidden)
             store_element(form, work, item // size, item % size, value)
         total = plus_set(total, form, work, lane)
     result = sign_and_log(total)
