@@ -13,7 +13,7 @@ EQUAL_SECONDS = 30
 def spin_adaptation():
     table("System", "Ansatz", "Parameters", "Steps", "Time", "Error (mHa)", "⟨S²⟩")
     for workflow, matching_width in (("h12", 42), ("fe2s2", 43)):
-        pure = run(workflow, workflow, ["ansatz.correlated_start=false"])  # which NNBF lacks
+        pure = run(workflow, workflow, ["ansatz={correlated_start=false, pair_rows=false}"])  # which NNBF lacks
         keys = [
             f"ansatz={{kind='nnbf', hidden={matching_width}, layers={pure['settings']['ansatz']['layers']}}}",
             f"sampler.walkers={pure['settings']['sampler']['walkers']}",
@@ -29,7 +29,7 @@ def spin_adaptation():
 def holes():
     """The paper's comparison is at equal width and steps. Holes are also quicker, which equal time shows."""
     cases = {"10 holes": [], "30 electrons": ["ansatz.representation=electron"]}
-    fixed = ["ansatz={hidden=64, correlated_start=false}", "optimizer.steps=150"]
+    fixed = ["ansatz={hidden=64, correlated_start=false, pair_rows=false}", "optimizer.steps=150"]
     table("[2Fe-2S], two layers of 64", "Limit", "Parameters", "Steps", "Time", "Error (mHa)")
     for limit, keys, seconds in (("150 steps", fixed, None), (f"{EQUAL_SECONDS} s", fixed[:1], EQUAL_SECONDS)):
         for label, own in cases.items():

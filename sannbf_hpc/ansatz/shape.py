@@ -1,14 +1,16 @@
 """The sizes of a backflow network, and the layout of its flat parameter vector."""
 
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
-from torch import Tensor
 
 from sannbf_hpc.hamiltonian.integrals import Sector
 
-Array = TypeVar("Array", np.ndarray, Tensor)
+if TYPE_CHECKING:  # a run is planned without torch
+    from torch import Tensor
+
+Array = TypeVar("Array", np.ndarray, "Tensor")
 
 
 @dataclass(frozen=True)
