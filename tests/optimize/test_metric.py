@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from sannbf_hpc.ansatz.shape import split_blocks
+from sannbf_hpc.errors import InputError
 from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.optimize.direction import Metric
 from sannbf_hpc.optimize.locality import localized
@@ -63,6 +64,12 @@ def test_the_local_step_fits_the_samples_with_other_weights():
     changes = [fit.jacobian.times(own / fit.units) for own in (plain, local)]
     assert (changes[0] - changes[1]).std() < 0.02 * changes[0].std()
     assert (plain - local).norm() > 0.1 * plain.norm()
+
+
+@pytest.mark.parametrize("keys", [{"ansatz__kind": "nnbf"}, {"ansatz__network": "transformer"}])
+def test_pair_rows_are_refused_where_the_network_cannot_have_them(keys):
+    with pytest.raises(InputError, match="ansatz.pair_rows"):
+        problem_of(chain(4), ansatz__pair_rows=True, **keys)
 
 
 @pytest.mark.parametrize("share, sign", [(0.0, -1), (2.0, 1)])
