@@ -67,7 +67,7 @@ class Backflow(State):
             slopes.append(slope)
         inputs.append(torch.cat([state, ones], dim=1))
 
-        gradient = self._output_gradient(inputs[-1] @ layers[-1], configurations)
+        gradient = self._output_gradient(inputs[-1] @ layers[-1], configurations, occupations)
         factors = [Factors(inputs.pop(), gradient)]
         for layer in reversed(layers[1:]):
             gradient = gradient @ layer[:-1].T * slopes.pop()
@@ -80,11 +80,11 @@ class Backflow(State):
             factors.append(Factors(torch.cat([centred, ones], dim=1), centred))
         return FactoredJacobian(tuple(factors))
 
-    def _output_gradient(self, outputs: Tensor, configurations: Tensor) -> Tensor:
+    def _output_gradient(self, outputs: Tensor, configurations: Tensor, occupations: Tensor) -> Tensor:
         if not self.shape.pair_rows:
             orbitals = outputs.view(len(outputs), *self.form.shape)
             return self.kernels.orbital_gradient(orbitals, self.form, configurations).flatten(1)
-        is_pair = unpack(configurations, self.shape.sector.orbitals).all(dim=1)[:, None, :, None]
+        is_pair = occupations.all(dim=1)[:, None, :, None]
         common, of_pairs = outputs.view(len(outputs), 2, *self.form.shape).unbind(1)
         gradient = self.kernels.orbital_gradient(common + is_pair * of_pairs, self.form, configurations)
         return torch.stack([gradient, is_pair * gradient], dim=1).flatten(1)

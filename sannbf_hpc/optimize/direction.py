@@ -99,9 +99,8 @@ class NaturalGradient:
         local = None
         if metric.locality and isinstance(state, Backflow):
             local = localized(whitened.jacobian, state, self.affinity, metric.locality)
-        if local is None:
-            return units * whitened.restored(minsr(world, whitened.jacobian, residuals, weights, metric.damping))
-        return units * whitened.restored(local.restored(minsr(world, local, residuals, weights, metric.damping)))
+        solution = minsr(world, whitened.jacobian if local is None else local, residuals, weights, metric.damping)
+        return units * whitened.restored(solution if local is None else local.restored(solution))
 
 
 def _centred(world: World, values: Tensor, weights: Tensor) -> Tensor:

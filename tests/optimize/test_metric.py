@@ -13,7 +13,7 @@ from sannbf_hpc.optimize.direction import Metric
 from sannbf_hpc.optimize.locality import localized
 from sannbf_hpc.parallel import World
 from sannbf_hpc.solver.beginning import first_progress
-from sannbf_hpc.solver.parts import first_state, optimization_of
+from sannbf_hpc.solver.parts import optimization_of
 from tests.kernels.test_amplitudes import dense
 from tests.systems import chain, problem_of
 
@@ -49,13 +49,11 @@ def test_the_local_jacobian_is_the_dense_one_in_other_units(keys):
     np.testing.assert_allclose(local.restored(vector), units * vector)
 
 
-def test_a_row_learns_most_from_the_units_that_read_its_neighbours_and_alike_from_random_ones():
+def test_a_row_learns_most_from_the_units_that_read_its_neighbours_unless_all_orbitals_are_as_near():
     gradient, fit = first_fit()
     scales = localized(fit.jacobian, fit.state, gradient.affinity, 1.0).scales
     assert scales[1, 0] > 1.5 * scales[4, 0] and scales[6, 7] > 1.5 * scales[3, 7]
-    plain = first_state(problem_of(chain(8, 1.2), **KEYS))
-    split_blocks(plain.shape, plain.parameters)[1].sign_()
-    assert localized(fit.jacobian, plain, torch.ones(8, 8).double(), 1.0) is None
+    assert localized(fit.jacobian, fit.state, torch.ones(8, 8).double(), 1.0) is None
 
 
 def test_the_local_step_fits_the_samples_with_other_weights():
