@@ -45,12 +45,15 @@ def hubbard(side, electrons, repulsion=8.0):
 
 
 SHEET = "; ".join(f"H {2.8 * x:g} {2.8 * y:g} 0" for x in range(6) for y in range(6))
+WATER = "O 0 0 0; H 1.515263 0 -1.049898; H -1.515263 0 -1.049898"
 #: The input, and the exact energy where it is known; docs/results.md has the sources.
 SYSTEMS = {
     "fe2s2": (fe2s2, FE2S2_ENERGY),
     "dimer": (lambda: fe2s2().with_name("fe_dimer.fcidump.gz"), -4733.939888),
     "fe4s4": (lambda: fe2s2().with_name("fe4s4.fcidump.gz"), None),
     "n2": (lambda: molecule("n2", "N 0 0 0; N 0 0 2.118", 'unit = "bohr"\nbasis = "cc-pvdz"'), -109.282173),
+    "water": (lambda: molecule("water", WATER, 'unit = "bohr"\nbasis = "cc-pvdz"'), -76.241860),
+    "c2": (lambda: molecule("c2", "C 0 0 0; C 0 0 1.24253", 'basis = "cc-pvdz"'), -75.731960),
     "n2_631g": (lambda: molecule("n2_631g", "N 0 0 0; N 0 0 1.1", 'basis = "6-31g"\nfrozen = 2'), -109.103365),
     "h12": (lambda: ROOT / "workflows" / "h12.toml", -5.66540065),
     "h20": (lambda: hydrogen("h20", chain_atoms(20, 2)), -10.772289),

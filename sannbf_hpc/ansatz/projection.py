@@ -98,6 +98,6 @@ class Projected(State):
         """Each image's derivative counts with its share of the amplitude."""
         assert isinstance(of_images, FactoredJacobian)
         terms = self.projector.terms(self.base, configurations)
-        shares = terms.over(Amplitudes(*(part[:, None] for part in terms.summed(dim=1)))).view(-1, 1)
+        shares = terms.over(terms.summed(dim=1).take(np.s_[:, None])).view(-1, 1)
         layers = (Factors(inputs, gradients * shares.to(gradients)) for inputs, gradients in of_images.layers)
         return SummedJacobian(tuple(layers), len(self.projector))

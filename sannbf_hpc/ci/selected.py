@@ -55,29 +55,30 @@ class SelectedCI:
         """In a spin-complete space. If it begins with the determinants of `earlier` states, those are the guess."""
         size = len(determinants)
         reached, matrix = self._columns(determinants)
-        diagonal = self._diagonal(reached)
+        diagonal = self.diagonal(reached)
         raising = spin_raising(determinants, self._sector.orbitals)
         inside = matrix[:size] + scipy.sparse.diags_array(diagonal[:size])
         guess = None if earlier is None else earlier.vectors
-        vectors = _lowest_vectors(inside + _SPIN_PENALTY * (raising.T @ raising), count, guess)
-        vectors = vectors[:, ((raising @ vectors) ** 2).sum(axis=0) < 1e-4]
-        energies = (vectors * (inside @ vectors)).sum(axis=0)
-        # The lower eigenvalue of each 2 × 2 problem, which is second order but for intruders.
-        half_gaps = np.abs(diagonal[size:, None] - energies) / 2
-        gains = np.hypot(half_gaps, matrix[size:] @ vectors) - half_gaps
+        vectors, energies = lowest_of_spin(inside, raising, count, guess)
+        gains = second_order_gains(diagonal[size:, None] - energies, matrix[size:] @ vectors)
         return States(determinants, vectors, energies, reached[size:], gains, matrix.nnz)
 
     def enlarged(self, states: States, wanted: np.ndarray, size: int) -> np.ndarray:
         """About `size` determinants: those of the states, and then the ones that do most for the `wanted` states."""
-        keys = torch.from_numpy(occupations_of(states.outside))[:, :, None]
+        gains = states.gains[:, wanted].sum(axis=1)
+        added = self.best_additions(states.outside, gains, size - len(states.determinants))
+        return np.concatenate([states.determinants, added])
+
+    def best_additions(self, candidates: np.ndarray, gains: np.ndarray, count: int) -> np.ndarray:
+        """About `count` determinants: all of those spatial occupations that gain most for their number."""
+        keys = torch.from_numpy(occupations_of(candidates))[:, :, None]
         occupations, inverse = (tensor.numpy() for tensor in self._kernels.distinct(keys))
         spin = self._sector.spin
-        arrangements = np.array([math.comb(count, (count + spin) // 2) for count in range(self._sector.orbitals + 1)])
+        arrangements = np.array([math.comb(own, (own + spin) // 2) for own in range(self._sector.orbitals + 1)])
         costs = arrangements[np.bitwise_count(occupations[:, 0, 0])]
-        order = np.argsort(-np.bincount(inverse, states.gains[:, wanted].sum(axis=1)) / costs, kind="stable")
-        taken = order[: 1 + np.searchsorted(costs[order].cumsum(), size - len(states.determinants))]
-        added = spin_complete(occupations[taken, :, 0], spin, self._sector.orbitals)
-        return np.concatenate([states.determinants, added])
+        order = np.argsort(-np.bincount(inverse, gains) / costs, kind="stable")
+        taken = order[: 1 + np.searchsorted(costs[order].cumsum(), count)]
+        return spin_complete(occupations[taken, :, 0], spin, self._sector.orbitals)
 
     def _columns(self, determinants: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
         """The determinants followed by all others that they reach, and H off its diagonal between the two."""
@@ -104,7 +105,7 @@ class SelectedCI:
             matrix = scipy.sparse.csc_array((elements, places, bounds), shape=(len(order), len(given)))
         return reached.numpy()[order, :, 0], matrix.tocsr()
 
-    def _diagonal(self, determinants: np.ndarray) -> np.ndarray:
+    def diagonal(self, determinants: np.ndarray) -> np.ndarray:
         """Each distinct string is worked out once."""
         hamiltonian = self._hamiltonian
         strings, place = np.unique(determinants, return_inverse=True)
@@ -116,6 +117,21 @@ class SelectedCI:
         for potential, occupation in zip((filled @ hamiltonian.coulomb).T.copy(), filled.T.copy(), strict=True):
             energies += potential[alpha] * occupation[beta]
         return energies
+
+
+def second_order_gains(gaps: np.ndarray, couplings: np.ndarray) -> np.ndarray:
+    """From the lower eigenvalue of each 2 × 2 problem, which is second order but for intruders."""
+    half_gaps = np.abs(gaps) / 2
+    return np.hypot(half_gaps, couplings) - half_gaps
+
+
+def lowest_of_spin(
+    matrix: scipy.sparse.csr_array, raising: scipy.sparse.csr_array, count: int, guess: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `count` eigenvectors that S⁺ annihilates, and their energies. The `guess` may lack the last rows."""
+    vectors = _lowest_vectors(matrix + _SPIN_PENALTY * (raising.T @ raising), count, guess)
+    vectors = vectors[:, ((raising @ vectors) ** 2).sum(axis=0) < 1e-4]
+    return vectors, (vectors * (matrix @ vectors)).sum(axis=0)
 
 
 def _lowest_vectors(matrix: scipy.sparse.csr_array, count: int, guess: np.ndarray | None) -> np.ndarray:

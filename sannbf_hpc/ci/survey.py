@@ -4,6 +4,7 @@ A selected CI of the lowest states, of every symmetry, grows only while their or
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,10 +13,11 @@ import numpy as np
 import torch
 
 from sannbf_hpc.ci.determinants import MOST_ORBITALS, nearest_determinants, occupations_of, spin_complete, strings_of
-from sannbf_hpc.ci.energies import CiEnergies, Root
+from sannbf_hpc.ci.energies import CORRECTION_ERROR, HOPELESS_CORRECTION, CiEnergies, Root, with_error
+from sannbf_hpc.ci.refinement import CiState, refined
 from sannbf_hpc.ci.selected import SelectedCI, States
 from sannbf_hpc.hamiltonian.fock import Fock
-from sannbf_hpc.hamiltonian.integrals import Sector
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.hamiltonian.orbitals import rotated
 from sannbf_hpc.kernels import make_kernels
@@ -28,11 +30,8 @@ _FRONTIER_ORBITALS = (6, 4)  # all of their determinants are in the first space;
 _SINGLES_WINDOW = 5  # and single excitations between so many orbitals on either side
 _LEAST_ELEMENTS = 1e6  # so much work, a fraction of a second, is always done
 _MOST_ELEMENTS = 3e7  # about ten seconds, and 2 GB
-_CORRECTION_ERROR = 0.1  # of the second-order correction, in the gap between two states
-_UNRELIABLE_CORRECTION = 0.25  # hartree: one so large may be wrong by as much
-_MARGIN = 4  # times that error, before a state is dropped
+_MARGIN = 4  # times a gap's error, before a state is dropped
 _ALWAYS_KEPT = 0.02  # hartree above the lowest
-_CONVERGED = 2e-6  # hartree: what Davidson's method and the neglect of tiny elements may leave
 _LEAST_SHARE = 0.2  # of the lowest state in the start
 _DOMINANCE = 10  # and over any other low state, which a run sheds only at the rate of their gap
 _HARMLESS = 8e-4  # hartree: to be in a state that much too high is no fault
@@ -48,20 +47,27 @@ class Survey:
     warnings: tuple[str, ...] = ()
 
 
+class _Rival(NamedTuple):
+    """Its estimated height above the lowest state, and how wrong that may be."""
+
+    gap: float
+    doubt: float
+
+
 class _Solved(NamedTuple):
     """The CI in the mean field's natural `orbitals`, and in the smaller spaces `earlier`."""
 
     kernels: Kernels
-    sector: Sector
+    hamiltonian: Hamiltonian
     orbitals: np.ndarray
     earlier: list[States]
     states: States
 
     def squared_overlaps(self, field: MeanField) -> np.ndarray:
-        return _squared_overlaps(self.kernels, self.sector, field, self.states)
+        return _squared_overlaps(self.kernels, self.hamiltonian.sector, field, self.states)
 
     def nearest_to(self, number: int) -> list[MeanField]:
-        return nearest_determinants(self.states.determinants, self.states.vectors[:, number], self.sector.orbitals)
+        return nearest_determinants(self.states.determinants, self.states.vectors[:, number], len(self.orbitals))
 
 
 def _solved(fock_of: Fock, mean_field: MeanField, backend: str, count: int) -> _Solved | None:
@@ -76,7 +82,7 @@ def _solved(fock_of: Fock, mean_field: MeanField, backend: str, count: int) -> _
     natural = replace(rotated(hamiltonian, orbitals), sector=replace(sector, labels=labels))
     kernels = make_kernels(backend, torch.device("cpu"))
     *earlier, states = _growing(SelectedCI(natural, kernels), first_space, _least_elements(sector), count)
-    return _Solved(kernels, natural.sector, orbitals, earlier, states) if len(states.energies) else None
+    return _Solved(kernels, natural, orbitals, earlier, states) if len(states.energies) else None
 
 
 def survey_roots(fock_of: Fock, mean_field: MeanField, backend: str, count: int) -> tuple[Root, ...]:
@@ -114,7 +120,7 @@ def survey_states(fock_of: Fock, mean_field: MeanField, backend: str) -> Survey:
         overlaps = solved.squared_overlaps(field)
         return overlaps[alike].sum(), overlaps[~alike].max(initial=0.0)
 
-    survey = Survey(_energies(states, solved.earlier))
+    survey = Survey(_refined_energies(solved, lowest) if backend == "numba" else _energies(states, solved.earlier))
     wanted, other = shares(usual.rotated(orbitals))
     if wanted < max(_LEAST_SHARE, _DOMINANCE * other):
         candidates = solved.nearest_to(lowest)
@@ -122,7 +128,7 @@ def survey_states(fock_of: Fock, mean_field: MeanField, backend: str) -> Survey:
         best = max(candidates, key=lambda field: float(np.dot(shares(field), (1, -_DOMINANCE))))
         if best is not candidates[-1]:
             survey = replace(survey, start=fock_of.determinant(orbitals @ best.alpha, orbitals @ best.beta))
-        if not solved.sector.labels and other > wanted:
+        if not solved.hamiltonian.sector.labels and other > wanted:
             note = "The mean field belongs to an excited state, so the run started from a small CI's lowest one."
             survey = replace(survey, notes=(note,))
     return _with_rivals(survey, states)
@@ -193,7 +199,7 @@ def _gaps(states: States, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Each state's estimated height above the `count` lowest, and how wrong that may be."""
     estimates = states.energies + states.corrections
     wanted = np.argsort(estimates, kind="stable")[:count]
-    doubts = _CORRECTION_ERROR * (np.abs(states.corrections) + abs(states.corrections[wanted[-1]]))
+    doubts = CORRECTION_ERROR * (np.abs(states.corrections) + abs(states.corrections[wanted[-1]]))
     doubts[wanted] = 0
     return np.maximum(estimates - estimates[wanted[-1]], 0.0), doubts
 
@@ -207,7 +213,7 @@ def _growing(ci: SelectedCI, first_space: np.ndarray, least_elements: float, cou
         gaps, doubts = _gaps(states, count)
         # The orbitals favour the mean field's own state, so the first space may put another far too high.
         is_in_doubt = (gaps - (2 if number == 0 else 1) * doubts < -_HARMLESS).any()
-        is_hopeless = states.elements > 2 * _LEAST_ELEMENTS and -states.corrections.max() > _UNRELIABLE_CORRECTION / 2
+        is_hopeless = states.elements > 2 * _LEAST_ELEMENTS and -states.corrections.max() > HOPELESS_CORRECTION
         is_enough = states.elements > least_elements or is_hopeless
         if (is_enough and not is_in_doubt) or 2 * states.elements > _MOST_ELEMENTS:
             break
@@ -220,13 +226,24 @@ def _growing(ci: SelectedCI, first_space: np.ndarray, least_elements: float, cou
 
 
 def _energies(states: States, earlier: list[States], rank: int = 0) -> CiEnergies:
-    """With `rank` states below. The error is what the last enlargement changed, or a share of the correction."""
-    estimates = [float(np.sort(own.energies + own.corrections)[: rank + 1][-1]) for own in (*earlier[-1:], states)]
-    variational = float(np.sort(states.energies)[rank])
-    correction = variational - estimates[-1]
-    share = _CORRECTION_ERROR * (1 if earlier else _MARGIN) + correction / _UNRELIABLE_CORRECTION
-    change = abs(estimates[-1] - estimates[0]) if len(states.outside) else 0.0
-    return CiEnergies(variational, estimates[-1], max(share * correction, change, _CONVERGED))
+    """With `rank` states below."""
+
+    def estimate(own: States) -> float:
+        return float(np.sort(own.energies + own.corrections)[: rank + 1][-1])
+
+    before = estimate(earlier[-1]) if earlier and len(states.outside) else None
+    return with_error(float(np.sort(states.energies)[rank]), estimate(states), before)
+
+
+def _refined_energies(solved: _Solved, lowest: int) -> CiEnergies:
+    """A larger space follows one state alone, so its error has to allow for a rival."""
+    states = solved.states
+    energies = _energies(states, solved.earlier)
+    state = CiState(states.determinants, states.vectors[:, lowest], float(states.energies[lowest]))
+    better = refined(solved.hamiltonian, state, energies)
+    if (rival := _closest_rival(states)) is not None:
+        better = better._replace(error=math.hypot(better.error, max(rival.doubt - rival.gap, 0.0)))
+    return min(energies, better, key=lambda own: own.error)
 
 
 def _squared_overlaps(kernels: Kernels, sector: Sector, field: MeanField, states: States) -> np.ndarray:
@@ -240,19 +257,24 @@ def _squared_overlaps(kernels: Kernels, sector: Sector, field: MeanField, states
     return (values @ states.vectors) ** 2 / max(values @ values, 1e-3)
 
 
-def _with_rivals(survey: Survey, states: States) -> Survey:
-    """Say where another state is close. States whose variational energies agree are degenerate by symmetry."""
+def _closest_rival(states: States) -> _Rival | None:
+    """States whose variational energies agree are degenerate by symmetry, and no rivals."""
     gaps, doubts = _gaps(states)
     lowest = gaps.argmin()
     is_degenerate = (np.abs(states.energies - states.energies[lowest]) < doubts / 2 + 1e-6) & (gaps < doubts / 4 + 1e-6)
-    others = np.flatnonzero(~is_degenerate)
-    if len(others) == 0:
+    rivals = map(_Rival, gaps[~is_degenerate].tolist(), doubts[~is_degenerate].tolist())
+    return min(rivals, key=lambda rival: rival.gap - rival.doubt, default=None)
+
+
+def _with_rivals(survey: Survey, states: States) -> Survey:
+    """Say where another state is close."""
+    rival = _closest_rival(states)
+    if rival is None:
         return survey
-    rival = others[(gaps - doubts)[others].argmin()]
-    found = f"Another state of this spin lies {1e3 * gaps[rival]:.1f} ± {1e3 * doubts[rival]:.1f} mHa above this one"
-    if gaps[rival] - doubts[rival] < -2 * _HARMLESS:
+    found = f"Another state of this spin lies {1e3 * rival.gap:.1f} ± {1e3 * rival.doubt:.1f} mHa above this one"
+    if rival.gap - rival.doubt < -2 * _HARMLESS:
         advice = "Compare them with `system.irrep`, or with a second run that has this one in `excited.below`."
         return replace(survey, warnings=(f"{found} in a small CI, too close to tell which is lower. {advice}",))
-    if gaps[rival] - doubts[rival] < 2 * _HARMLESS:
+    if rival.gap - rival.doubt < 2 * _HARMLESS:
         return replace(survey, notes=(*survey.notes, f"{found} in a small CI: too close to tell apart."))
     return survey

@@ -38,6 +38,7 @@ class Evidence:
         spin_tolerance: Allows for rounding and for a fitted spin function.
         is_excited: Whether it was trained under a penalty, which rightly raises the energy.
         symmetry_doubt: For a projected state, how much lower that of another symmetry may lie.
+        variance_excess: What the state's own variance and history make of `excess`, without the selected CI.
     """
 
     summary: Summary
@@ -51,6 +52,7 @@ class Evidence:
     excess_error: float = math.inf
     is_excited: bool = False
     symmetry_doubt: float = 0.0
+    variance_excess: float = 0.0
 
 
 def findings(evidence: Evidence) -> list[str]:
@@ -147,6 +149,13 @@ def _of_state(evidence: Evidence) -> Iterator[str]:
         yield (
             f"The energy lies {1e3 * above:.1f} mHa above that of a small CI, so a lower state may have been missed. "
             "Raise `excited.states` or the steps, or find each irrep's states apart with `system.irrep`."
+        )
+    elif is_too_high and evidence.variance_excess > above:
+        yield (
+            f"The energy lies {1e3 * above:.1f} mHa above that of a simpler method, and about "
+            f"{1e3 * evidence.excess:.1f} above the exact one, as its variance would suggest. Raise "
+            f"{_limit_of(evidence)}. If that gains little, the network lacks dynamic correlation: use `extrapolated`, "
+            "or a smaller active space with NEVPT2."
         )
     elif is_too_high:
         yield (

@@ -23,12 +23,15 @@ LARGEST_REPLACEMENT = 1e4
 
 
 class Amplitudes(NamedTuple):
-    """Ψ = sign · exp(log), both float64 [B]. A zero has sign 0 and log −inf."""
+    """Ψ = sign · exp(log), both float64 [B]. A zero has sign 0 and log −inf.
+
+    In terms that are yet to be `summed`, the sign may be any real factor.
+    """
 
     sign: Tensor
     log: Tensor
 
-    def take(self, index: Tensor | slice) -> "Amplitudes":
+    def take(self, index: Tensor | slice | tuple[slice | int | None, ...]) -> "Amplitudes":
         return Amplitudes(self.sign[index], self.log[index])
 
     def largest_first(self) -> Tensor:

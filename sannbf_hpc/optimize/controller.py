@@ -69,8 +69,8 @@ class Controller:
     def measures_novelty(self) -> bool:
         return not self.sampler.choices.is_exact and self.optimizer.rule == "spring"
 
-    def first(self) -> Controls:
-        control = 1.0 if self.local_energy.control_variate != "off" else None
+    def first(self, control: float = 1.0) -> Controls:
+        """With that multiple of the control variate, if there is one."""
         return self.adopted(Controls(DrawPlan(2 * self.local_energy.draws.lowest, control=control)))
 
     def adopted(self, controls: Controls) -> Controls:
@@ -194,7 +194,7 @@ class Controller:
             return parameters
         lingering = min(seen.controls.novelty / _LOCALIZED.lowest, 1.0) if seen.controls.stride < _LONG_STRIDE else 0.0
         # After a projection the parameters take a new course, whose chord is a poor state.
-        age = seen.number - (seen.controls.searched_at if seen.state.images > 1 else 0)
+        age = seen.number - seen.controls.projected_at
         average = average.lerp(parameters, min(1.0, 12 / (1 + lingering) / age))
         if not self.sampler.choices.is_exact or seen.number % _AVERAGE_CHECK_EVERY:
             return average

@@ -82,6 +82,7 @@ def grown(ansatz: Ansatz, progress: Progress, size: Size, stream: Stream) -> Pro
 def projected(optimization: Optimization, progress: Progress, projector: Projector, stream: Stream) -> Progress:
     """It goes on from the averaged state, whose walkers have to find the images first."""
     state = optimization.ansatz.state(progress.average, progress.hidden, projector)
+    step = progress.step
     sampler = optimization.sampler
     assert isinstance(sampler, ChainSampler)
     return replace(
@@ -89,6 +90,6 @@ def projected(optimization: Optimization, progress: Progress, projector: Project
         parameters=progress.average,
         memory=torch.zeros_like(progress.memory),
         walkers=sampler.advance(state, progress.walkers, sampler.choices.burn_in // 3, stream).walkers,
-        controls=replace(progress.controls, novelty=math.nan, stride=1.0, grown_at=progress.step),
+        controls=replace(progress.controls, novelty=math.nan, stride=1.0, grown_at=step, projected_at=step),
         projector=projector,
     )

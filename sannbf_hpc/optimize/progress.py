@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from sannbf_hpc.ansatz.family import Ansatz
 from sannbf_hpc.ansatz.projection import Projector
+from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.sampling.sampler import Walkers
 
@@ -22,7 +24,8 @@ class Controls:
         whitening: Its strength, from 0 to 1.
         setbacks: How often the run went back to an earlier state. Each makes the steps more cautious.
         grown_at: The step at which the network or the walkers last grew, or the state was projected.
-        searched_at: That of the last search for a symmetry. None follows a projection.
+        searched_at: That of the last search for a symmetry.
+        projected_at: That of the projection, or 0.
         stride: It rises while the steps go on downhill, and falls while they are noise. Below 1 it multiplies the
             rate, and above 1 it divides the damping.
         pair_freedom: How freely the pair rows move, next to the other outputs.
@@ -39,6 +42,7 @@ class Controls:
     stride: float = 1.0
     pair_freedom: float = 0.5
     searched_at: int = 0
+    projected_at: int = 0
     boost: float = 1.0
 
 
@@ -57,6 +61,12 @@ class Progress:
     walkers: Walkers
     controls: Controls
     projector: Projector | None = None
+
+    def state(self, ansatz: Ansatz) -> State:
+        return ansatz.state(self.parameters, self.hidden, self.projector)
+
+    def averaged_state(self, ansatz: Ansatz) -> State:
+        return ansatz.state(self.average, self.hidden, self.projector)
 
     def on(self, device: torch.device) -> "Progress":
         vectors = {name: getattr(self, name).to(device) for name in ("parameters", "average", "memory")}

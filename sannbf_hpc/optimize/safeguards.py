@@ -29,8 +29,7 @@ def finite_step(world: World, optimization: Optimization, progress: Progress) ->
     for attempt in range(ATTEMPTS):
         stream = optimization.stream.child(progress.step, attempt + ATTEMPTS * setbacks)
         following, record = optimization.step(progress, stream, 10.0**attempt * 2.0**setbacks)
-        state = optimization.ansatz.state(following.parameters, following.hidden, following.projector)
-        logs = state.amplitudes(following.walkers.configurations[:16]).log
+        logs = following.state(optimization.ansatz).amplitudes(following.walkers.configurations[:16]).log
         is_finite = following.parameters.isfinite().all() & (logs < torch.inf).all() & logs.isfinite().any()
         if all(world.gather_objects(bool(is_finite) and math.isfinite(record.energy + record.variance))):
             return following, record

@@ -32,11 +32,11 @@ class Optimization:
     stream: Stream
     steps_before: int = 0
 
-    def begin(self, state: State, walkers: Walkers | None = None) -> Progress:
+    def begin(self, state: State, walkers: Walkers | None = None, control: float = 1.0) -> Progress:
         parameters = state.parameters
         memory = parameters.new_zeros(self.rule.memory_rows, len(parameters))
         walkers = self._first_walkers(state) if walkers is None else self.sampler.adopted(walkers)
-        return Progress(0, state.shape.hidden, parameters, parameters, memory, walkers, self.controller.first())
+        return Progress(0, state.shape.hidden, parameters, parameters, memory, walkers, self.controller.first(control))
 
     def _first_walkers(self, state: State) -> Walkers:
         walkers = self.sampler.start(state, self.stream)
@@ -48,7 +48,7 @@ class Optimization:
     def step(self, progress: Progress, stream: Stream, caution: float = 1.0) -> tuple[Progress, StepRecord]:
         """`caution` multiplies the damping and divides the rate."""
         number = progress.step + 1
-        state = self.ansatz.state(progress.parameters, progress.hidden, progress.projector)
+        state = progress.state(self.ansatz)
         draw = self.sampler.draw(state, progress.walkers, stream.child("sample"))
         controls = self.controller.with_guide(progress, state, draw.walkers, stream.child("guide"))
         energies = self.objective(state, draw.shard, controls.draws, stream.child("draws"))

@@ -17,7 +17,6 @@ from sannbf_hpc.ansatz.projection import Projector
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators.error_bars import weighted_mean
 from sannbf_hpc.hamiltonian.subgroups import TRIVIAL, Group, Operators
-from sannbf_hpc.kernels.interface import Amplitudes
 from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.sampling.shard import Shard
@@ -119,7 +118,7 @@ class SymmetrySearch:
         """Zero for the permutations whose numbers are not given. The identity has to be first."""
         progress = self.progress
         optimization = self.optimization
-        state = optimization.ansatz.state(progress.average, progress.hidden)
+        state = progress.averaged_state(optimization.ansatz)
         each = Projector(self.operators.permutations.take(numbers), np.ones(len(numbers)))
         sums = np.zeros((2, rounds, len(self.operators.permutations)))
         walkers = progress.walkers
@@ -143,9 +142,9 @@ def _spread(state: State, each: Projector, shard: Shard, exponent: float, stream
     images = each.images(shard.configurations)[0].unflatten(0, (-1, len(each)))
     moved = images[torch.arange(len(chosen), device=chosen.device), chosen]
     terms = each.terms(state, moved)
-    own = Amplitudes(terms.sign[:, 0], terms.log[:, 0])
+    own = terms.take(np.s_[:, 0])
     log_density = torch.logaddexp(exponent * own.log, (exponent * terms.log).logsumexp(dim=1) - math.log(len(each)))
     weights = shard.weights * (2 * own.log - log_density - (2 - exponent) * shard.amplitudes.log).exp().nan_to_num(0.0)
     weights = weights / shard.world.sum(weights.sum()[None])
-    ratios = terms.over(Amplitudes(own.sign[:, None], own.log[:, None]))
+    ratios = terms.over(own.take(np.s_[:, None]))
     return replace(shard, configurations=moved, amplitudes=own, weights=weights), ratios

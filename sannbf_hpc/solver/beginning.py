@@ -19,6 +19,7 @@ from sannbf_hpc.solver.problem import Problem
 _STRENGTHS = (1.0, 0.5)
 _READING_UNITS = 0.85  # of the width. The others start at random, for what is not linear
 _DRAWS = 128
+_CONTROL = 0.5  # frozen orbitals are a determinant's own, but make only part of a state with backflow
 
 
 def first_progress(problem: Problem, optimization: Optimization, tell: Callable[[str], None]) -> Progress:
@@ -29,18 +30,11 @@ def first_progress(problem: Problem, optimization: Optimization, tell: Callable[
         for strength in _STRENGTHS:
             parameters = with_linear_backflow(plain.shape, plain.parameters.cpu().numpy(), linear, strength)
             state = problem.ansatz.state(torch.from_numpy(parameters))
-            progress = _with_half_control(optimization.begin(state))
+            progress = optimization.begin(state, control=_CONTROL)
             if _energy_bound(problem, optimization, state, progress) < problem.start.energy:
                 tell("Starting from a fit to coupled cluster")
                 return progress
     return optimization.begin(plain)
-
-
-def _with_half_control(progress: Progress) -> Progress:
-    """Frozen orbitals are a determinant's own, but make only part of a state with backflow."""
-    plan = progress.controls.draws
-    plan = plan if plan.control is None else replace(plan, control=plan.control / 2)
-    return replace(progress, controls=replace(progress.controls, draws=plan))
 
 
 def _may_be_correlated(problem: Problem) -> bool:

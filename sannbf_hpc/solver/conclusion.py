@@ -106,6 +106,7 @@ def _assessed(subject: Subject, pieces: list[Piece], first_trainings: list[Saved
     history = [row for saved in first_trainings for row in saved.value.history] if is_first else training.history
     extrapolated = extrapolate(history, summary)
     with_tail = extrapolated._replace(energy=extrapolated.energy - tail_excess(summary))
+    variance_excess = summary.energy - with_tail.energy
     if problem.prepared.ci is not None:
         of_ci = Extrapolated(*problem.prepared.ci[1:])
         extrapolated, with_tail = (combined(own, of_ci) for own in (extrapolated, with_tail))
@@ -123,6 +124,7 @@ def _assessed(subject: Subject, pieces: list[Piece], first_trainings: list[Saved
         excess_error=extrapolated.error,
         is_excited=bool(problem.below) or not is_first,
         symmetry_doubt=doubt,
+        variance_excess=variance_excess,
     )
     warnings = tuple(findings(evidence))
     irrep, notes = _irrep(subject, pieces[0])

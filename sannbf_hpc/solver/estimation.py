@@ -28,8 +28,7 @@ _FEWEST_ROUNDS = 2  # even where the time is up
 
 
 def trained_state(problem: Problem, training: Training) -> State:
-    progress = training.progress
-    return problem.ansatz.state(progress.average, progress.hidden, progress.projector)
+    return training.progress.averaged_state(problem.ansatz)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Trainings, pieces of an estimate and lower states, to and from records. All their tensors come back on the CPU."""
 
 import math
+from dataclasses import fields
 
 import numpy as np
 import torch
@@ -25,18 +26,7 @@ from sannbf_hpc.store.migration import ansatz_of_format_1
 from sannbf_hpc.store.records import spin_arrays, spin_from
 
 _DRAWS_AT_FULL_EFFORT = 200  # format 1 stored a share of a limit; the count adapts again from about there
-_CONTROLS = (
-    "novelty",
-    "damping",
-    "momentum",
-    "whitening",
-    "setbacks",
-    "grown_at",
-    "searched_at",
-    "boost",
-    "stride",
-    "pair_freedom",
-)
+_CONTROLS = tuple(field.name for field in fields(Controls) if field.name != "draws")
 _FACTS = ("folder", "energy", "energy_error", "converged")
 
 

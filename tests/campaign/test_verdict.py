@@ -36,6 +36,7 @@ def changed(record, changes):
         ({"energies": NOISE + np.linspace(-0.02, 0, 800)}, "has risen"),
         ({"stop_reason": "ran away"}, "ran away after step 800"),
         ({"upper_bound": -0.01}, "not the lowest state"),
+        ({"upper_bound": -0.01, "variance_excess": 0.02}, "simpler method"),
         ({"excess": 0.002}, "variance"),
         ({"fresh_shift": 0.002, "fresh_shift_error": 2e-4}, "started afresh"),
         ({"spin_excess": 0.3}, "not spin-pure"),

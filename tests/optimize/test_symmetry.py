@@ -10,6 +10,7 @@ from pyscf import fci
 
 import sannbf_hpc
 from sannbf_hpc.ansatz.projection import Projected, Projector
+from sannbf_hpc.ci.survey import Survey
 from sannbf_hpc.estimators.local_energy import DrawPlan, LocalEnergy
 from sannbf_hpc.estimators.summary import Summary
 from sannbf_hpc.estimators.verdict import Evidence, findings
@@ -19,10 +20,15 @@ from sannbf_hpc.hamiltonian.subgroups import TRIVIAL, Operators
 from sannbf_hpc.kernels.bits import pack, unpack
 from sannbf_hpc.kernels.permuted import PermutedStrings
 from sannbf_hpc.optimize.minsr import minsr
+from sannbf_hpc.optimize.safeguards import Fallback
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.optimize.symmetrization import SymmetrySearch
 from sannbf_hpc.parallel import World
+from sannbf_hpc.solver.listener import Listener
 from sannbf_hpc.solver.parts import optimization_of
+from sannbf_hpc.solver.stages import Stage
+from sannbf_hpc.solver.training import Trainer
+from sannbf_hpc.solver.values import Training
 from sannbf_hpc.streams import Stream
 from tests.campaign.test_runs import outcome
 from tests.systems import (
@@ -279,3 +285,27 @@ def test_a_stalled_run_is_projected_and_resumes_and_serves_as_a_lower_state(stal
     assert len(above._subjects[0].problem.below[0].projector) == images[-1]
     plain = sannbf_hpc.run(path, tmp_path / "plain", keys | {"optimizer.steps": 7, "ansatz.symmetrize": False})
     assert {row["images"] for own in (above, plain) for row in outcome(own.folder)[1]} == {"1"}
+
+
+def test_a_later_stage_keeps_the_projector_only_for_integrals_that_have_its_symmetry():
+    problem, state = projected_state(6, optimizer__steps=1, sampler__method="metropolis", sampler__walkers=32)
+    progress = dataclasses.replace(optimization_of(problem, "test").begin(state.base), projector=state.projector)
+    earlier = Training(progress, [], Fallback.at(progress), "")
+    tilted = dataclasses.replace(problem.hamiltonian, one_body=problem.hamiltonian.one_body + np.diag(np.arange(6) / 9))
+    for hamiltonian, images in ((problem.hamiltonian, 6), (tilted, 1)):
+        later = problem_of(hamiltonian, optimizer__steps=1, sampler__method="metropolis", sampler__walkers=32, **SMOOTH)
+        listener = Listener()
+        Trainer(later, Stage("optimize2", (), later.choices), listener, earlier, np.inf).run()
+        assert listener.require("optimize2").value.history[0].images == images
+
+
+def test_the_doubt_about_a_symmetry_widens_the_error_of_the_extrapolation(stalling, tmp_path, monkeypatch):
+    monkeypatch.setattr("sannbf_hpc.solver.preparation.survey_states", lambda *_: Survey())
+    keys = {"sampler.burn_in": 20, "sampler.walkers": 128, "estimate.samples": 256, "optimizer.steps": 7}
+    path = write_fcidump(tmp_path / "ring.fcidump", hubbard_ring(8, 6))
+    errors = []
+    for doubt in (0.0, 2.0):
+        monkeypatch.setattr(SymmetrySearch, "_doubt", lambda *_, doubt=doubt: doubt)
+        run = sannbf_hpc.run(path, tmp_path / str(doubt), keys | {"ansatz.hidden": 12})
+        errors.append(run.result["extrapolated"]["error"])
+    assert errors[1] == pytest.approx(np.hypot(errors[0], 2.0))

@@ -274,3 +274,8 @@ def lane_sum(_: Any, lanes: Any) -> Any:
 @intrinsic
 def lowest_bit(_: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda _, builder, __, v: builder.cttz(v[0], ir.IntType(1)(0))
+
+
+@intrinsic
+def count_bits(_: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, v: builder.ctpop(v[0])
