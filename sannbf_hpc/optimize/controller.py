@@ -39,6 +39,7 @@ _PAIR_GAIN = 0.05
 _PAIR_FREEDOMS = Bounds(0.1, 2.0)
 _NOISE_POWER = 2.0  # the noise falls as this power of the draws, since ever more of them are certain
 _FEWEST_ACCEPTED = 2.5  # moves of a walker in a step
+_DECORRELATING = 0.75  # accepted moves of each particle: a local energy has then lost nine tenths of its memory
 # What the novelty is multiplied by. Each trades noise against speed, and was tried on clusters, chains and lattices.
 _DAMPING = 9.0
 _MOMENTUM_LOST = 0.12
@@ -258,10 +259,12 @@ def _highest_exponent(novelty: float) -> float:
 
 
 def _wanted_moves(state: State, draw: Draw, controls: Controls) -> float:
-    """Of a walker in a step."""
+    """Of a walker in a step. Moves are cheap beside a local energy, which tells little if it is much like the last."""
     work = Work.of(state)
     plan = controls.draws
     acceptance = max(draw.acceptance, 0.1)
     affordable = plan.count + work.besides_draws(0, draw.shard.total, plan.control is not None) / work.amplitude
-    wanted = _ACCEPTED_PER_PARTICLE * controls.novelty * state.shape.sector.particles
-    return max(min(wanted / acceptance, affordable / 2), _FEWEST_ACCEPTED / acceptance)
+    sweep = state.shape.sector.particles / acceptance
+    for_new_energies = min(_DECORRELATING * sweep, affordable / 6)
+    for_new_derivatives = min(_ACCEPTED_PER_PARTICLE * controls.novelty * sweep, affordable / 2)
+    return max(for_new_energies, for_new_derivatives, _FEWEST_ACCEPTED / acceptance)
