@@ -4,11 +4,13 @@ import dataclasses
 
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 
 import sannbf_hpc
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.estimators.history import StepRecord
+from sannbf_hpc.estimators.local_energy import LocalEnergy
 from sannbf_hpc.estimators.summary import summarize
 from sannbf_hpc.estimators.verdict import Evidence, findings
 from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
@@ -148,11 +150,25 @@ def test_a_sampled_chain_of_ten_atoms_reaches_the_exact_energy_and_extrapolates_
     assert abs(result["extrapolated"]["energy"] - exact) < 2 * result["extrapolated"]["error"] < 1e-3
 
 
+def from_lowest_mean_field(hamiltonian, **keys):
+    problem = problem_of(hamiltonian, **CHAINS | keys)
+    return dataclasses.replace(problem, prepared=Prepared(problem.prepared.space, lowest_mean_field(hamiltonian)))
+
+
+def test_a_walkers_local_energy_is_new_at_each_step_even_where_the_novelty_is_low():
+    problem = from_lowest_mean_field(chain(12, 1.3, orbitals="lowdin"), ansatz__hidden=8, sampler__walkers=512)
+    optimization, progress, history = after(20, problem)
+    state, sampler = progress.state(optimization.ansatz), optimization.sampler
+    local_energy, unused = LocalEnergy(sampler.excitations, 0.0, 0.0), torch.zeros(512).double()
+    places = [progress.walkers.configurations, sampler.draw(state, progress.walkers, Stream(0)).walkers.configurations]
+    energies = [local_energy(state, own, state.amplitudes(own), unused).local for own in places]
+    assert history[-1].novelty < 0.05
+    assert scipy.stats.spearmanr(*energies).statistic < 0.1 + 3 / np.sqrt(512)  # three standard errors
+
+
 @pytest.mark.parametrize("atoms, is_raised", [(8, False), (20, True)])
 def test_the_walkers_of_a_large_system_start_where_they_would_have_got_to(atoms, is_raised):
-    problem = problem_of(chain(atoms, orbitals="lowdin"), ansatz__hidden=24, **CHAINS)
-    start = lowest_mean_field(problem.hamiltonian)
-    problem = dataclasses.replace(problem, prepared=Prepared(problem.prepared.space, start))
+    problem = from_lowest_mean_field(chain(atoms, orbitals="lowdin"), ansatz__hidden=24)
     walkers = optimization_of(problem, "test").begin(first_state(problem)).walkers
     assert (walkers.exponent > 1.5 and walkers.thinning > 20) if is_raised else walkers.exponent == 1.2
 
