@@ -48,6 +48,12 @@ class _Images(NamedTuple):
     overlaps: np.ndarray
     couplings: np.ndarray
 
+    def gains(self) -> np.ndarray:
+        """[rounds], of sums over a group. Their mean is the projection's gain, and their scatter gives its error."""
+        overlap = self.overlaps.mean()
+        gain = -self.couplings.mean() / overlap
+        return gain - (self.couplings + gain * self.overlaps) / overlap
+
 
 @dataclass(frozen=True)
 class SymmetrySearch:
@@ -82,10 +88,11 @@ class SymmetrySearch:
 
     def _doubt(self, images: _Images, winner: Group) -> float:
         """A rival has had less of the training, so it may have twice the winner's excess to lose."""
-        gain, error = self._gain(images, winner)
-        rivals = [self._gain(images, own, _LEAST_SEEN) for own in self.operators.characters_like(winner)]
-        leads = [gain - own - 2 * math.hypot(error, own_error) for own, own_error in rivals]
-        return max(self.excess - min(leads, default=math.inf), 0.0)
+        gains = self._sums(images, winner).gains()
+        rivals = [self._sums(images, own) for own in self.operators.characters_like(winner)]
+        # What one character seems to gain the others lose, so the error has to be that of the difference.
+        leads = [_mean_and_error(gains - own.gains()) for own in rivals if own.overlaps.mean() > _LEAST_SEEN]
+        return max([0.0, *(self.excess - lead + 2 * error for lead, error in leads)])
 
     def _finalists(self, images: _Images) -> list[Group]:
         """By a beam search, in which groups gain one generator at a time."""
@@ -105,9 +112,9 @@ class SymmetrySearch:
         gain, error = self._gain(images, group)
         return gain * (1 + _PREFERENCE * math.log2(len(group))) - error
 
-    def _gain(self, images: _Images, group: Group, least_overlap: float = _LEAST_OVERLAP) -> tuple[float, float]:
-        overlaps, couplings = self._sums(images, group)
-        return weighted_mean(-couplings, overlaps) if overlaps.mean() > least_overlap else (-math.inf, 0.0)
+    def _gain(self, images: _Images, group: Group) -> tuple[float, float]:
+        sums = self._sums(images, group)
+        return _mean_and_error(sums.gains()) if sums.overlaps.mean() > _LEAST_OVERLAP else (-math.inf, 0.0)
 
     def _sums(self, images: _Images, group: Group) -> _Images:
         """[rounds]: over the group, with its characters."""
@@ -126,16 +133,25 @@ class SymmetrySearch:
             shard, walkers, _ = optimization.sampler.draw(state, walkers, stream.child("sample", number))
             shard, ratios = _spread(state, each, shard, walkers.exponent, stream.child("spread", number))
             local = optimization.objective(state, shard, progress.controls.draws, stream.child("draws", number)).local
-            means = shard.mean(torch.stack([ratios.T, ratios.T * (local - shard.mean(local))]))
-            sums[:, number, numbers] = means.cpu().numpy()
+            sums[:, number, numbers] = shard.mean(torch.stack([ratios.T, ratios.T * local])).cpu().numpy()
             self.after_round()
-        return _Images(*sums)
+
+        # The norm and the energy are those of all rounds. Each round's own would bias the gains.
+        identity = numbers[0]
+        overlaps, elements = sums / sums[0, :, identity].mean()
+        couplings = elements - elements[:, identity].mean() * overlaps
+        return _Images(overlaps, couplings - np.outer(couplings[:, identity], overlaps.mean(axis=0)))
+
+
+def _mean_and_error(rounds: np.ndarray) -> tuple[float, float]:
+    return weighted_mean(rounds, np.ones(len(rounds)))
 
 
 def _spread(state: State, each: Projector, shard: Shard, exponent: float, stream: Stream) -> tuple[Shard, Tensor]:
     """Half of the samples are moved to a random image, and all reweighted. Also Ψ(image) / Ψ(sample), [B, G].
 
     Walkers alone would seldom stand where Ψ is small and an image is large, and then count for very much.
+    The new weights are not normalized.
     """
     stays, choice = stream.uniform(shard.numbers, 2)
     chosen = torch.where(stays < 0.5, 0, (choice * len(each)).long())
@@ -145,6 +161,5 @@ def _spread(state: State, each: Projector, shard: Shard, exponent: float, stream
     own = terms.take(np.s_[:, 0])
     log_density = torch.logaddexp(exponent * own.log, (exponent * terms.log).logsumexp(dim=1) - math.log(len(each)))
     weights = shard.weights * (2 * own.log - log_density - (2 - exponent) * shard.amplitudes.log).exp().nan_to_num(0.0)
-    weights = weights / shard.world.sum(weights.sum()[None])
     ratios = terms.over(own.take(np.s_[:, None]))
     return replace(shard, configurations=moved, amplitudes=own, weights=weights), ratios

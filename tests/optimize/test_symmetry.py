@@ -224,7 +224,8 @@ def test_the_search_finds_the_best_projection_and_its_gain():
     assert gain.projector.doubt == 0 and searched(problem, state, 10 * gain.energy)[1] is None
 
 
-def test_a_symmetry_that_hardly_leads_is_doubted_and_the_verdict_says_so():
+def test_a_symmetry_that_hardly_leads_is_doubted_and_the_verdict_says_so(monkeypatch):
+    monkeypatch.setattr("sannbf_hpc.optimize.symmetrization._WORTH_PROJECTING", 0.0)  # however much is left
     hamiltonian = hubbard_ring(7, 6)
     problem = problem_of(hamiltonian, sampler__method="metropolis", sampler__walkers=128, **SMOOTH)
     state = random_state(problem, 0.03)
