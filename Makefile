@@ -9,26 +9,26 @@ LOWEST = $(shell sed -nE '/^dependencies/,/^]/s/ *"([^>]+)>=([^",]+).*/\1==\2/p'
 run: .venv/ready
 	$(BIN)/mpiexec -n 2 $(BIN)/sannbf run workflows/h12.toml --out runs/h12
 
-test: .venv/ready-for-tests
+test: .venv/tools .venv/ready
 	$(BIN)/pytest -n 2 --dist worksteal
 
-test-slow: .venv/ready-for-tests
+test-slow: .venv/tools .venv/ready
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-lowest: .venv-lowest/ready
 	.venv-lowest/bin/pytest -n 2 --dist worksteal
 
-lint: .venv/ready-for-tests
+lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: .venv/ready-for-tests
+docs: .venv/tools
 	$(BIN)/python docs/make_keys.py > docs/keys.md
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/html
 
 bench: export PEERS_PYTHON := $(CURDIR)/.venv-peers/bin/python
-bench: .venv/ready-for-tests .venv-peers/ready
+bench: .venv/tools .venv/ready .venv-peers/ready
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/clusters.py fe2s2 fe2s2:block2:300
 
@@ -42,14 +42,17 @@ bench: .venv/ready-for-tests .venv-peers/ready
 	.venv-lowest/bin/pip install --quiet $(LOWEST) --editable '.[mpi,dmrg,gpu,dev]'
 	touch $@
 
-# The short run compiles the kernels into Numba's cache, once and not once for each rank.
-.venv/ready: pyproject.toml constraints.txt
+.venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(PIP) --editable '.[mpi]'
-	rm -rf .venv/warm-up
-	$(BIN)/sannbf run workflows/h12.toml --out .venv/warm-up --set optimizer.steps=1 --set estimate.samples=16 >/dev/null
 	touch $@
 
-.venv/ready-for-tests: .venv/ready
+.venv/tools: .venv/installed
 	$(PIP) --editable '.[mpi,dmrg,gpu,docs,dev]'
+	touch $@
+
+# The short run compiles the kernels into Numba's cache, once and not once for each rank.
+.venv/ready: .venv/installed
+	rm -rf .venv/warm-up
+	$(BIN)/sannbf run workflows/h12.toml --out .venv/warm-up --set optimizer.steps=1 --set estimate.samples=16 >/dev/null
 	touch $@

@@ -9,14 +9,6 @@ from tests.campaign.test_runs import SMALL, options, saved_step
 from tests.systems import here, sannbf, write_campaign
 
 
-def test_the_selftest_passes_on_two_ranks_with_the_gpus_kernels():
-    """It holds a whole sampled run against exact diagonalization."""
-    report = json.loads(sannbf("selftest", "--json", "--set", "ansatz.backend=warp", ranks=2).stdout)
-    assert report["passed"] and "MPICH" in report["mpi"] and report["step_seconds"] > 0
-    assert [(own["rank"], own["backend"]) for own in report["ranks"]] == [(0, "warp"), (1, "warp")]
-    assert {"collectives", "energy of a Hubbard ring"} < {check["name"] for check in report["checks"]}
-
-
 def test_a_wrong_kernel_fails_the_selftest(monkeypatch):
     real = FusedKernels.orbital_gradient
     monkeypatch.setattr(FusedKernels, "orbital_gradient", lambda *given: 1.01 * real(*given))
@@ -24,6 +16,14 @@ def test_a_wrong_kernel_fails_the_selftest(monkeypatch):
     lines = here("selftest", "--set", "ansatz.backend=warp", status=1).stdout.splitlines()
     assert {line.split()[1].strip(",") for line in lines if line.startswith("FAILED ")} == {"gradients", "distinct"}
     assert "takes only" in here("selftest", "--set", "seed=2", status=2).output
+
+
+def test_the_selftest_passes_on_two_ranks_with_the_gpus_kernels():
+    """It holds a whole sampled run against exact diagonalization. It comes second, or each rank would compile."""
+    report = json.loads(sannbf("selftest", "--json", "--set", "ansatz.backend=warp", ranks=2).stdout)
+    assert report["passed"] and "MPICH" in report["mpi"] and report["step_seconds"] > 0
+    assert [(own["rank"], own["backend"]) for own in report["ranks"]] == [(0, "warp"), (1, "warp")]
+    assert {"collectives", "energy of a Hubbard ring"} < {check["name"] for check in report["checks"]}
 
 
 def test_a_card_that_stays_too_small_ends_in_a_clear_error_and_the_run_resumes(tmp_path):
