@@ -26,7 +26,7 @@ from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.bits import pack, unpack
-from sannbf_hpc.optimize.progress import Controls, Progress
+from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.safeguards import Fallback, finite_step
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import System
@@ -126,7 +126,7 @@ def subject_of(problem, state, walkers=None):
     """As if a training had ended there, with ten draws and half the control variate."""
     walkers = walkers or sampler_of(problem).start(state, problem.stream("start"))
     values = state.parameters, state.parameters, state.parameters[None]
-    progress = Progress(0, state.shape.hidden, *values, walkers, Controls(DrawPlan(10, control=0.5)))
+    progress = Progress(0, state.shape.hidden, *values, walkers, DrawPlan(10, control=0.5))
     return Subject.trained(problem, Training(progress, [], Fallback.at(progress), ""))
 
 

@@ -1,7 +1,7 @@
 """The record of an optimization, step by step."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,10 @@ class StepRecord(NamedTuple):
         distinct: The configurations that the `walkers` stood on.
         gap: The `excitation_energy`.
         seconds: Since the stage began.
-        novelty: The share of a sample's derivative that the other samples do not span.
         control: The multiple of the control variate, where it was in use.
-        change: The root mean square by which the last direction, at the full rate, changes log|Ψ| at these samples.
-        signal: The multiple of the last direction that these samples ask for: 1 for pure signal, 0 for noise.
-        pair_freedom: As in `Controls`.
+        moves: Of a walker in this step.
         images: The order of the group that the state is projected on.
+        of_rules: The columns of the adaptive rules, by name.
     """
 
     energy: float
@@ -34,16 +32,27 @@ class StepRecord(NamedTuple):
     noise: float = math.nan
     gap: float = math.nan
     seconds: float = math.nan
-    novelty: float = math.nan
     damping: float = math.nan
     draws: float = math.nan
     control: float = math.nan
     walkers: float = math.nan
     hidden: float = math.nan
-    change: float = math.nan
-    signal: float = math.nan
-    pair_freedom: float = math.nan
     images: float = math.nan
+    moves: float = math.nan
+    momentum: float = math.nan
+    whitening: float = math.nan
+    of_rules: Mapping[str, float] = {}
+
+    def columns(self) -> dict[str, float]:
+        """All of its numbers, by name."""
+        own = self._asdict()
+        of_rules = own.pop("of_rules")
+        return own | of_rules
+
+    @staticmethod
+    def of_columns(columns: Mapping[str, float]) -> "StepRecord":
+        own = {name: value for name, value in columns.items() if name in StepRecord._fields}
+        return StepRecord(**own, of_rules={name: value for name, value in columns.items() if name not in own})
 
 
 History = Sequence[StepRecord]
@@ -57,3 +66,10 @@ def since_projection(history: History) -> History:
     """The steps of the present symmetry. A projection takes soft excitations out at once, so earlier ones mislead."""
     changes = np.flatnonzero(np.diff(np.nan_to_num(trace(history, "images"), nan=1.0)))
     return history[changes[-1] + 1 :] if len(changes) else history
+
+
+def as_columns(history: History) -> tuple[list[str], np.ndarray]:
+    """Return the names of all the columns, and an array [steps, columns] with NaN where a step lacks one."""
+    rows = [record.columns() for record in history]
+    names = list(dict.fromkeys(name for row in [StepRecord(0.0, 0.0).columns(), *rows] for name in row))
+    return names, np.array([[row.get(name, math.nan) for name in names] for row in rows], float).reshape(-1, len(names))

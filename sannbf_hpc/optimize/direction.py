@@ -22,16 +22,16 @@ _CLIP = 10.0  # mean deviations: lower is steadier, and biases the gradient more
 _GAP_SHIFT = 0.1  # of the mean gap: lower lets the lowest configurations take longer steps
 
 
-class Direction(NamedTuple):
-    """`vector` is in the space of the parameters. The rest is of the prior, at samples that it was not fitted to.
+class Assessment(NamedTuple):
+    """Of the prior, at samples that it was not fitted to.
 
     Attributes:
-        change, signal: As in `StepRecord`.
+        change: The root mean square by which it changes log|Ψ|.
+        signal: The multiple of it that the samples ask for: 1 for pure signal, 0 for noise.
         pair_signal: By how many standard errors more of the pair rows' part would fit the samples better.
     """
 
-    vector: Tensor
-    change: float = math.nan
+    change: float
     signal: float = math.nan
     pair_signal: float = math.nan
 
@@ -77,19 +77,12 @@ class NaturalGradient:
         jacobian, units = state.restrained_jacobian(shard.configurations, scales)
         return LeastSquares(state, jacobian, residuals / gaps, shard.weights * gaps / shard.mean(gaps), units)
 
-    def direction(self, world: World, fit: LeastSquares, prior: Tensor | None, metric: Metric) -> Direction:
+    def direction(self, world: World, fit: LeastSquares, prior: Tensor | None, metric: Metric) -> Tensor:
         """The prior plus the damped least-squares correction to it."""
         if prior is None:
-            return Direction(self._solution(world, fit, metric))
+            return self._solution(world, fit, metric)
         explained = fit.jacobian.times(prior / fit.units)
-        vector = prior + self._solution(world, fit._replace(residuals=fit.residuals - explained), metric)
-        explained = _centred(world, explained, fit.weights)
-        square, product = world.sum(torch.stack([explained**2, explained * fit.residuals]) @ fit.weights).tolist()
-        if not square > 0:
-            return Direction(vector, square)
-        signal = product / square
-        unexplained = fit._replace(residuals=fit.residuals - signal * explained)
-        return Direction(vector, math.sqrt(square), signal, _pair_signal(world, unexplained, prior))
+        return prior + self._solution(world, fit._replace(residuals=fit.residuals - explained), metric)
 
     def _solution(self, world: World, fit: LeastSquares, metric: Metric) -> Tensor:
         state, jacobian, residuals, weights, units = fit
@@ -101,6 +94,16 @@ class NaturalGradient:
             local = localized(whitened.jacobian, state, self.affinity, metric.locality)
         solution = minsr(world, whitened.jacobian if local is None else local, residuals, weights, metric.damping)
         return units * whitened.restored(solution if local is None else local.restored(solution))
+
+
+def assessed(world: World, fit: LeastSquares, prior: Tensor) -> Assessment:
+    explained = _centred(world, fit.jacobian.times(prior / fit.units), fit.weights)
+    square, product = world.sum(torch.stack([explained**2, explained * fit.residuals]) @ fit.weights).tolist()
+    if not square > 0:
+        return Assessment(square)
+    signal = product / square
+    unexplained = fit._replace(residuals=fit.residuals - signal * explained)
+    return Assessment(math.sqrt(square), signal, _pair_signal(world, unexplained, prior))
 
 
 def _centred(world: World, values: Tensor, weights: Tensor) -> Tensor:

@@ -31,15 +31,15 @@ class Size(NamedTuple):
 
 def wants_search(tolerance: float, progress: Progress, history: History) -> bool:
     """For a symmetry. Like growth, it is due again only once the steps have doubled."""
-    earliest = max(_FIRST_SEARCH, 2 * progress.controls.searched_at)
+    earliest = max(_FIRST_SEARCH, 2 * progress.kept.get("searched_at", 0))
     return progress.projector is None and _has_stalled(tolerance, progress.step, earliest, history)
 
 
 def wants_growth(tolerance: float, progress: Progress, history: History) -> bool:
-    return _has_stalled(tolerance, progress.step, max(_FIRST_CHECK, 2 * progress.controls.grown_at), history)
+    return _has_stalled(tolerance, progress.step, max(_FIRST_CHECK, 2 * progress.kept.get("grown_at", 0)), history)
 
 
-def _has_stalled(tolerance: float, step: int, earliest: int, history: History) -> bool:
+def _has_stalled(tolerance: float, step: int, earliest: float, history: History) -> bool:
     if step % _CHECK_EVERY or step < earliest:
         return False
     excess = recent_excess(history)
@@ -75,8 +75,7 @@ def grown(ansatz: Ansatz, progress: Progress, size: Size, stream: Stream) -> Pro
         average=widened(progress.average),
         memory=torch.stack([widened(row) - new_units for row in progress.memory]),
         walkers=walkers,
-        controls=replace(progress.controls, grown_at=progress.step),
-    )
+    ).keeping(grown_at=progress.step)
 
 
 def projected(optimization: Optimization, progress: Progress, projector: Projector, stream: Stream) -> Progress:
@@ -90,6 +89,5 @@ def projected(optimization: Optimization, progress: Progress, projector: Project
         parameters=progress.average,
         memory=torch.zeros_like(progress.memory),
         walkers=sampler.advance(state, progress.walkers, sampler.choices.burn_in // 3, stream).walkers,
-        controls=replace(progress.controls, novelty=math.nan, stride=1.0, grown_at=step, projected_at=step),
         projector=projector,
-    )
+    ).keeping(diagonal=math.nan, stride=1.0, grown_at=step, projected_at=step)

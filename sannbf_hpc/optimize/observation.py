@@ -1,4 +1,4 @@
-"""What a step saw, and the row of the history that is made of it."""
+"""What a step has observed by the time that it must choose how far to go."""
 
 import math
 from dataclasses import dataclass
@@ -6,16 +6,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from sannbf_hpc.ansatz.state import State
-from sannbf_hpc.estimators.history import StepRecord
-from sannbf_hpc.estimators.local_energy import Energies
-from sannbf_hpc.estimators.spin import local_spin_squared
+from sannbf_hpc.estimators.local_energy import DrawPlan, Energies
 from sannbf_hpc.estimators.summary import excitation_energy
-from sannbf_hpc.optimize.direction import Direction
-from sannbf_hpc.optimize.progress import Controls
+from sannbf_hpc.optimize.direction import LeastSquares
+from sannbf_hpc.optimize.objectives import Objective
 from sannbf_hpc.sampling.sampler import Draw
 from sannbf_hpc.streams import Stream
+
+_FIRST_STEPS = 4  # each is measured: too few draws would spoil a good start
+EARLY_STEPS = 100  # in which the state changes fast, and is measured more often
 
 
 class Moments(NamedTuple):
@@ -27,19 +29,34 @@ class Moments(NamedTuple):
     gap: float
 
 
+class Noise(NamedTuple):
+    """The variance that the draws add: as the step had it, without the control variate, and at its best multiple."""
+
+    in_use: float
+    plain: float
+    least: float
+    best_control: float
+
+
 @dataclass(frozen=True)
 class Observation:
     """Of step `number`, counted from 1. `state` is the one before the update."""
 
     number: int
+    scheduled: int
     state: State
     draw: Draw
-    controls: Controls
+    objective: Objective
+    draws: DrawPlan
     energies: Energies
-    direction: Direction
-    damping: float
-    rate: float
+    fit: LeastSquares
+    last_direction: Tensor
     stream: Stream
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether this step makes the measurements that are too dear for every one."""
+        return self.number <= _FIRST_STEPS or self.number % (10 if self.number < EARLY_STEPS else 20) == 0
 
     @cached_property
     def moments(self) -> Moments:
@@ -51,37 +68,19 @@ class Observation:
         gap = excitation_energy(weighted_height / max(variance, 1e-300), height, self.state.shape.sector.particles)
         return Moments(float(energy), variance, height, gap)
 
-
-def step_record(seen: Observation, noise: float, spin_every: int) -> StepRecord:
-    shard, walkers, acceptance = seen.draw
-    measures_spin = spin_every and (seen.number - 1) % spin_every == 0
-    s2, s2_error = _spin_squared(seen) if measures_spin else (math.nan, math.nan)
-    return StepRecord(
-        energy=seen.moments.energy,
-        variance=seen.moments.variance,
-        acceptance=acceptance,
-        distinct=shard.total,
-        exponent=walkers.exponent,
-        rate=seen.rate,
-        s2=s2,
-        s2_error=s2_error,
-        noise=noise,
-        gap=seen.moments.gap,
-        novelty=seen.controls.novelty,
-        damping=seen.damping,
-        draws=round(seen.controls.draws.count),
-        control=seen.controls.draws.control or math.nan,
-        walkers=shard.walkers,
-        hidden=seen.state.shape.hidden,
-        change=seen.direction.change,
-        signal=seen.direction.signal,
-        pair_freedom=seen.controls.pair_freedom if seen.state.shape.pair_rows else math.nan,
-        images=seen.state.images,
-    )
-
-
-def _spin_squared(seen: Observation) -> tuple[float, float]:
-    state = seen.state
-    shard = seen.draw.shard
-    batch = shard.configurations, shard.amplitudes
-    return shard.mean_and_error(local_spin_squared(state, state.shape.sector, *batch, state.kernels.workspace))
+    @cached_property
+    def noise(self) -> Noise:
+        """From a second estimate of the same local energies. It is NaN unless the step `is_measured`."""
+        if not self.is_measured:
+            return Noise(math.nan, math.nan, math.nan, math.nan)
+        if not self.objective.makes_draws:
+            return Noise(0.0, 0.0, 0.0, 0.0)
+        shard = self.draw.shard
+        again = self.objective(self.state, shard, self.draws, self.stream.child("noise"))
+        difference = again.local - self.energies.local
+        control = again.control - self.energies.control
+        plain = difference - (self.draws.control or 0.0) * control
+        products = torch.stack([difference**2, plain**2, plain * control, control**2])
+        in_use, plain_noise, covariance, control_noise = (shard.mean(products) / 2).tolist()
+        best = min(max(-covariance / max(control_noise, 1e-300), 0.0), 1.2)
+        return Noise(in_use, plain_noise, plain_noise + 2 * best * covariance + best**2 * control_noise, best)

@@ -25,7 +25,7 @@ def finite_step(world: World, optimization: Optimization, progress: Progress) ->
     Raises:
         DivergedError: No attempt was finite.
     """
-    setbacks = progress.controls.setbacks
+    setbacks = progress.setbacks
     for attempt in range(ATTEMPTS):
         stream = optimization.stream.child(progress.step, attempt + ATTEMPTS * setbacks)
         following, record = optimization.step(progress, stream, 10.0**attempt * 2.0**setbacks)
@@ -69,9 +69,8 @@ class Fallback:
 
     def restored(self, spoilt: Progress) -> Progress:
         """The sound state, with no momentum and with one more setback."""
-        controls = replace(self.sound.controls, setbacks=spoilt.controls.setbacks + 1)
         memory = spoilt.memory.new_zeros(len(spoilt.memory), len(self.sound.parameters))
-        return replace(self.sound.on(memory.device), memory=memory, controls=controls)
+        return replace(self.sound.on(memory.device), memory=memory, setbacks=spoilt.setbacks + 1)
 
 
 def _at_rest(progress: Progress) -> Progress:

@@ -132,7 +132,7 @@ class SymmetrySearch:
         for number in range(rounds):
             shard, walkers, _ = optimization.sampler.draw(state, walkers, stream.child("sample", number))
             shard, ratios = _spread(state, each, shard, walkers.exponent, stream.child("spread", number))
-            local = optimization.objective(state, shard, progress.controls.draws, stream.child("draws", number)).local
+            local = optimization.objective(state, shard, progress.draws, stream.child("draws", number)).local
             sums[:, number, numbers] = shard.mean(torch.stack([ratios.T, ratios.T * local])).cpu().numpy()
             self.after_round()
 

@@ -95,6 +95,7 @@ class OptimizerChoices:
     """A stage ends after `steps`, or after `seconds` of the whole run, or, if it `stops_early`, once converged.
 
     A `tolerance` that is only worth having while it comes cheaply gives way to `late_tolerance` in a long run.
+    `without` names adaptive rules that are switched off, as in an ablation.
     """
 
     steps: int
@@ -113,6 +114,7 @@ class OptimizerChoices:
     average: bool
     spin_every: int
     late_tolerance: float = 0.0
+    without: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

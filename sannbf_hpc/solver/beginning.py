@@ -57,6 +57,6 @@ def _energy_bound(problem: Problem, optimization: Optimization, state: State, pr
     objective = optimization.objective
     shard, walkers, _ = optimization.sampler.draw(state, progress.walkers, stream.child("sample"))
     guide = objective.guide(state, walkers.configurations, stream.child("guide"))
-    plan = replace(progress.controls.draws, count=problem.choices.local_energy.draws.held(_DRAWS), guide=guide)
+    plan = replace(progress.draws, count=problem.choices.local_energy.draws.held(_DRAWS), guide=guide)
     energy, error = shard.mean_and_error(objective(state, shard, plan, stream.child("draws")).local)
     return energy + error

@@ -209,7 +209,7 @@ def _irrep(subject: Subject, piece: Piece) -> tuple[str | int | None, list[str]]
 
 
 def _notes(problem: Problem, training: Training) -> Iterator[str]:
-    if setbacks := training.progress.controls.setbacks:
+    if setbacks := training.progress.setbacks:
         yield f"The energy ran away {setbacks} time(s), and the run went back to an earlier state."
     if projector := training.progress.projector:
         yield (
@@ -244,10 +244,10 @@ def _reached(problem: Problem, training: Training, piece: Piece) -> dict[str, st
         "ansatz.backend": problem.machine.backend,
         "ansatz.hidden": progress.hidden,
     }
-    if progress.controls.damping > 0:
-        reached["optimizer.damping"] = progress.controls.damping
-        reached["optimizer.momentum"] = progress.controls.momentum
-        reached["optimizer.whiten"] = progress.controls.whitening > 0
+    if training.history and (last := training.history[-1]).momentum >= 0:
+        reached["optimizer.damping"] = last.damping
+        reached["optimizer.momentum"] = last.momentum
+        reached["optimizer.whiten"] = last.whitening > 0
     if piece.walkers is not None:
         reached["sampler.exponent"] = piece.walkers.exponent
         reached["sampler.thinning"] = round(piece.walkers.thinning)

@@ -27,6 +27,8 @@ class Enlargement:
     def projected(self, progress: Progress, history: History, poll: Callable[[], None]) -> Progress:
         """The search takes as long as dozens of steps, and calls `poll` as often."""
         problem = self.problem
+        if "projection" in problem.choices.optimizer.without:
+            return progress
         # A state above another may need any symmetry.
         if not problem.choices.ansatz.may_project or problem.choices.sampler.is_exact or problem.below:
             return progress
@@ -45,7 +47,9 @@ class Enlargement:
 
     def grown(self, progress: Progress) -> Progress:
         size = wanted_size(self.problem.choices, progress)
-        if size is None or not self._fits(size, len(progress.projector) if progress.projector else 1):
+        if size is None or "growth" in self.problem.choices.optimizer.without:
+            return progress
+        if not self._fits(size, len(progress.projector) if progress.projector else 1):
             return progress
         self.tell(f"from step {progress.step}, {size.hidden} units and {size.walkers} walkers")
         return grown(self.problem.ansatz, progress, size, self.problem.stream("widening", size.hidden))

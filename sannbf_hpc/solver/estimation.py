@@ -80,7 +80,7 @@ class Subject:
         energy = energy_objective(self.problem)
         plan = DrawPlan(1)
         if walkers is not None:
-            last = self.training.progress.controls.draws
+            last = self.training.progress.draws
             stream = self.problem.stream("estimate", "guide")
             guide = energy.guide(self.state, walkers.configurations.to(self.problem.machine.device), stream)
             is_controlled = energy.makes_draws and choices.control_variate != "off" and self.is_unmixed

@@ -100,8 +100,8 @@ class Trainer:
     def _adopted(self, progress: Progress) -> Progress:
         """On this machine, and within this stage's choices."""
         walkers = self._optimization.sampler.adopted(progress.walkers)
-        controls = self._optimization.controller.adopted(progress.controls)
-        return replace(progress.on(self.problem.machine.device), walkers=walkers, controls=controls)
+        draws = self._optimization.allowed(progress.draws)
+        return replace(progress.on(self.problem.machine.device), walkers=walkers, draws=draws)
 
     def _enlarged(self, training: Training) -> Training:
         if self._target is not None:
@@ -110,7 +110,7 @@ class Trainer:
         progress = training.progress
         history = training.history
         if wants_search(tolerance, progress, history) and not self._is_late(_SEARCH_SHARE * self._pace.seconds):
-            progress = replace(progress, controls=replace(progress.controls, searched_at=progress.step))
+            progress = progress.keeping(searched_at=progress.step)
             progress = self._enlargement.projected(progress, history, partial(self._poll, training))
         if wants_growth(tolerance, progress, history):
             progress = self._enlargement.grown(progress)
@@ -129,7 +129,7 @@ class Trainer:
         return replace(training, progress=progress, fallback=training.fallback.after(progress))
 
     def _stop_reason(self, training: Training) -> str | None:
-        if training.progress.controls.setbacks > MOST_SETBACKS:
+        if training.progress.setbacks > MOST_SETBACKS:
             return "ran away"
         ci = self.problem.prepared.ci
         choices = self.problem.choices
@@ -181,7 +181,7 @@ class Trainer:
                 overlaps.append(squared_overlap(problem.world, sampler, pair, problem.stream("overlap", number)))
             self._tell(f"stopped at step {progress.step} ({training.stop_reason})")
             return replace(training, overlaps=tuple(overlaps))
-        draws = problem.choices.local_energy.draws.held(4 * progress.controls.draws.count)
+        draws = problem.choices.local_energy.draws.held(4 * progress.draws.count)
         fit, start = (
             assess_fit(sampler, energy_objective(problem), draws, self._target, own, problem.stream("assess", number))
             for number, own in enumerate((state, first_state(problem)))

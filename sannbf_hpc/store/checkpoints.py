@@ -1,18 +1,17 @@
 """Trainings, pieces of an estimate and lower states, to and from records. All their tensors come back on the CPU."""
 
 import math
-from dataclasses import fields
 
 import numpy as np
 import torch
 
 from sannbf_hpc.ansatz.projection import Projector
-from sannbf_hpc.estimators.history import StepRecord
+from sannbf_hpc.estimators.history import as_columns
 from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.hamiltonian.permutations import Permutations
 from sannbf_hpc.kernels.interface import Guide
 from sannbf_hpc.optimize.pretraining import Fit
-from sannbf_hpc.optimize.progress import Controls, Progress
+from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.safeguards import Fallback
 from sannbf_hpc.sampling.sampler import Walkers
 from sannbf_hpc.settings.choices import AnsatzChoices
@@ -26,7 +25,7 @@ from sannbf_hpc.store.migration import ansatz_of_format_1
 from sannbf_hpc.store.records import spin_arrays, spin_from
 
 _DRAWS_AT_FULL_EFFORT = 200  # format 1 stored a share of a limit; the count adapts again from about there
-_CONTROLS = tuple(field.name for field in fields(Controls) if field.name != "draws")
+_KEPT_BY_FORMAT_2 = ("stride", "boost", "pair_freedom", "grown_at", "searched_at", "projected_at")
 _FACTS = ("folder", "energy", "energy_error", "converged")
 
 
@@ -56,19 +55,19 @@ def _projector_from(arrays: dict[str, np.ndarray]) -> Projector | None:
 def _progress_record(progress: Progress) -> Record:
     """The random streams have no state beyond the seed and the step."""
     meta, arrays = _walkers_record(progress.walkers)
-    controls = progress.controls
     meta |= {
         "step": progress.step,
         "hidden": progress.hidden,
-        "draws": controls.draws.count,
-        "control": controls.draws.control,
+        "draws": progress.draws.count,
+        "control": progress.draws.control,
     }
-    meta |= {name: getattr(controls, name) for name in _CONTROLS if not math.isnan(getattr(controls, name))}
+    meta["setbacks"] = progress.setbacks
+    meta["kept"] = {name: value for name, value in progress.kept.items() if not math.isnan(value)}
     arrays |= {name: getattr(progress, name).cpu().numpy() for name in ("average", "memory")}
     arrays |= _projector_arrays(progress.projector)
     if progress.parameters is not progress.average:
         arrays["parameters"] = progress.parameters.cpu().numpy()
-    if (guide := controls.draws.guide) is not None:
+    if (guide := progress.draws.guide) is not None:
         meta["guide_exchange"] = guide.exchange
         arrays |= {"guide_linear": guide.linear, "guide_quadratic": guide.quadratic}
     return Record(meta, arrays)
@@ -80,23 +79,31 @@ def _progress_from(record: Record) -> Progress:
     if "guide_linear" in arrays:
         guide = Guide(arrays["guide_linear"], arrays["guide_quadratic"], meta["guide_exchange"])
     draws = meta["draws"] if "draws" in meta else _DRAWS_AT_FULL_EFFORT * meta["effort"]
-    controls = Controls(
-        DrawPlan(draws, guide, meta.get("control")), **{name: meta[name] for name in _CONTROLS if name in meta}
-    )
+    plan = DrawPlan(draws, guide, meta.get("control"))
+    kept = meta["kept"] if "kept" in meta else {name: meta[name] for name in _KEPT_BY_FORMAT_2 if name in meta}
     average = torch.from_numpy(arrays["average"])
     parameters = torch.from_numpy(arrays["parameters"]) if "parameters" in arrays else average
     memory = torch.from_numpy(arrays["memory"])
     walkers = _walkers_from(record)
     return Progress(
-        meta["step"], meta["hidden"], parameters, average, memory, walkers, controls, _projector_from(arrays)
+        meta["step"],
+        meta["hidden"],
+        parameters,
+        average,
+        memory,
+        walkers,
+        plan,
+        kept,
+        meta.get("setbacks", 0),
+        _projector_from(arrays),
     )
 
 
 def training_record(training: Training) -> Record:
     meta, arrays = _progress_record(training.progress)
-    meta |= {"stop_reason": training.stop_reason, "fingerprint": training.fingerprint, "columns": StepRecord._fields}
+    meta |= {"stop_reason": training.stop_reason, "fingerprint": training.fingerprint}
     arrays["parameters"] = training.progress.parameters.cpu().numpy()
-    arrays["history"] = np.array(training.history, float).reshape(-1, len(StepRecord._fields))
+    meta["columns"], arrays["history"] = as_columns(training.history)
     for name in ("sound", "latest"):
         meta[name], earlier = _progress_record(getattr(training.fallback, name))
         arrays |= prefixed(f"{name}.", earlier)

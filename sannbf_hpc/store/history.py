@@ -5,24 +5,23 @@ import io
 import math
 from typing import NamedTuple
 
-from sannbf_hpc.estimators.history import StepRecord
+from sannbf_hpc.estimators.history import StepRecord, as_columns
 from sannbf_hpc.store.files import FORMAT, Record, read_newest
 from sannbf_hpc.store.folder import RunFolder
 
-_MEASURED = ("energy", "variance", "noise", "acceptance", "distinct", "exponent", "rate", "s2", "s2_error", "seconds")
-_CONTROLLED = (
-    "novelty",
-    "damping",
-    "draws",
-    "control",
-    "walkers",
-    "hidden",
-    "change",
-    "signal",
-    "pair_freedom",
-    "images",
+_FIRST_COLUMNS = (
+    "energy",
+    "variance",
+    "noise",
+    "acceptance",
+    "distinct",
+    "exponent",
+    "rate",
+    "s2",
+    "s2_error",
+    "seconds",
 )
-_COUNTS = ("distinct", "draws", "walkers", "hidden", "images")
+_COUNTS = ("distinct", "draws", "walkers", "hidden", "images", "moves")
 
 
 class RunStep(NamedTuple):
@@ -34,7 +33,9 @@ class RunStep(NamedTuple):
 
 def history_from(checkpoint: Record) -> list[StepRecord]:
     columns = checkpoint.meta["columns"]
-    return [StepRecord(**dict(zip(columns, row, strict=True))) for row in checkpoint.arrays["history"].tolist()]
+    return [
+        StepRecord.of_columns(dict(zip(columns, row, strict=True))) for row in checkpoint.arrays["history"].tolist()
+    ]
 
 
 def read_history(folder: RunFolder) -> list[RunStep]:
@@ -50,14 +51,19 @@ def read_history(folder: RunFolder) -> list[RunStep]:
 
 
 def history_csv(folder: RunFolder) -> str:
+    steps = read_history(folder)
+    names, values = as_columns([step.record for step in steps])
+    header = ["step", "stage", *_FIRST_COLUMNS, "format", *(name for name in names if name not in _FIRST_COLUMNS)]
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["step", "stage", *_MEASURED, "format", *_CONTROLLED])
-    for number, (stage, record) in enumerate(read_history(folder), 1):
-        writer.writerow([number, stage, *_cells(record, _MEASURED), FORMAT, *_cells(record, _CONTROLLED)])
+    writer = csv.DictWriter(text, header, lineterminator="\n")
+    writer.writeheader()
+    for number, (step, row) in enumerate(zip(steps, values.tolist(), strict=True), 1):
+        cells = {name: _cell(name, value) for name, value in zip(names, row, strict=True)}
+        writer.writerow(cells | {"step": number, "stage": step.stage, "format": FORMAT})
     return text.getvalue()
 
 
-def _cells(record: StepRecord, columns: tuple[str, ...]) -> list[float | str]:
-    values = {name: getattr(record, name) for name in columns}
-    return ["" if math.isnan(value) else int(value) if name in _COUNTS else value for name, value in values.items()]
+def _cell(column: str, value: float) -> float | str:
+    if math.isnan(value):
+        return ""
+    return int(value) if column in _COUNTS else value
