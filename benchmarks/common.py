@@ -10,7 +10,7 @@ from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings.files import load_settings
 from sannbf_hpc.solver.defaults import resolved_stages
-from sannbf_hpc.solver.driver import Inputs, Solver
+from sannbf_hpc.solver.driver import Driver, Inputs
 from sannbf_hpc.solver.memory import Hardware
 from sannbf_hpc.solver.stages import stages_of
 
@@ -37,9 +37,9 @@ def problem_of(path, assignments=(), world=None):
         settings.stages()[0], resolved_stages(settings, source.sector, source.is_delocalized), source.sector
     )
     stages = [stage for stage in stages if stage.kind != "dmrg"]
-    solver = Solver(world, stages, Inputs(source.build), Hardware.of(settings)._replace(device="cpu"))
-    solver.solve([stage for stage in stages if stage.kind in ("integrals", "spin")])
-    return solver.problem(stages[-1])
+    driver = Driver(world, stages, Inputs(source.build), Hardware.of(settings)._replace(device="cpu"))
+    driver.solve([stage for stage in stages if stage.kind in ("integrals", "spin")])
+    return driver.problem(stages[-1])
 
 
 def chain_atoms(count, spacing):

@@ -24,7 +24,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels import make_kernels
-from sannbf_hpc.kernels.fused import blocks, inverses, moves, rows
+from sannbf_hpc.kernels.warp import blocks, inverses, moves, rows
 from sannbf_hpc.optimize import cholesky
 from sannbf_hpc.optimize.safeguards import finite_step
 from sannbf_hpc.solver.parts import first_state, optimization_of
@@ -45,7 +45,7 @@ class Counts:
 
     def add(self, counter):
         frame = sys._getframe()
-        while frame.f_back and not re.search(r"sannbf_hpc/(?!kernels/fused/runtime)", frame.f_code.co_filename):
+        while frame.f_back and not re.search(r"sannbf_hpc/(?!kernels/warp/runtime)", frame.f_code.co_filename):
             frame = frame.f_back
         counter[frame.f_code.co_qualname] += 1
 

@@ -17,7 +17,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from sannbf_hpc.campaign.status import run_status  # noqa: E402
 from sannbf_hpc.store.folder import RunFolder  # noqa: E402
-from tests.campaign.test_runs import outcome  # noqa: E402
+from tests.campaign.test_run import outcome  # noqa: E402
 from tests.cluster.test_pipeline import STAGED, STAGED_OPTIONS  # noqa: E402
 from tests.systems import MPIEXEC, SANNBF, descendants, kill_tree, write_campaign  # noqa: E402
 

@@ -20,9 +20,9 @@ from common import ROOT, SANNBF, fe2s2, on_ranks, problem_of, row, sections, tab
 from peers.meter import resident, seconds
 
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
-from sannbf_hpc.campaign.control import Silent
 from sannbf_hpc.campaign.plan import stored_plan
 from sannbf_hpc.campaign.run import run_campaign
+from sannbf_hpc.campaign.supervisor import Silent
 from sannbf_hpc.hamiltonian import fcidump as reader
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.optimize.cholesky import SpreadGram
@@ -213,7 +213,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--as"]:
         launched = World.launched()
         found = launched.gather_objects(globals()[sys.argv[2]](launched, *json.loads(sys.argv[3])))
-        if launched.is_root:
+        if launched.is_rank_zero:
             print(json.dumps(found))
     else:
         sections(fcidump, memory, growth, solve, femoco)

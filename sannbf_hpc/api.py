@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sannbf_hpc.campaign.control import Control, Silent
 from sannbf_hpc.campaign.plan import stored_plan
-from sannbf_hpc.campaign.run import estimate_again, latest_state, require_module, run_campaign, solver_for
+from sannbf_hpc.campaign.run import driver_for, estimate_again, latest_state, require_module, run_campaign
+from sannbf_hpc.campaign.supervisor import Silent, Supervisor
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace, Source
 from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
@@ -152,13 +152,13 @@ class Run:
         from sannbf_hpc.solver.estimation import Subject
 
         require_module(self._plan.settings, self._module)
-        solver = solver_for(World(), self._store, self._plan, Silent(), Control(World()), module=self._module)
+        driver = driver_for(World(), self._store, self._plan, Silent(), Supervisor(World()), module=self._module)
         # The stored device belongs to the job that made the state.
-        solver.hardware = solver.hardware._replace(device="cpu" if solver.hardware.backend == "numba" else "auto")
+        driver.hardware = driver.hardware._replace(device="cpu" if driver.hardware.backend == "numba" else "auto")
         stage = latest_state(self._store, self._plan)[0]
         if stage.root:
-            return solver.subjects()
-        return [Subject.trained(solver.problem(stage), solver.listener.require(stage.name).value)]
+            return driver.subjects()
+        return [Subject.trained(driver.problem(stage), driver.listener.require(stage.name).value)]
 
 
 def load(folder: str | os.PathLike[str], network: Network | None = None, comm: Any = None) -> Run:
@@ -203,7 +203,7 @@ def run(
     """
     world = World.of(comm)
     with world.failing_together():
-        loaded = world.on_root(lambda: load_settings(Path(path), list((settings or {}).items())))
+        loaded = world.on_rank_zero(lambda: load_settings(Path(path), list((settings or {}).items())))
         return _run(world, comm, loaded, out, network)
 
 
@@ -263,6 +263,6 @@ def _run(
         if network is not None:
             from sannbf_hpc.solver.user_network import with_network
 
-            settings, module = with_network(world, settings, world.on_root(sector), network)
+            settings, module = with_network(world, settings, world.on_rank_zero(sector), network)
         run_campaign(world, settings, RunFolder(Path(out)), Silent(), source, module)
     return Run(out, module, comm)

@@ -126,7 +126,7 @@ class World:
         return self._device_buffers
 
     @property
-    def is_root(self) -> bool:
+    def is_rank_zero(self) -> bool:
         return self.rank == 0
 
     def share(self, total: int) -> slice:
@@ -211,14 +211,14 @@ class World:
     def gather_objects(self, value: T) -> list[T]:
         return [value] if self._comm is None else self._comm.allgather(value)
 
-    def on_root(self, work: Callable[[], T]) -> T:
+    def on_rank_zero(self, work: Callable[[], T]) -> T:
         """Do `work` on rank 0 alone; every rank gets its result or its SannbfError."""
         if self._comm is None:
             return work()
         from mpi4py.util import pkl5
 
         outcome: Any = None
-        if self.is_root:
+        if self.is_rank_zero:
             try:
                 outcome = work()
             except SannbfError as error:

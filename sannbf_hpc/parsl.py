@@ -54,7 +54,7 @@ def submit(
     site = apps.filling_a_block(site_for_apps(resources or {}), chosen)
     folder = RunFolder(Path(out).absolute())
     plan = runs.plan_for_site(load_settings(Path(path), list((settings or {}).items())), folder, site)
-    run = runs.Run("", folder, plan)
+    run = runs.SubmittedRun("", folder, plan)
     with contextlib.ExitStack() as stack:
         hold(run, stack)
         futures = apps.submit_apps(graph_of([run], site), site, kernel, chosen)

@@ -8,8 +8,8 @@ from tests.systems import ROOT
 #: Each imports only from those after it, as in docs/layout.md.
 ORDER = [
     "__main__", "cli", "parsl", "pyscf", "api", "selftest", "cluster", "report", "campaign", "store", "perturbation",
-    "solver", "optimize", "estimators", "sampling", "ansatz", "ci", "mps", "kernels", "spin", "hamiltonian", "settings",
-    "streams", "parallel", "launcher", "text", "errors",
+    "solver", "control", "optimize", "symmetry", "estimators", "sampling", "ansatz", "ci", "mps", "kernels", "spin",
+    "hamiltonian", "settings", "streams", "parallel", "launcher", "text", "errors",
 ]  # fmt: skip
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

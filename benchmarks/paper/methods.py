@@ -9,9 +9,9 @@ from common import row, table
 from paper.runs import OUT, panels, run, save
 from peers.meter import seconds
 
-from sannbf_hpc.campaign.control import Control, Silent
 from sannbf_hpc.campaign.lower import finished_plan
-from sannbf_hpc.campaign.run import solver_for
+from sannbf_hpc.campaign.run import driver_for
+from sannbf_hpc.campaign.supervisor import Silent, Supervisor
 from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.kernels.interface import Chains, Moves
 from sannbf_hpc.parallel import World
@@ -57,8 +57,8 @@ def compression():
 def _stored_fe2s2():
     result, folder, world = run("fe2s2", "fe2s2"), RunFolder(OUT / "fe2s2"), World()
     plan, world.threads = finished_plan(folder), 1
-    solver, stage = solver_for(world, folder, plan, Silent(), Control(world)), plan.of_kind("optimize")[-1]
-    problem, training = solver.problem(stage), solver.listener.require(stage.name).value
+    driver, stage = driver_for(world, folder, plan, Silent(), Supervisor(world)), plan.of_kind("optimize")[-1]
+    problem, training = driver.problem(stage), driver.listener.require(stage.name).value
     return problem, trained_state(problem, training), training.progress.walkers, result
 
 

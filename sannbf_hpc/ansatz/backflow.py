@@ -9,9 +9,9 @@ from torch import Tensor
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.ansatz.shape import flat_jastrow, split_blocks
 from sannbf_hpc.ansatz.state import State
-from sannbf_hpc.kernels.batched import network_orbitals
 from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.kernels.interface import Amplitudes, FrozenOrbitals, Perceptron
+from sannbf_hpc.kernels.torch import network_orbitals
 
 
 def _activated(total: Tensor, activation: str) -> tuple[Tensor, Tensor]:
@@ -33,7 +33,7 @@ class Backflow(State):
     spins, so the state stays spin-pure. Nor do the pair rows, which both spins read alike.
     """
 
-    def unprojected(self, configurations: Tensor) -> Amplitudes:
+    def in_all_irreps(self, configurations: Tensor) -> Amplitudes:
         return self.kernels.amplitudes(self.network, self.form, configurations)
 
     def frozen(self, configurations: Tensor) -> FrozenOrbitals:

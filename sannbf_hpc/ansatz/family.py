@@ -9,7 +9,6 @@ from torch import Tensor
 from sannbf_hpc.ansatz.backflow import Backflow
 from sannbf_hpc.ansatz.module_backflow import ModuleBackflow
 from sannbf_hpc.ansatz.modules import FlatModule
-from sannbf_hpc.ansatz.projection import Projected, Projector
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.ansatz.start import module_parameters, starting_parameters, widened
 from sannbf_hpc.ansatz.state import State
@@ -31,14 +30,14 @@ class Ansatz:
     _flat_modules: dict[torch.dtype, FlatModule] = field(default_factory=dict)
     _latest: list[State] = field(default_factory=list, init=False)
 
-    def state(self, parameters: Tensor, hidden: int | None = None, projector: Projector | None = None) -> State:
+    def state(self, parameters: Tensor, hidden: int | None = None) -> State:
         """`hidden` is the width that the parameters are of, where that is not the ansatz's first one.
 
         The latest is kept, since a step asks again for the state that was checked after the step before.
         """
         if not (self._latest and self._latest[0].parameters is parameters):
             self._latest[:] = [self._new_state(parameters, hidden)]
-        return self._latest[0] if projector is None else Projected.of(self._latest[0], projector)
+        return self._latest[0]
 
     def _new_state(self, parameters: Tensor, hidden: int | None) -> State:
         shape = replace(self.shape, hidden=hidden or self.shape.hidden)

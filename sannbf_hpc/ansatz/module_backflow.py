@@ -30,7 +30,7 @@ class ModuleBackflow(State):
     def chunk(self) -> int:
         return max(1, self.kernels.workspace // 2 // self.module.bytes_per_input)
 
-    def unprojected(self, configurations: Tensor) -> Amplitudes:
+    def in_all_irreps(self, configurations: Tensor) -> Amplitudes:
         distinct, inverse = self.kernels.distinct(configurations)
         inputs, labels = self.kernels.distinct(self.form.network_input(distinct))
         labels, order = labels.sort(stable=True)

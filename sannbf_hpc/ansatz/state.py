@@ -51,7 +51,7 @@ class State(ABC):
 
     def amplitudes(self, configurations: Tensor) -> Amplitudes:
         """Projected on the sector's irrep, if it has one."""
-        amplitudes = self.unprojected(configurations)
+        amplitudes = self.in_all_irreps(configurations)
         sector = self.shape.sector
         if not sector.labels:
             return amplitudes
@@ -59,7 +59,7 @@ class State(ABC):
         return Amplitudes(amplitudes.sign.masked_fill(outside, 0.0), amplitudes.log.masked_fill(outside, -torch.inf))
 
     @abstractmethod
-    def unprojected(self, configurations: Tensor) -> Amplitudes: ...
+    def in_all_irreps(self, configurations: Tensor) -> Amplitudes: ...
 
     @abstractmethod
     def frozen(self, configurations: Tensor) -> FrozenOrbitals: ...

@@ -12,7 +12,7 @@ def _normalized(tokens: Tensor) -> Tensor:
     return nn.functional.layer_norm(tokens, tokens.shape[-1:])
 
 
-class _Block(nn.Module):
+class _AttentionBlock(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.heads = math.gcd(width, 2)
@@ -35,7 +35,7 @@ class Transformer(nn.Module):
         size, width = shape.sector.orbitals, shape.hidden
         self.sets = shape.sets
         self.embedding = nn.Parameter(torch.randn(size, 3, width))
-        self.blocks = nn.Sequential(*(_Block(width) for _ in range(shape.layers)))
+        self.blocks = nn.Sequential(*(_AttentionBlock(width) for _ in range(shape.layers)))
         self.rows = nn.Parameter(torch.randn(size, width, shape.sets * shape.sector.particles) / math.sqrt(width))
 
     def forward(self, occupations: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from sannbf_hpc.campaign.continuation import changed_tuning, predecessor
-from sannbf_hpc.campaign.control import Control, Reporter, holding
 from sannbf_hpc.campaign.plan import TUNING, Plan, PlannedStage
 from sannbf_hpc.campaign.status import read_status
+from sannbf_hpc.campaign.supervisor import Reporter, Supervisor, holding
 from sannbf_hpc.errors import InputError, Interrupted, SannbfError, StorageError
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings.keys import with_values
@@ -26,14 +26,14 @@ class Keeper(Listener):
     """Only rank 0 touches files, so the others need not see the folder. `began` is when this command did."""
 
     def __init__(
-        self, world: World, folder: RunFolder, plan: Plan, reporter: Reporter, control: Control, began: float
+        self, world: World, folder: RunFolder, plan: Plan, reporter: Reporter, supervisor: Supervisor, began: float
     ) -> None:
         super().__init__()
         self._world = world
         self._folder = folder
         self._plan = plan
         self._reporter = reporter
-        self._control = control
+        self._supervisor = supervisor
         self._began = began
         self._last_status = 0.0
         self._seconds_of_earlier_jobs: dict[str, float] = {}
@@ -43,7 +43,7 @@ class Keeper(Listener):
             record = self._read(self._plan[stage])
             return record and {name: record.meta.get(name, 0) for name in ("finished", "seconds")}
 
-        meta = self._world.on_root(stored)
+        meta = self._world.on_rank_zero(stored)
         if meta:
             self._seconds_of_earlier_jobs[stage] = meta["seconds"]
         return bool(meta and meta["finished"])
@@ -55,7 +55,7 @@ class Keeper(Listener):
         def read() -> Record | None:
             return self._read(planned) or (predecessor(self._folder, planned) if is_training else None)
 
-        record = self._world.on_root(read)
+        record = self._world.on_rank_zero(read)
         if record is None:
             return None
         self._seconds_of_earlier_jobs[stage] = record.meta["seconds"]
@@ -68,7 +68,7 @@ class Keeper(Listener):
     def require(self, stage: str) -> Saved[Any]:
         if stage not in self._kept:
             planned = self._plan[stage]
-            record = self._world.on_root(lambda: self._read(planned))
+            record = self._world.on_rank_zero(lambda: self._read(planned))
             if record is None:
                 path = planned.output(self._folder)
                 raise InputError(f"{path}: missing. Give the `run` or `submit` command again to make it.")
@@ -76,13 +76,13 @@ class Keeper(Listener):
         return self._kept[stage]
 
     def save(self, stage: str, saved: Saved[Any]) -> None:
-        self._control.rescue.hold(None)
+        self._supervisor.rescue.hold(None)
         self._kept.pop(stage, None)
-        self._world.on_root(lambda: self._write(self._plan[stage], saved))
+        self._world.on_rank_zero(lambda: self._write(self._plan[stage], saved))
 
     def offer(self, stage: str, saved: Saved[Any]) -> None:
-        if self._world.is_root:
-            self._control.rescue.hold(lambda: self._write(self._plan[stage], saved))
+        if self._world.is_rank_zero:
+            self._supervisor.rescue.hold(lambda: self._write(self._plan[stage], saved))
 
     @contextlib.contextmanager
     def running(self, stage: str) -> Iterator[None]:
@@ -94,7 +94,7 @@ class Keeper(Listener):
             try:
                 yield
             except Interrupted:
-                if stage == "dmrg" and any(self._world.gather_objects(self._control.is_warned_of_time)):
+                if stage == "dmrg" and any(self._world.gather_objects(self._supervisor.is_warned_of_time)):
                     self._give_up_unless_first(stage, had_no_time)
                 raise
             except Exception as error:
@@ -103,15 +103,15 @@ class Keeper(Listener):
                 self._write_status(stage, cause=cause)
                 log = path / "stage.log"
                 with contextlib.suppress(OSError):
-                    if self._world.is_root and not log.exists():  # a submitted job has its whole output there
+                    if self._world.is_rank_zero and not log.exists():  # a submitted job has its whole output there
                         log.write_text(f"Error: {cause}\n" if is_foreseen else traceback.format_exc())
                 raise
             finally:
-                self._control.rescue.hold(None)
+                self._supervisor.rescue.hold(None)
 
     def _give_up_unless_first(self, stage: str, had_no_time: bool) -> None:
         """A stage without checkpoints that has outlasted a whole job would be requeued for ever."""
-        if not self._world.on_root(lambda: had_no_time):
+        if not self._world.on_rank_zero(lambda: had_no_time):
             return self._write_status(stage, had_no_time=True)
         cause = (
             "DMRG keeps no checkpoint, and has not ended in two jobs running. Raise the wall time, or lower "
@@ -128,10 +128,10 @@ class Keeper(Listener):
         return super().seconds_spent() + sum(self._seconds_of_earlier_jobs.values())
 
     def poll(self) -> Poll:
-        return self._control.poll(self._plan.stages[-1].settings.checkpoint.seconds)
+        return self._supervisor.poll(self._plan.stages[-1].settings.checkpoint.seconds)
 
     def stop_if_asked(self) -> None:
-        self._control.stop_if_signalled()
+        self._supervisor.stop_if_signalled()
 
     def note(self, text: str) -> None:
         self._reporter.note(text)
@@ -161,6 +161,6 @@ class Keeper(Listener):
 
     def _write_status(self, stage: str, **content: Any) -> None:
         """For `sannbf status` to read. Losing it loses nothing."""
-        if self._world.is_root:
+        if self._world.is_rank_zero:
             with contextlib.suppress(StorageError):
                 write_json(self._folder.stage_path(self._plan[stage].label) / "status.json", content, sync=False)

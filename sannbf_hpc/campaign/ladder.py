@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sannbf_hpc.campaign.control import Control, Reporter, holding
 from sannbf_hpc.campaign.planning import checked_plan
 from sannbf_hpc.campaign.run import run_campaign
+from sannbf_hpc.campaign.supervisor import Reporter, Supervisor, holding
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.parallel import World
@@ -27,15 +27,15 @@ def run_ladder(
     world: World, settings: Settings, spins: Sequence[int] | None, out: Path, reporter: Reporter
 ) -> dict[str, Any]:
     """`spins` are values of 2S. The folders are those of `submit --scan system.spin=…`, whose work is kept."""
-    control = Control(world, settings.checkpoint.walltime)  # one for all spins, since they share the job
-    rungs = world.on_root(lambda: _checked_rungs(world, settings, spins, out))
+    supervisor = Supervisor(world, settings.checkpoint.walltime)  # one for all spins, since they share the job
+    rungs = world.on_rank_zero(lambda: _checked_rungs(world, settings, spins, out))
     results = {}
     with holding(world, out):
-        world.on_root(lambda: write_json(out / "runs.json", {"runs": [_name(spin) for spin in rungs]}))
+        world.on_rank_zero(lambda: write_json(out / "runs.json", {"runs": [_name(spin) for spin in rungs]}))
         for spin, own in rungs.items():
-            results[spin] = run_campaign(world, own, RunFolder(out / _name(spin)), reporter, control=control)
+            results[spin] = run_campaign(world, own, RunFolder(out / _name(spin)), reporter, supervisor=supervisor)
         ladder = ladder_of(results)
-        world.on_root(lambda: write_json(out / "ladder.json", ladder))
+        world.on_rank_zero(lambda: write_json(out / "ladder.json", ladder))
     return ladder
 
 

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from sannbf_hpc.campaign.control import Control, Reporter, holding
 from sannbf_hpc.campaign.lower import lower_state, prepared_in
 from sannbf_hpc.campaign.plan import Plan, PlannedStage, stored_plan
 from sannbf_hpc.campaign.planning import checked_plan, with_network_of
 from sannbf_hpc.campaign.publish import adopt, publish
+from sannbf_hpc.campaign.supervisor import Reporter, Supervisor, holding
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace, Source
 from sannbf_hpc.hamiltonian.sources import open_source
@@ -33,7 +33,7 @@ from sannbf_hpc.store.records import prepared_from
 if TYPE_CHECKING:
     from torch.nn import Module
 
-    from sannbf_hpc.solver.driver import Solver
+    from sannbf_hpc.solver.driver import Driver
 
 _REMEASURABLE = (
     *("seed", "device", "memory", "reference", "estimate", "sampler", "local_energy", "checkpoint"),
@@ -48,7 +48,7 @@ def run_campaign(
     reporter: Reporter,
     source: Source | None = None,
     module: Module | None = None,
-    control: Control | None = None,
+    supervisor: Supervisor | None = None,
 ) -> Result:
     """Do every stage that is not finished, in order, and publish the result.
 
@@ -59,14 +59,14 @@ def run_campaign(
         reporter: Where the progress goes.
         source: The system, where it does not come from the settings or has been read already.
         module: The user's own network.
-        control: That of a longer job, whose wall time this run is part of.
+        supervisor: That of a longer job, whose wall time this run is part of.
 
     Raises:
         InputError: The run was refused, and nothing was written.
         Interrupted: It stopped on request, with its work saved.
     """
     began = time.monotonic()
-    control = control or Control(world, settings.checkpoint.walltime)
+    supervisor = supervisor or Supervisor(world, settings.checkpoint.walltime)
     require_module(settings, module)
 
     def planned() -> Plan:
@@ -76,26 +76,26 @@ def run_campaign(
         plan, source = checked_plan(settings, folder, (world.size, world.local_size), source)
         return plan
 
-    plan = world.on_root(planned)
+    plan = world.on_rank_zero(planned)
     if settings.device == "cuda":
         world.claim_device(settings.device)
-    with holding(world, folder.path), control.catching_signals():
-        world.on_root(lambda: adopt(folder, plan))
+    with holding(world, folder.path), supervisor.catching_signals():
+        world.on_rank_zero(lambda: adopt(folder, plan))
         ansatz = plan.stages[-1].choices.ansatz
         reporter.note(
             f"{plan.description}; {settings.ansatz.kind} of {ansatz.representation}s with "
             f"{shape_of(ansatz, plan.electrons).parameters:,} parameters; {world.size} × {world.threads} cores"
         )
-        solver_for(world, folder, plan, reporter, control, source, module, began).solve()
-        return world.on_root(lambda: publish(folder, plan))
+        driver_for(world, folder, plan, reporter, supervisor, source, module, began).solve()
+        return world.on_rank_zero(lambda: publish(folder, plan))
 
 
 def run_submitted_stage(
     world: World, folder: RunFolder, label: str, ranks: int, walltime: float | None, reporter: Reporter
 ) -> None:
     """The work of one job of `submit`, whose driver holds the folder's lock."""
-    plan = world.on_root(lambda: stored_plan(folder))
-    control = Control(world, min(filter(None, (walltime, plan.settings.checkpoint.walltime)), default=None))
+    plan = world.on_rank_zero(lambda: stored_plan(folder))
+    supervisor = Supervisor(world, min(filter(None, (walltime, plan.settings.checkpoint.walltime)), default=None))
     if world.size != ranks:
         raise InputError(
             f"The stage asked for {ranks} ranks, but was started on {world.size}. Check the site's "
@@ -104,12 +104,12 @@ def run_submitted_stage(
     stage = next((stage for stage in plan.stages if stage.label == label), None)
     if stage is None:
         raise InputError(f"{folder.path}: its settings have changed, and it no longer has the stage {label}.")
-    with control.catching_signals():
-        solver = solver_for(world, folder, plan, reporter, control)
+    with supervisor.catching_signals():
+        driver = driver_for(world, folder, plan, reporter, supervisor)
         if stage.choices.optimizer.seconds < math.inf:  # their time counts against the budget
             for earlier in plan.stages[: plan.stages.index(stage)]:
-                solver.listener.is_finished(earlier.name)
-        solver.solve([stage])
+                driver.listener.is_finished(earlier.name)
+        driver.solve([stage])
 
 
 def estimate_again(
@@ -120,29 +120,31 @@ def estimate_again(
     Raises:
         InputError: There is no state, or one of the `assignments` would make another.
     """
-    plan = world.on_root(lambda: _measuring_plan(world, folder, assignments))
+    plan = world.on_rank_zero(lambda: _measuring_plan(world, folder, assignments))
     require_module(plan.settings, module)
-    control = Control(world, plan["result"].settings.checkpoint.walltime)
-    with holding(world, folder.path), control.catching_signals():
-        solver_for(world, folder, plan, reporter, control, module=module).solve(plan.of_kind(*MEASUREMENTS, "result"))
-        return world.on_root(lambda: publish(folder, plan))
+    supervisor = Supervisor(world, plan["result"].settings.checkpoint.walltime)
+    with holding(world, folder.path), supervisor.catching_signals():
+        driver_for(world, folder, plan, reporter, supervisor, module=module).solve(
+            plan.of_kind(*MEASUREMENTS, "result")
+        )
+        return world.on_rank_zero(lambda: publish(folder, plan))
 
 
-def solver_for(
+def driver_for(
     world: World,
     folder: RunFolder,
     plan: Plan,
     reporter: Reporter,
-    control: Control,
+    supervisor: Supervisor,
     source: Source | None = None,
     module: Module | None = None,
     began: float | None = None,
-) -> Solver:
+) -> Driver:
     """The solver of a plan, with the folder listening."""
     began = began or time.monotonic()
     # Imported late: a refusal of bad input should not wait for torch.
     from sannbf_hpc.campaign.keeper import Keeper
-    from sannbf_hpc.solver.driver import Inputs, Solver
+    from sannbf_hpc.solver.driver import Driver, Inputs
 
     below = plan.settings.excited.below
 
@@ -160,8 +162,8 @@ def solver_for(
         own = prepared_from(read_record(plan["integrals"].output(folder)))
         return tuple(lower_state(path, own) for path in below)
 
-    keeper = Keeper(world, folder, plan, reporter, control, began)
-    return Solver(
+    keeper = Keeper(world, folder, plan, reporter, supervisor, began)
+    return Driver(
         world, plan.stages, Inputs(space, lower_states, module), Hardware.of(plan.stages[-1].settings), keeper
     )
 

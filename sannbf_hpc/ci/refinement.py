@@ -16,9 +16,9 @@ from sannbf_hpc.ci.energies import HOPELESS_CORRECTION, CiEnergies, with_error
 from sannbf_hpc.ci.selected import SelectedCI, lowest_of_spin, second_order_gains
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.kernels import make_kernels
-from sannbf_hpc.kernels.compiled.pairs import elements_between
-from sannbf_hpc.kernels.compiled.tables import integral_arrays
 from sannbf_hpc.kernels.interface import Connections, Selection
+from sannbf_hpc.kernels.numba.pairs import elements_between
+from sannbf_hpc.kernels.numba.tables import integral_arrays
 
 _MOST_DETERMINANTS = 60_000  # about ten seconds; the work grows as the square
 _SHARE_OF_SPACE = 1e-3  # a smaller space is solved too quickly to spare that

@@ -126,8 +126,8 @@ def selftest(assignments: tuple[str, ...], as_json: bool) -> None:
 
         from sannbf_hpc.selftest import selftest
 
-        report = selftest(world, hardware, lambda line: click.echo(line, err=as_json) if world.is_root else None)
-        if world.is_root:
+        report = selftest(world, hardware, lambda line: click.echo(line, err=as_json) if world.is_rank_zero else None)
+        if world.is_rank_zero:
             click.echo(json.dumps(report, indent=1) if as_json else "All is right." if report["passed"] else "FAILED")
         if not report["passed"]:
             world.exit_together(1)
@@ -145,5 +145,5 @@ def stage(folder: Path, label: str, ranks: int, walltime: float | None) -> None:
         from sannbf_hpc.cli.progress import reporting
         from sannbf_hpc.store.folder import RunFolder
 
-        with reporting(world.is_root) as reporter:
+        with reporting(world.is_rank_zero) as reporter:
             run_submitted_stage(world, RunFolder(folder), label, ranks, walltime, reporter)

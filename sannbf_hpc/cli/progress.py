@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from sannbf_hpc.campaign.control import Reporter, Silent
+from sannbf_hpc.campaign.supervisor import Reporter, Silent
 from sannbf_hpc.solver.listener import Status
 
 _FORMATS = {

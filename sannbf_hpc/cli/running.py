@@ -58,16 +58,16 @@ def run(input_path: Path, out: Path | None, assignments: tuple[str, ...]) -> Non
     with on_ranks() as world:
         from sannbf_hpc.settings.files import load_settings
 
-        settings = world.on_root(lambda: load_settings(input_path, assignments))
+        settings = world.on_rank_zero(lambda: load_settings(input_path, assignments))
 
         from sannbf_hpc.campaign.run import run_campaign
         from sannbf_hpc.cli.progress import reporting
         from sannbf_hpc.store.folder import RunFolder
 
         folder = out or default_folder(input_path)
-        with reporting(world.is_root) as reporter:
+        with reporting(world.is_rank_zero) as reporter:
             result = run_campaign(world, settings, RunFolder(folder), reporter)
-        if world.is_root:
+        if world.is_rank_zero:
             print_result(result, folder)
 
 
@@ -81,9 +81,9 @@ def estimate(folder: Path, assignments: tuple[str, ...]) -> None:
         from sannbf_hpc.cli.progress import reporting
         from sannbf_hpc.store.folder import RunFolder
 
-        with reporting(world.is_root) as reporter:
+        with reporting(world.is_rank_zero) as reporter:
             result = estimate_again(world, RunFolder(folder), assignments, reporter)
-        if world.is_root:
+        if world.is_rank_zero:
             print_result(result, folder)
 
 
@@ -102,17 +102,17 @@ def ladder(input_path: Path, spins: str | None, out: Path | None, assignments: t
             wanted = None if spins is None else listed(whole(0), may_be_empty=False)(spins)
         except ValueError as error:
             raise InputError(f"--spins {spins}: each value of 2S {error}, as in 0,2,4.") from None
-        settings = world.on_root(lambda: load_settings(input_path, assignments))
+        settings = world.on_rank_zero(lambda: load_settings(input_path, assignments))
 
         from sannbf_hpc.campaign.ladder import WAVENUMBERS, run_ladder
         from sannbf_hpc.cli.progress import reporting
 
         folder = out or default_folder(input_path).with_suffix(".ladder")
-        with reporting(world.is_root) as reporter:
+        with reporting(world.is_rank_zero) as reporter:
             found = run_ladder(world, settings, wanted, folder, reporter)
-        if world.is_root and as_json:
+        if world.is_rank_zero and as_json:
             click.echo(json.dumps(found, indent=1))
-        elif world.is_root:
+        elif world.is_rank_zero:
             _print_ladder(found, WAVENUMBERS, folder)
 
 

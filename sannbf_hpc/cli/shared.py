@@ -59,7 +59,7 @@ def on_ranks() -> Iterator[World]:
     except (SannbfError, KeyboardInterrupt, MemoryError) as caught:
         failure = caught if isinstance(caught, SannbfError) else _explained(caught)
         is_shared = world.everyone_arrives(3.0)
-        if world.is_root or not is_shared:
+        if world.is_rank_zero or not is_shared:
             _say(failure)
         if not is_shared:
             world.abort(failure.exit_status)

@@ -10,11 +10,11 @@ import tempfile
 from concurrent.futures import Future
 from functools import partial
 
-from sannbf_hpc.campaign.control import Control, Reporter
 from sannbf_hpc.campaign.publish import adopt, publish
+from sannbf_hpc.campaign.supervisor import Reporter, Supervisor
 from sannbf_hpc.cluster.local import Processes, ThisMachine
 from sannbf_hpc.cluster.queue import BatchQueue
-from sannbf_hpc.cluster.runs import Run
+from sannbf_hpc.cluster.runs import SubmittedRun
 from sannbf_hpc.cluster.site import Site
 from sannbf_hpc.cluster.tasks import Task, graph_of
 from sannbf_hpc.cluster.watch import Scheduler, Watch
@@ -23,18 +23,18 @@ from sannbf_hpc.store.locks import locked
 
 
 class Pipeline:
-    def __init__(self, runs: list[Run], site: Site, reporter: Reporter) -> None:
+    def __init__(self, runs: list[SubmittedRun], site: Site, reporter: Reporter) -> None:
         self._runs = [run for run in runs if run.plan]
         self._site = site
         self._reporter = reporter
-        self._control = Control(World())
+        self._supervisor = Supervisor(World())
         self._nodes = graph_of(self._runs, site)
         tasks = [node.tasks[0] for node in self._nodes.values()]
         self._scheduler: Scheduler = Processes(site)
         if site.is_here:
             self._scheduler = ThisMachine(site, tasks)
         elif site.parsl_config is None:
-            self._scheduler = BatchQueue(site, tasks, reporter.note, self._control.stop_if_signalled)
+            self._scheduler = BatchQueue(site, tasks, reporter.note, self._supervisor.stop_if_signalled)
 
     def description(self) -> str:
         graph = []
@@ -61,7 +61,7 @@ class Pipeline:
         with contextlib.ExitStack() as stack:
             for run in self._runs:
                 hold(run, stack)
-            stack.enter_context(self._control.catching_signals())
+            stack.enter_context(self._supervisor.catching_signals())
             if own_config:
                 kernel = stack.enter_context(parsl.load(own_config))
                 executors = apps.chosen_executors(kernel, "all")
@@ -73,7 +73,7 @@ class Pipeline:
             else:
                 futures = self._watches(stack)
             while concurrent.futures.wait(futures.values(), 0.1).not_done:
-                if own_config and self._control.is_signalled:
+                if own_config and self._supervisor.is_signalled:
                     apps.ask_apps_to_stop(self._nodes)
             for run in self._runs:
                 settle(run, futures)
@@ -93,7 +93,7 @@ class Pipeline:
             strategy="none",
         )
         app = parsl.python_app(_complete, data_flow_kernel=stack.enter_context(parsl.DataFlowKernel(config)))
-        watch = Watch(self._scheduler, self._site.retries, self._reporter.note, self._control.stop_if_signalled)
+        watch = Watch(self._scheduler, self._site.retries, self._reporter.note, self._supervisor.stop_if_signalled)
         futures: dict[str, Future] = {}
         for label, node in self._nodes.items():
             futures[label] = app(watch, node.tasks, *(futures[need.name] for need in node.needs))
@@ -104,14 +104,14 @@ def _complete(watch: Watch, tasks: list[Task], *earlier: None) -> None:
     watch.complete(tasks)
 
 
-def hold(run: Run, stack: contextlib.ExitStack) -> None:
+def hold(run: SubmittedRun, stack: contextlib.ExitStack) -> None:
     """Lock a run's folder until the stack closes, and make its plan the folder's."""
     assert run.plan is not None
     stack.enter_context(locked(run.folder.path))
     adopt(run.folder, run.plan)
 
 
-def settle(run: Run, futures: dict[str, Future]) -> None:
+def settle(run: SubmittedRun, futures: dict[str, Future]) -> None:
     """Once its apps are done. The first stage that failed has the cause, and later ones only Parsl's word for it."""
     assert run.plan is not None
     failures = (futures[stage.label].exception() for stage in run.plan.stages)

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import threading
 from collections.abc import Iterator
-from pathlib import Path
 
 from sannbf_hpc.cluster.site import Site, samples
 from sannbf_hpc.cluster.tasks import Task
@@ -50,18 +49,13 @@ class Processes:
     def stop(self, task: Task) -> bool:
         try:
             if is_locked(task.path / "job"):
-                os.killpg(_process_of(task.path / "job"), signal.SIGUSR1)
+                os.killpg(int((task.path / "job" / "process").read_text()), signal.SIGUSR1)
         except (OSError, ValueError):
             return False
         return True
 
     def note_end(self, task: Task) -> None:
         """Its log has all that is known."""
-
-
-def _process_of(job: Path) -> int:
-    """Format 1 kept the number in the lock."""
-    return int((job / "process").read_text() if (job / "process").exists() else (job / ".lock").read_text())
 
 
 class ThisMachine(Processes):

@@ -27,7 +27,7 @@ COLUMNS = ("run", "energy", "energy_error", "s2", "steps", "converged", "failure
 
 
 @dataclass
-class Run:
+class SubmittedRun:
     """One with a `failure` from the start has no plan."""
 
     name: str
@@ -43,10 +43,10 @@ class Run:
 
 def planned_runs(
     inputs: Sequence[Path], assignments: Sequence[str], scans: Sequence[str], out: Path, site: Site
-) -> list[Run]:
+) -> list[SubmittedRun]:
     """A single run takes `out` itself; several take a folder each within it."""
     points = list(itertools.product(inputs, itertools.product(*map(_scan_points, scans))))
-    is_single, runs = len(points) == 1 and not scans, list[Run]()
+    is_single, runs = len(points) == 1 and not scans, list[SubmittedRun]()
     for path, scanned in points:
         words = [Path(path.name.removesuffix(".gz")).stem] * (len(inputs) > 1) + [word for word, _ in scanned]
         name = wanted = "_".join(words)
@@ -54,7 +54,7 @@ def planned_runs(
             if name not in (run.name for run in runs):
                 break
             name = f"{wanted}-{number}"
-        run = Run(name, RunFolder(out.absolute() / name))
+        run = SubmittedRun(name, RunFolder(out.absolute() / name))
         try:
             run.plan = plan_for_site(
                 load_settings(path, [*assignments, *(assignment for _, assignment in scanned)]), run.folder, site
@@ -81,7 +81,7 @@ def plan_for_site(settings: Settings, folder: RunFolder, site: Site) -> Plan:
     return checked_plan(settings, folder, (ranks, ranks) if is_here or settings.memory else None)[0]
 
 
-def table_csv(runs: list[Run]) -> str:
+def table_csv(runs: list[SubmittedRun]) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, [*COLUMNS, "format"], lineterminator="\n")
     writer.writeheader()

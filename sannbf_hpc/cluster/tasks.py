@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sannbf_hpc.campaign.plan import PlannedStage
 from sannbf_hpc.campaign.status import read_status, schedulers_words
-from sannbf_hpc.cluster.runs import Run
+from sannbf_hpc.cluster.runs import SubmittedRun
 from sannbf_hpc.cluster.site import Resources, Site
 from sannbf_hpc.errors import InputError, Interrupted, SannbfError, StorageError
 from sannbf_hpc.store.files import read_newest, write_bytes, write_json
@@ -104,7 +104,7 @@ class Node:
         return self.tasks[0].stage.label
 
 
-def graph_of(runs: list[Run], site: Site) -> dict[str, Node]:
+def graph_of(runs: list[SubmittedRun], site: Site) -> dict[str, Node]:
     """By label, each after those that it needs."""
     nodes: dict[str, Node] = {}
     for run in runs:

@@ -96,7 +96,7 @@ class ChainMeasurement:
             if name in CHAIN_SUMS:
                 mine = self._world.share(len(tensor))
             elif name.startswith("heavy"):
-                mine = slice(0, len(tensor) * self._world.is_root)
+                mine = slice(0, len(tensor) * self._world.is_rank_zero)
             else:
                 mine = slice(self._world.rank, None, self._world.size)
             tensor[mine] = tensor.new_tensor(np.array(sums[name][mine]))
@@ -105,7 +105,7 @@ class ChainMeasurement:
         walkers, amplitudes, acceptance = self._sampler.next_sample(self._state, walkers, stream)
         weights = reweighting(amplitudes, walkers.exponent, self._reference)
         positions = self._heavy.positions(self._state, walkers.configurations)
-        if self._world.is_root and len(self._heavy.shares):
+        if self._world.is_rank_zero and len(self._heavy.shares):
             self._sums["heavy_visits"] += positions[positions >= 0].bincount(minlength=len(self._heavy.shares))
             self._sums["heavy_expected"] += (positions >= 0).sum() * self._heavy.shares
 

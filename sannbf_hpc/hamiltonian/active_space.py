@@ -7,7 +7,7 @@ import numpy as np
 
 from sannbf_hpc.hamiltonian.atomic import AtomicData
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
-from sannbf_hpc.hamiltonian.symmetry import Symmetry
+from sannbf_hpc.hamiltonian.irreps import Symmetry
 
 
 @dataclass(frozen=True)

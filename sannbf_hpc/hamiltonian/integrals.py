@@ -14,7 +14,7 @@ MOST_ORBITALS = 256
 class Sector:
     """The determinants of n_alpha ≥ n_beta particles in K orbitals: S_z = S.
 
-    With `labels`, the orbitals' irreps as in `symmetry.py`, it holds only the determinants of one `irrep`.
+    With `labels`, the orbitals' irreps as in `irreps.py`, it holds only the determinants of one `irrep`.
     """
 
     orbitals: int

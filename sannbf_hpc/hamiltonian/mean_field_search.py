@@ -9,7 +9,7 @@ from sannbf_hpc.hamiltonian.fock import Fock, aufbau, relaxed
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.local_moments import local_moments
 from sannbf_hpc.hamiltonian.mean_field import MeanField
-from sannbf_hpc.hamiltonian.projection import projected_energy
+from sannbf_hpc.hamiltonian.spin_projection import projected_energy
 
 # Each trades the time before the first step against the chance of a lower solution.
 _RANDOM_TRIES = 24

@@ -14,10 +14,10 @@ from sannbf_hpc.hamiltonian.avas import has_metals, require_labels, selected_orb
 from sannbf_hpc.hamiltonian.basis import element_bases, plain_name, safe_parsers
 from sannbf_hpc.hamiltonian.geometry import Atoms, read_geometry
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
+from sannbf_hpc.hamiltonian.irreps import fits, in_irrep
 from sannbf_hpc.hamiltonian.orbitals import active_sector, localizing_rotation, rotated
 from sannbf_hpc.hamiltonian.point_group import adapted_orbitals, with_point_group
 from sannbf_hpc.hamiltonian.scf import LEAST_OVERLAP, Orbitals, canonical_orbitals, configured
-from sannbf_hpc.hamiltonian.symmetry import fits, in_irrep
 from sannbf_hpc.settings import System
 
 

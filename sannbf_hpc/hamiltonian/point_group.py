@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sannbf_hpc.hamiltonian.symmetry import Symmetry
+from sannbf_hpc.hamiltonian.irreps import Symmetry
 
 _ABELIAN_SUBGROUPS = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
 _DEGENERATE = 1e-5  # hartree

@@ -10,8 +10,8 @@ from sannbf_hpc.hamiltonian.active_space import ActiveSpace, Source
 from sannbf_hpc.hamiltonian.fcidump import read_fcidump
 from sannbf_hpc.hamiltonian.fcidump_header import Header
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
+from sannbf_hpc.hamiltonian.irreps import Symmetry, file_symmetry, in_irrep
 from sannbf_hpc.hamiltonian.orbitals import active_sector, active_window, localizing_rotation, rotated
-from sannbf_hpc.hamiltonian.symmetry import Symmetry, file_symmetry, in_irrep
 from sannbf_hpc.settings import System
 
 

@@ -1,19 +1,19 @@
-"""Amplitudes and excitations: one interface over Numba (`compiled`), Warp (`fused`) and torch (`batched`)."""
+"""Amplitudes and excitations: one interface over the back ends Numba, Warp and torch."""
 
-import torch
+from torch import device as Device  # the name `torch` is taken by the back end
 
 from sannbf_hpc.kernels.interface import Kernels
 
 
-def make_kernels(backend: str, device: torch.device, threads: int = 1, workspace: int = 2**28) -> Kernels:
+def make_kernels(backend: str, device: Device, threads: int = 1, workspace: int = 2**28) -> Kernels:
     if backend == "numba":
-        from sannbf_hpc.kernels.compiled import CompiledKernels
+        from sannbf_hpc.kernels.numba import NumbaKernels
 
-        return CompiledKernels(threads, workspace)
+        return NumbaKernels(threads, workspace)
     if backend == "warp":
-        from sannbf_hpc.kernels.fused import FusedKernels
+        from sannbf_hpc.kernels.warp import WarpKernels
 
-        return FusedKernels(device, workspace)
-    from sannbf_hpc.kernels.batched import BatchedKernels
+        return WarpKernels(device, workspace)
+    from sannbf_hpc.kernels.torch import TorchKernels
 
-    return BatchedKernels(device, workspace)
+    return TorchKernels(device, workspace)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc.ansatz.family import Ansatz
-from sannbf_hpc.ansatz.projection import Projector
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.sampling.sampler import Walkers
+from sannbf_hpc.symmetry.projection import Projector, projected
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,10 @@ class Progress:
         return replace(self, kept={**self.kept, **values})
 
     def state(self, ansatz: Ansatz) -> State:
-        return ansatz.state(self.parameters, self.hidden, self.projector)
+        return projected(ansatz.state(self.parameters, self.hidden), self.projector)
 
     def averaged_state(self, ansatz: Ansatz) -> State:
-        return ansatz.state(self.average, self.hidden, self.projector)
+        return projected(ansatz.state(self.average, self.hidden), self.projector)
 
     def on(self, device: torch.device) -> "Progress":
         vectors = {name: getattr(self, name).to(device) for name in ("parameters", "average", "memory")}

@@ -17,7 +17,7 @@ from sannbf_hpc.optimize.objectives import Objective
 from sannbf_hpc.optimize.observation import EARLY_STEPS, Observation
 from sannbf_hpc.optimize.penalty import OverlapPenalty
 from sannbf_hpc.optimize.progress import Progress
-from sannbf_hpc.optimize.rules import Update, UpdateRule, learning_rate
+from sannbf_hpc.optimize.updates import Update, UpdateRule, learning_rate
 from sannbf_hpc.sampling.sampler import Sampler, Walkers
 from sannbf_hpc.settings.choices import Choices
 from sannbf_hpc.streams import Stream

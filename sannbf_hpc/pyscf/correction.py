@@ -48,7 +48,7 @@ def nevpt2(mc: Any, root: int = 0, error: float = 4e-4, samples: int = 2_000_000
     integrals = _outer_integrals(mc, np.asarray(orbitals), levels, solution.rotation)
     log = logger.new_logger(mc)
     energy = solution.states[number].energy
-    with borrowed_threads(solution.solver.world):
+    with borrowed_threads(solution.driver.world):
         found = nevpt2_correction(solution.subjects[number], energy, integrals, error, samples, log.info)
 
     for name, part in found.classes.items():

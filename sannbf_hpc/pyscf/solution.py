@@ -17,8 +17,8 @@ from sannbf_hpc.parallel import World, borrowed_threads
 from sannbf_hpc.pyscf.ci_vector import densities_of, vector_length
 from sannbf_hpc.settings import Pretrain, Settings
 from sannbf_hpc.settings.keys import with_values
-from sannbf_hpc.solver import driver
 from sannbf_hpc.solver.defaults import LARGEST_SUMMED_SPACE, resolved_stages, sharpened
+from sannbf_hpc.solver.driver import Driver, Inputs
 from sannbf_hpc.solver.estimation import Subject, estimate
 from sannbf_hpc.solver.listener import Listener, Saved
 from sannbf_hpc.solver.memory import Hardware, require_memory
@@ -36,13 +36,13 @@ _SPOILT_SHARE = 1.0  # of the excess that an orbital update leaves, as the toler
 
 
 class Solution:
-    """`solver` has all its stages in memory. `steps` counts those of the lowest state since its first call.
+    """`driver` has all its stages in memory. `steps` counts those of the lowest state since its first call.
 
     It `is_provisional` between two orbital updates of a CASSCF.
     """
 
-    def __init__(self, solver: driver.Solver, is_delocalized: bool, steps: int) -> None:
-        self.solver = solver
+    def __init__(self, driver: Driver, is_delocalized: bool, steps: int) -> None:
+        self.driver = driver
         self.is_delocalized = is_delocalized
         self.steps = steps
         self.is_provisional = False
@@ -51,7 +51,7 @@ class Solution:
 
     @property
     def result(self) -> Result:
-        return self.solver.outcome().result
+        return self.driver.outcome().result
 
     @property
     def states(self) -> Sequence[Any]:
@@ -60,7 +60,7 @@ class Solution:
 
     @property
     def space(self) -> ActiveSpace:
-        return self.solver.listener.require("integrals").value.space
+        return self.driver.listener.require("integrals").value.space
 
     @property
     def sector(self) -> Sector:
@@ -68,25 +68,25 @@ class Solution:
 
     @property
     def is_sampled(self) -> bool:
-        return not self.solver.stages[-1].choices.sampler.is_exact
+        return not self.driver.stages[-1].choices.sampler.is_exact
 
     @cached_property
     def subjects(self) -> list[Subject]:
         with borrowed_threads():
-            return self.solver.subjects()
+            return self.driver.subjects()
 
     def density(self, name: str, root: int) -> np.ndarray:
         """One of the density matrices. Samples' rows would cost more than all amplitudes, where those fit in memory."""
         if self.is_sampled and vector_length(self.sector) <= LARGEST_SUMMED_SPACE:
             if root not in self._written_out:
                 subject = self.subjects[root]
-                with borrowed_threads(self.solver.world):
-                    self._written_out[root] = self.solver.world.on_root(lambda: densities_of(subject))
+                with borrowed_threads(self.driver.world):
+                    self._written_out[root] = self.driver.world.on_rank_zero(lambda: densities_of(subject))
             return self._written_out[root][name].copy()
         if root not in self._measured or name not in self._measured[root][0]:
             names = _DENSITY_MATRICES[: max(_DENSITY_MATRICES.index(name) + 1, 2)]
             listener = Listener()
-            with borrowed_threads(self.solver.world):
+            with borrowed_threads(self.driver.world):
                 estimate(self.subjects[root].measuring(*names), "densities", listener)
             self._measured[root] = names, listener.require("densities").value.sums
         names, sums = self._measured[root]
@@ -97,7 +97,7 @@ class Solution:
         if other is self and root == other_root:
             return self.density("rdm1", root)
         if other is self:
-            return self.solver.outcome().observables["transition_rdm1"].value[root, other_root].copy()
+            return self.driver.outcome().observables["transition_rdm1"].value[root, other_root].copy()
         own, theirs = (replace(sector, labels=(), irrep=0) for sector in (self.sector, other.sector))
         if (own.orbitals, own.particles) != (theirs.orbitals, theirs.particles):
             raise InputError("`trans_rdm1` needs two states of the same electrons and orbitals.")
@@ -109,7 +109,7 @@ class Solution:
                 "`trans_rdm1`: these states were sampled in different orbitals. Find both in one call, with `nroots`."
             )
         listener = Listener()
-        with borrowed_threads(self.solver.world):
+        with borrowed_threads(self.driver.world):
             measure_span(pair, listener)
         return transitions_of(pair[0].problem, listener.require("span").value).between_basis_states()[0, 1]
 
@@ -120,12 +120,12 @@ class Solution:
 
     def in_orbitals(self, new: np.ndarray) -> "Solution":
         """The same states, for a caller whose orbitals are now the columns of `new`."""
-        kept = self.solver.finished()
+        kept = self.driver.finished()
         prepared = kept["integrals"].value
         prepared = replace(prepared, space=replace(prepared.space, rotation=new.T @ self.rotation))
         kept["integrals"] = replace(kept["integrals"], value=prepared)
         del kept["result"]
-        rotated = Solution(_solved(replace(self.solver, listener=Listener(kept))), self.is_delocalized, self.steps)
+        rotated = Solution(_solved(replace(self.driver, listener=Listener(kept))), self.is_delocalized, self.steps)
         rotated._measured = self._measured  # their sums are in the sampled orbitals
         return rotated
 
@@ -175,24 +175,24 @@ def _solution(
     optimizations.append(replace(last, optimizer=replace(last.optimizer, late_tolerance=late_tolerance)))
     require_memory(optimizations, sector, hardware, world.size, world.local_size)
     stages = stages_of(settings.stages()[0], optimizations, sector)
-    warm = earlier.solver.warm_start(earlier.steps) if earlier else None
+    warm = earlier.driver.warm_start(earlier.steps) if earlier else None
     listener = Listener(None if is_trained or warm is None else _unchanged(warm, stages, world))
-    inputs = driver.Inputs(lambda: ActiveSpace(hamiltonian), warm=warm)
-    solver = _solved(driver.Solver(world, stages, inputs, hardware, listener))
-    steps = (earlier.steps if earlier else 0) + is_trained * solver.outcome().result.steps
-    return Solution(solver, is_delocalized, steps)
+    inputs = Inputs(lambda: ActiveSpace(hamiltonian), warm=warm)
+    driver = _solved(Driver(world, stages, inputs, hardware, listener))
+    steps = (earlier.steps if earlier else 0) + is_trained * driver.outcome().result.steps
+    return Solution(driver, is_delocalized, steps)
 
 
-def restored(world: World, stages: Sequence[Stage], hardware: Hardware, kept: dict[str, Saved[Any]]) -> driver.Solver:
+def restored(world: World, stages: Sequence[Stage], hardware: Hardware, kept: dict[str, Saved[Any]]) -> Driver:
     """A solver that has all of its work but the result."""
-    inputs = driver.Inputs(lambda: kept["integrals"].value)
-    return _solved(driver.Solver(world, stages, inputs, hardware, Listener(kept)))
+    inputs = Inputs(lambda: kept["integrals"].value)
+    return _solved(Driver(world, stages, inputs, hardware, Listener(kept)))
 
 
-def _solved(solver: driver.Solver) -> driver.Solver:
+def _solved(driver: Driver) -> Driver:
     with borrowed_threads():
-        solver.solve()
-    return solver
+        driver.solve()
+    return driver
 
 
 def _unchanged(warm: WarmStart, stages: Sequence[Stage], world: World) -> dict[str, Saved[Any]]:

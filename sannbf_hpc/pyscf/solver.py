@@ -14,7 +14,7 @@ from sannbf_hpc.estimators.density import at_projection
 from sannbf_hpc.estimators.observables import RDM2_BY_SPINS, SPIN_DENSITY_MATRIX
 from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
-from sannbf_hpc.hamiltonian.symmetry import Symmetry, fits, in_irrep
+from sannbf_hpc.hamiltonian.irreps import Symmetry, fits, in_irrep
 from sannbf_hpc.mps.dmrg import require_block2
 from sannbf_hpc.parallel import World, borrowed_threads
 from sannbf_hpc.pyscf.determinants import large_coefficients
@@ -208,7 +208,7 @@ class Solver(lib.StreamObject):
     ) -> Solution:
         settings = with_values(self._settings, {"excited.states": self._roots(options)})
         with self._world.failing_together():
-            hamiltonian = self._world.on_root(lambda: self._hamiltonian(h1e, eri, nelec, ecore, options))
+            hamiltonian = self._world.on_rank_zero(lambda: self._hamiltonian(h1e, eri, nelec, ecore, options))
             return solve(self._world, hamiltonian, settings, self._earlier(ci0), steps)
 
     def _roots(self, options: dict[str, Any]) -> int:

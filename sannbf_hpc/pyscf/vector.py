@@ -73,16 +73,16 @@ class Reader:
             name: saved_from(kind_of(name), Record(meta, under(f"{name}.", record.arrays)))
             for name, meta in record.meta["work"].items()
         }
-        solver = restored(self._world, stages, self._hardware, kept)
-        return Solution(solver, record.meta["is_delocalized"], record.meta["steps"])
+        driver = restored(self._world, stages, self._hardware, kept)
+        return Solution(driver, record.meta["is_delocalized"], record.meta["steps"])
 
 
 def _record(solution: Solution) -> Record:
     work = {}
     arrays: dict[str, np.ndarray] = {}
-    for name, saved in solution.solver.finished().items():
+    for name, saved in solution.driver.finished().items():
         if name != "result":
             work[name], own = stage_record(kind_of(name), saved)
             arrays |= prefixed(f"{name}.", own)
     facts = {"is_delocalized": solution.is_delocalized, "steps": solution.steps}
-    return Record(facts | {"stages": to_json(list(solution.solver.stages)), "work": work}, arrays)
+    return Record(facts | {"stages": to_json(list(solution.driver.stages)), "work": work}, arrays)

@@ -17,7 +17,7 @@ from sannbf_hpc.estimators.verdict import CHEMICAL_ACCURACY
 from sannbf_hpc.optimize.safeguards import finite_step
 from sannbf_hpc.parallel import World
 from sannbf_hpc.selftest.kernels import kernel_checks
-from sannbf_hpc.selftest.systems import hubbard_ring, problem_on, solver_of
+from sannbf_hpc.selftest.systems import driver_of, hubbard_ring, problem_on
 from sannbf_hpc.solver.memory import Hardware
 from sannbf_hpc.solver.parts import first_state, optimization_of
 from sannbf_hpc.store.files import FORMAT
@@ -145,9 +145,9 @@ def _known_energy(world: World, hardware: Hardware) -> float:
     """A whole sampled run against exact diagonalization."""
     ring = hubbard_ring(6, 6)
     keys = {"sampler.method": "metropolis", "sampler.walkers": 256, "optimizer.steps": 120, "estimate.samples": 4096}
-    solver = solver_of(world, hardware, ring, keys)
-    solver.solve()
-    result = solver.outcome().result
+    driver = driver_of(world, hardware, ring, keys)
+    driver.solve()
+    result = driver.outcome().result
     exact = fci.direct_spin1.kernel(ring.one_body, ring.two_body, 6, (3, 3))[0]
     return abs(result.energy - exact)
 

@@ -11,7 +11,7 @@ from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings.files import settings_without_system
 from sannbf_hpc.solver.defaults import resolved_stages
-from sannbf_hpc.solver.driver import Inputs, Solver
+from sannbf_hpc.solver.driver import Driver, Inputs
 from sannbf_hpc.solver.memory import Hardware
 from sannbf_hpc.solver.problem import Problem
 from sannbf_hpc.solver.stages import stages_of
@@ -34,17 +34,17 @@ def dense_hamiltonian(orbitals: int, electrons: int, spin: int) -> Hamiltonian:
     return hamiltonian_from_arrays(one_body + one_body.T, factors @ factors.T / 6, electrons, spin, 0.0)
 
 
-def solver_of(world: World, hardware: Hardware, hamiltonian: Hamiltonian, keys: dict[str, Any]) -> Solver:
+def driver_of(world: World, hardware: Hardware, hamiltonian: Hamiltonian, keys: dict[str, Any]) -> Driver:
     """It starts from the lowest orbitals of the one-body part, with no search."""
     settings = settings_without_system(keys)
     sector = hamiltonian.sector
     orbitals = np.linalg.eigh(hamiltonian.one_body)[1]
     start = MeanField(0.0, orbitals[:, : sector.n_alpha], orbitals[:, : sector.n_beta])
     stages = stages_of(settings, resolved_stages(settings, sector), sector)
-    return Solver(world, stages, Inputs(lambda: Prepared(ActiveSpace(hamiltonian), start)), hardware)
+    return Driver(world, stages, Inputs(lambda: Prepared(ActiveSpace(hamiltonian), start)), hardware)
 
 
 def problem_on(world: World, hardware: Hardware, hamiltonian: Hamiltonian, keys: dict[str, Any]) -> Problem:
-    solver = solver_of(world, hardware, hamiltonian, keys)
-    solver.solve([stage for stage in solver.stages if stage.kind in ("integrals", "spin")])
-    return solver.problem(solver.stages[-1])
+    driver = driver_of(world, hardware, hamiltonian, keys)
+    driver.solve([stage for stage in driver.stages if stage.kind in ("integrals", "spin")])
+    return driver.problem(driver.stages[-1])

@@ -117,7 +117,7 @@ class SpinCompression:
 
 
 @dataclass(frozen=True)
-class Ansatz:
+class AnsatzKeys:
     kind: str = key("sa-nnbf", choice("sa-nnbf", "nnbf"), '"sa-nnbf", or "nnbf", which is not spin-pure')
     network: str = key("perceptron", _network, '"perceptron", or "transformer" over the orbitals')
     hidden: int | None = key(None, whole(1, 2**16), "Units in a hidden layer or a token. Auto: grows as the run needs")
@@ -155,7 +155,7 @@ class Ansatz:
 
 
 @dataclass(frozen=True)
-class Sampler:
+class SamplerKeys:
     method: str | None = key(
         None,
         choice("metropolis", "exact"),
@@ -179,7 +179,7 @@ class Sampler:
 
 
 @dataclass(frozen=True)
-class LocalEnergy:
+class LocalEnergyKeys:
     threshold: float | None = key(
         None, number(0), "Smaller matrix elements are sampled; 0 gives the exact sum. Auto: all are sampled"
     )
@@ -191,7 +191,7 @@ class LocalEnergy:
 
 
 @dataclass(frozen=True)
-class Optimizer:
+class OptimizerKeys:
     steps: int | None = key(None, whole(0, 10**8), "Run exactly this many. Auto: until converged, or `max_steps`")
     max_steps: int = key(3000, whole(1, 10**8), "The limit when `steps` is auto")
     minutes: float | None = key(
@@ -264,10 +264,10 @@ class Settings:
     reference: float | None = key(None, number(), "A known energy, for reports only", -3.0)
     system: System = System()
     spin_function: SpinCompression = SpinCompression()
-    ansatz: Ansatz = Ansatz()
-    sampler: Sampler = Sampler()
-    local_energy: LocalEnergy = LocalEnergy()
-    optimizer: Optimizer = Optimizer()
+    ansatz: AnsatzKeys = AnsatzKeys()
+    sampler: SamplerKeys = SamplerKeys()
+    local_energy: LocalEnergyKeys = LocalEnergyKeys()
+    optimizer: OptimizerKeys = OptimizerKeys()
     estimate: Estimate = Estimate()
     checkpoint: Checkpoint = Checkpoint()
     pretrain: Pretrain = Pretrain()

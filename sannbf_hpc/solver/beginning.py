@@ -25,7 +25,7 @@ _CONTROL = 0.5  # frozen orbitals are a determinant's own, but make only part of
 def first_progress(problem: Problem, optimization: Optimization, tell: Callable[[str], None]) -> Progress:
     """Coupled cluster may fail where correlation is strong, so its fit must lie lower than the determinant."""
     plain = first_state(problem)
-    linear = problem.world.on_root(lambda: _fitted(problem)) if _may_be_correlated(problem) else None
+    linear = problem.world.on_rank_zero(lambda: _fitted(problem)) if _may_be_correlated(problem) else None
     if linear is not None:
         for strength in _STRENGTHS:
             parameters = with_linear_backflow(plain.shape, plain.parameters.cpu().numpy(), linear, strength)

@@ -11,7 +11,7 @@ from sannbf_hpc.estimators.extrapolation import Extrapolated, combined, extrapol
 from sannbf_hpc.estimators.history import trace
 from sannbf_hpc.estimators.summary import Summary, Sums, rounding_of, summarize
 from sannbf_hpc.estimators.verdict import Below, Evidence, findings
-from sannbf_hpc.hamiltonian.projection import projected_energy
+from sannbf_hpc.hamiltonian.spin_projection import projected_energy
 from sannbf_hpc.kernels.bits import irreps_of
 from sannbf_hpc.kernels.composed import sum_by
 from sannbf_hpc.sampling.shard import reweighting

@@ -67,7 +67,7 @@ class Inputs:
 
 
 @dataclass
-class Solver:
+class Driver:
     """Each stage takes the work of earlier ones from the `listener`, and gives its own to it."""
 
     world: World
@@ -149,7 +149,7 @@ class Solver:
                 "integrals": self._prepared,
                 "spin": self._coupling,
                 "roots": self._roots,
-                "lower": lambda _: self.world.on_root(self.inputs.below),
+                "lower": lambda _: self.world.on_rank_zero(self.inputs.below),
                 "dmrg": self._dmrg,
                 "result": self._concluded,
             }
@@ -166,7 +166,7 @@ class Solver:
                     return self.inputs.warm.prepared_for(space)
                 return prepare(space, stage.choices.orbitals, self.hardware.cpu_backend)
 
-        prepared = self.world.on_root(work)
+        prepared = self.world.on_rank_zero(work)
         self.listener.note(f"Mean field: {prepared.mean_field.energy:.6f}")
         return prepared
 
@@ -174,7 +174,7 @@ class Solver:
         if self.inputs.warm is not None:
             return self.inputs.warm.coupling
         flips = flips_of(self._value("integrals")) if stage.needs else 0
-        return self.world.on_root(lambda: couple(stage.choices.spin, flips))
+        return self.world.on_rank_zero(lambda: couple(stage.choices.spin, flips))
 
     def _roots(self, stage: Stage) -> tuple[Root, ...]:
         if self.inputs.warm is not None:
@@ -186,7 +186,7 @@ class Solver:
                 fock_of = Fock(prepared.space.hamiltonian)
                 return survey_roots(fock_of, prepared.mean_field, self.hardware.cpu_backend, stage.choices.states)
 
-        return self.world.on_root(work)
+        return self.world.on_rank_zero(work)
 
     def _dmrg(self, stage: Stage) -> Dmrg:
         prepared: Prepared = self._value("integrals")
@@ -201,7 +201,7 @@ class Solver:
             with self.listener.scratch(stage.name) as folder:
                 return Dmrg(*run_dmrg(*particles, choices, threads, folder, self.listener.stop_if_asked))
 
-        dmrg = self.world.on_root(work)
+        dmrg = self.world.on_rank_zero(work)
         self.listener.note(f"DMRG: {dmrg.energy:.6f}")
         return dmrg
 
@@ -242,7 +242,7 @@ class Solver:
             with subjects[0].problem.machine.working():
                 estimate(subjects[0], "estimate0", self.listener, merged(pieces))
             work["estimate0"] = self.listener.require("estimate0")
-        return self.world.on_root(lambda: conclude(subjects, work))
+        return self.world.on_rank_zero(lambda: conclude(subjects, work))
 
     def _value(self, name: str) -> Any:
         return self.listener.require(name).value

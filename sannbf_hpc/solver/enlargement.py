@@ -4,16 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from sannbf_hpc.control.growth import Size, grown, projected, wanted_size
 from sannbf_hpc.estimators.extrapolation import recent_excess
 from sannbf_hpc.estimators.history import History
-from sannbf_hpc.hamiltonian.permutations import symmetries_of
-from sannbf_hpc.hamiltonian.subgroups import LARGEST_GROUP, Operators
-from sannbf_hpc.optimize.growth import Size, grown, projected, wanted_size
 from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.step import Optimization
-from sannbf_hpc.optimize.symmetrization import SymmetrySearch
 from sannbf_hpc.solver.memory import plan_memory
 from sannbf_hpc.solver.problem import Problem
+from sannbf_hpc.symmetry.permutations import symmetries_of
+from sannbf_hpc.symmetry.search import SymmetrySearch
+from sannbf_hpc.symmetry.subgroups import LARGEST_GROUP, Operators
 
 
 @dataclass
@@ -57,7 +57,9 @@ class Enlargement:
     @cached_property
     def _operators(self) -> Operators:
         hamiltonian = self.problem.hamiltonian
-        return Operators(self.problem.world.on_root(lambda: symmetries_of(hamiltonian)), hamiltonian.sector.particles)
+        return Operators(
+            self.problem.world.on_rank_zero(lambda: symmetries_of(hamiltonian)), hamiltonian.sector.particles
+        )
 
     def _fits(self, size: Size, images: int) -> bool:
         problem = self.problem

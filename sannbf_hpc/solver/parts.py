@@ -16,24 +16,27 @@ from sannbf_hpc.kernels.interface import affinity
 from sannbf_hpc.optimize.direction import NaturalGradient
 from sannbf_hpc.optimize.objectives import Energy, Objective
 from sannbf_hpc.optimize.penalty import OverlapPenalty, SampledState
-from sannbf_hpc.optimize.rules import update_rule
 from sannbf_hpc.optimize.step import Optimization
+from sannbf_hpc.optimize.updates import update_rule
 from sannbf_hpc.sampling.sampler import ChainSampler, Sampler, WholeSpaceSampler
 from sannbf_hpc.sampling.starts import random_configurations
 from sannbf_hpc.sampling.whole_space import all_configurations
 from sannbf_hpc.solver.problem import Problem
 from sannbf_hpc.solver.values import LowerState
 from sannbf_hpc.streams import Stream
+from sannbf_hpc.symmetry.projection import projected
 
 
 def first_state(problem: Problem) -> State:
     start = problem.start if problem.choices.ansatz.start == "mean-field" else None
-    parameters = problem.world.on_root(lambda: problem.ansatz.first_parameters(start, problem.stream("parameters")))
+    parameters = problem.world.on_rank_zero(
+        lambda: problem.ansatz.first_parameters(start, problem.stream("parameters"))
+    )
     return problem.ansatz.state(torch.from_numpy(parameters))
 
 
 def lower_state(problem: Problem, lower: LowerState) -> State:
-    return problem.ansatz_of(lower.ansatz, lower.spin).state(lower.parameters, projector=lower.projector)
+    return projected(problem.ansatz_of(lower.ansatz, lower.spin).state(lower.parameters), lower.projector)
 
 
 def energy_objective(problem: Problem) -> Energy:

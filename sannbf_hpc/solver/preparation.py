@@ -10,10 +10,10 @@ from sannbf_hpc.ci.survey import survey_states
 from sannbf_hpc.errors import SannbfError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.hamiltonian.irreps import irrep_weights
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.hamiltonian.mean_field_search import MeanFieldSearch
 from sannbf_hpc.hamiltonian.orbitals import localizing_rotation, rotated
-from sannbf_hpc.hamiltonian.symmetry import irrep_weights
 from sannbf_hpc.settings.choices import OrbitalChoices, SpinChoices
 from sannbf_hpc.solver.values import Coupling, Prepared
 from sannbf_hpc.spin.compression import compress, loss_of

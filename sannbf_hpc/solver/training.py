@@ -6,17 +6,16 @@ from functools import partial
 import numpy as np
 from torch import OutOfMemoryError
 
+from sannbf_hpc.control.growth import wants_growth, wants_search
+from sannbf_hpc.control.stopping import stop_reason
 from sannbf_hpc.errors import DivergedError, InputError
 from sannbf_hpc.estimators.history import History, trace
 from sannbf_hpc.estimators.overlap import squared_overlap
-from sannbf_hpc.hamiltonian.permutations import are_symmetries
-from sannbf_hpc.optimize.growth import wants_growth, wants_search
 from sannbf_hpc.optimize.objectives import Infidelity
 from sannbf_hpc.optimize.pretraining import assess_fit
 from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.safeguards import MOST_SETBACKS, Fallback, finite_step, has_run_away
 from sannbf_hpc.optimize.step import Optimization
-from sannbf_hpc.optimize.stopping import stop_reason
 from sannbf_hpc.solver.beginning import first_progress
 from sannbf_hpc.solver.enlargement import Enlargement
 from sannbf_hpc.solver.estimation import trained_state
@@ -25,6 +24,7 @@ from sannbf_hpc.solver.parts import energy_objective, first_state, lower_state, 
 from sannbf_hpc.solver.problem import Problem
 from sannbf_hpc.solver.stages import Stage
 from sannbf_hpc.solver.values import Training
+from sannbf_hpc.symmetry.permutations import are_symmetries
 
 _SEARCH_SHARE = 0.5  # of the time so far: what a search for symmetries may take, with some steps after it
 _STEPS_IN_AN_ESTIMATE = 8  # the work of its burn-in and its fewest rounds

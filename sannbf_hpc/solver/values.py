@@ -15,11 +15,11 @@ from sannbf_hpc.spin.function import SpinFunction
 if TYPE_CHECKING:  # these need torch, which `status` and `report` do not wait for
     from torch import Tensor
 
-    from sannbf_hpc.ansatz.projection import Projector
     from sannbf_hpc.optimize.pretraining import Fit
     from sannbf_hpc.optimize.progress import Progress
     from sannbf_hpc.optimize.safeguards import Fallback
     from sannbf_hpc.sampling.sampler import Walkers
+    from sannbf_hpc.symmetry.projection import Projector
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,8 @@ import math
 import numpy as np
 import torch
 
-from sannbf_hpc.ansatz.projection import Projector
 from sannbf_hpc.estimators.history import as_columns
 from sannbf_hpc.estimators.local_energy import DrawPlan
-from sannbf_hpc.hamiltonian.permutations import Permutations
 from sannbf_hpc.kernels.interface import Guide
 from sannbf_hpc.optimize.pretraining import Fit
 from sannbf_hpc.optimize.progress import Progress
@@ -23,6 +21,8 @@ from sannbf_hpc.store.history import history_from
 from sannbf_hpc.store.json_values import from_json, to_json
 from sannbf_hpc.store.migration import ansatz_of_format_1
 from sannbf_hpc.store.records import spin_arrays, spin_from
+from sannbf_hpc.symmetry.permutations import Permutations
+from sannbf_hpc.symmetry.projection import Projector
 
 _DRAWS_AT_FULL_EFFORT = 200  # format 1 stored a share of a limit; the count adapts again from about there
 _KEPT_BY_FORMAT_2 = ("stride", "boost", "pair_freedom", "grown_at", "searched_at", "projected_at")

@@ -1,7 +1,7 @@
 """One writer at a time. The system drops a lock when its holder dies, so none is ever stale.
 
-GPFS keeps `flock` within a node, and honours byte-range locks across all. Those of an open file, unlike a process's,
-also keep threads apart and pass to a child. Both kinds are taken, since format 1's runs took only `flock`.
+It is a byte-range lock, since GPFS keeps `flock` within a node. Those of an open file, unlike a process's, also keep
+threads apart and pass to a child.
 """
 
 import contextlib
@@ -11,13 +11,13 @@ import os
 import socket
 import struct
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from sannbf_hpc.errors import InputError
 
 _RANGE = struct.Struct("hhqqi4x")  # Linux's struct flock; all zeros after the kind mean the whole file
-_HAS_RANGES = hasattr(fcntl, "F_OFD_SETLK")
+_WHOLE_FILE = _RANGE.pack(fcntl.F_WRLCK, 0, 0, 0, 0)
 #: A file system mounted without locks cannot protect the folder, and must not block it.
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
 
@@ -51,31 +51,14 @@ def locked(folder: Path, patience: float = 3.0) -> Iterator[int]:
 def is_locked(folder: Path) -> bool:
     try:
         with (folder / ".lock").open("rb") as file:
-            return _range_is_held(file.fileno()) or not _succeeds(fcntl.flock, file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            return _RANGE.unpack(fcntl.fcntl(file, fcntl.F_OFD_GETLK, _WHOLE_FILE))[0] != fcntl.F_UNLCK
     except OSError:
         return False
 
 
 def _take(descriptor: int) -> bool:
-    if not _succeeds(fcntl.flock, descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB):
-        return False
-    return not _HAS_RANGES or _succeeds(fcntl.fcntl, descriptor, fcntl.F_OFD_SETLK, _whole_file())
-
-
-def _range_is_held(descriptor: int) -> bool:
-    with contextlib.suppress(OSError):
-        if _HAS_RANGES:
-            return _RANGE.unpack(fcntl.fcntl(descriptor, fcntl.F_OFD_GETLK, _whole_file()))[0] != fcntl.F_UNLCK
-    return False
-
-
-def _whole_file() -> bytes:
-    return _RANGE.pack(fcntl.F_WRLCK, 0, 0, 0, 0)
-
-
-def _succeeds(lock: Callable[..., object], *arguments: object) -> bool:
     try:
-        lock(*arguments)
+        fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, _WHOLE_FILE)
     except OSError as error:
         return error.errno in _UNSUPPORTED
     return True

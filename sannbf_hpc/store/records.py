@@ -6,8 +6,8 @@ from sannbf_hpc.ci.energies import CiEnergies, Root
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
 from sannbf_hpc.hamiltonian.atomic import AtomicData
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
+from sannbf_hpc.hamiltonian.irreps import Symmetry
 from sannbf_hpc.hamiltonian.mean_field import MeanField
-from sannbf_hpc.hamiltonian.symmetry import Symmetry
 from sannbf_hpc.solver.values import Coupling, Dmrg, Prepared
 from sannbf_hpc.spin.function import SpinFunction
 from sannbf_hpc.store.files import Record

@@ -4,7 +4,7 @@ import tempfile
 
 import pytest
 
-from tests.campaign.test_runs import SMALL, options, outcome
+from tests.campaign.test_run import SMALL, options, outcome
 from tests.systems import ROOT, require, sannbf, write_campaign
 
 

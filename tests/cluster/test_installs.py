@@ -16,10 +16,9 @@ from sannbf_hpc.store.locks import is_locked, locked
 from tests.systems import ROOT, here, write_campaign
 
 
-@pytest.mark.parametrize("ignored", ["flock", "fcntl"])
-def test_either_kind_of_lock_alone_keeps_a_second_writer_out(ignored, tmp_path, monkeypatch):
-    """Between the nodes of GPFS, `flock` always succeeds. Format 1's runs took only that."""
-    monkeypatch.setattr(fcntl, ignored, lambda *given: bytes([fcntl.F_UNLCK]).ljust(32, b"\0"))
+def test_the_lock_keeps_a_second_writer_out_without_flock(tmp_path, monkeypatch):
+    """Between the nodes of GPFS, `flock` always succeeds."""
+    monkeypatch.setattr(fcntl, "flock", lambda *given: None)
     with locked(tmp_path):
         assert is_locked(tmp_path)
         with pytest.raises(InputError, match="in use"), locked(tmp_path, 0):
@@ -62,24 +61,24 @@ def test_dmrg_that_outlasts_two_jobs_is_not_requeued_again(tmp_path, monkeypatch
 def test_a_changed_helper_gets_a_new_cache(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "sannbf_hpc" / "kernels", tmp_path / "kernels", ignore=shutil.ignore_patterns("__pycache__"))
     monkeypatch.setattr(cache, "_KERNELS", tmp_path / "kernels")
-    before = cache.cache_folder.__wrapped__("compiled")
-    assert cache.cache_folder.__wrapped__("compiled") == before
-    with (tmp_path / "kernels" / "compiled" / "lanes.py").open("a") as file:
+    before = cache.cache_folder.__wrapped__("numba")
+    assert cache.cache_folder.__wrapped__("numba") == before
+    with (tmp_path / "kernels" / "numba" / "lanes.py").open("a") as file:
         file.write("\n")
-    assert cache.cache_folder.__wrapped__("compiled") != before
+    assert cache.cache_folder.__wrapped__("numba") != before
 
 
 @pytest.mark.parametrize("has_temporary", [True, False])
 def test_kernels_run_with_a_read_only_install_and_home(has_temporary, tmp_path):
     """Root can write anywhere, but not below a file."""
     shutil.copytree(ROOT / "sannbf_hpc", tmp_path / "sannbf_hpc", ignore=shutil.ignore_patterns("__pycache__"))
-    for path in (tmp_path / "sannbf_hpc/kernels/compiled/__pycache__", tmp_path / "home"):
+    for path in (tmp_path / "sannbf_hpc/kernels/numba/__pycache__", tmp_path / "home"):
         path.touch()
     if not has_temporary:
         (tmp_path / f"sannbf-hpc-{os.getuid()}").mkdir(mode=0o777)
         (tmp_path / f"sannbf-hpc-{os.getuid()}").chmod(0o777)  # anyone could have put code there
     program = (
-        "import numpy; from sannbf_hpc.kernels.compiled.strings import distinct_rows;"
+        "import numpy; from sannbf_hpc.kernels.numba.strings import distinct_rows;"
         "assert len(distinct_rows(numpy.ones((3, 2, 1), int))[0]) == 1"
     )
     environment = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.campaign.test_runs import SMALL, options, outcome, saved_step
+from tests.campaign.test_run import SMALL, options, outcome, saved_step
 from tests.systems import SANNBF, sannbf, wait_for, write_campaign
 
 PREFIXES = list(filter(None, os.environ.get("SANNBF_OPEN_MPI", "").split(":")))
@@ -48,7 +48,7 @@ def test_the_default_binding_gives_way_and_the_users_own_does_not(open_mpi):
 
 def test_it_is_not_taken_for_cuda_aware_without_a_card(open_mpi):
     program = (
-        "world = parallel.World.launched(); world.is_root and print(world.library[:8], world.takes_device_buffers)"
+        "world = parallel.World.launched(); world.is_rank_zero and print(world.library[:8], world.takes_device_buffers)"
     )
     assert printed(open_mpi, ["-n", "2", "--oversubscribe"], program) == ["Open MPI False"]
 

@@ -17,7 +17,7 @@ from sannbf_hpc.cluster.site import Resources, Site, load_site
 from sannbf_hpc.cluster.tasks import Task
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.store.folder import RunFolder
-from tests.campaign.test_runs import SMALL, contents, options, outcome, saved_step
+from tests.campaign.test_run import SMALL, contents, options, outcome, saved_step
 from tests.systems import ROOT, SANNBF, here, sannbf, wait_for, write_campaign
 
 AWKWARD_NAME = "a b 'c' \"d\" $HOME `e` %j é"

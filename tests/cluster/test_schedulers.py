@@ -19,7 +19,7 @@ from sannbf_hpc.cluster.tasks import Task
 from sannbf_hpc.errors import SannbfError
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.store.folder import RunFolder
-from tests.campaign.test_runs import SMALL, options, outcome
+from tests.campaign.test_run import SMALL, options, outcome
 from tests.cluster.faults import KINDS, with_faults
 from tests.systems import SANNBF, here, sannbf, wait_for, write_campaign
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.campaign.test_runs import outcome, saved_step
+from tests.campaign.test_run import outcome, saved_step
 from tests.cluster.test_pipeline import AWKWARD_NAME
 from tests.systems import ROOT, SANNBF, require, sannbf, wait_for, write_campaign
 

@@ -6,7 +6,7 @@ from pyscf import fci
 
 import sannbf_hpc
 from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
-from sannbf_hpc.hamiltonian.projection import projected_energy
+from sannbf_hpc.hamiltonian.spin_projection import projected_energy
 from sannbf_hpc.mps.dmrg import nearest_csf
 from sannbf_hpc.pyscf import Solver
 from tests.systems import (

@@ -11,10 +11,10 @@ from sannbf_hpc.errors import DivergedError
 from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.optimize.direction import Metric
 from sannbf_hpc.optimize.minsr import minsr
-from sannbf_hpc.optimize.rules import MinsrAdamW, Update, learning_rate
 from sannbf_hpc.optimize.safeguards import ATTEMPTS
+from sannbf_hpc.optimize.updates import MinsrAdamW, Update, learning_rate
 from sannbf_hpc.parallel import World
-from sannbf_hpc.settings import Optimizer
+from sannbf_hpc.settings import OptimizerKeys
 from sannbf_hpc.solver.parts import energy_objective, first_state, optimization_of, sampler_of
 from tests.systems import (
     MPIEXEC,
@@ -181,7 +181,7 @@ def test_the_papers_rule_is_torchs_adamw():
     ],
 )
 def test_schedules_are_the_papers(keys, rates):
-    assert {step: learning_rate(Optimizer(rate=1e-3, **keys), step) for step in rates} == pytest.approx(rates)
+    assert {step: learning_rate(OptimizerKeys(rate=1e-3, **keys), step) for step in rates} == pytest.approx(rates)
 
 
 def test_walkers_on_zero_amplitudes_leave_energy_and_parameters_finite(backend):

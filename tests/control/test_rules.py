@@ -1,0 +1,186 @@
+"""What the controller measures, and what it makes of that."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+
+import sannbf_hpc
+from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
+from sannbf_hpc.control.growth import Size, grown, wanted_size, wants_growth
+from sannbf_hpc.estimators.history import StepRecord
+from sannbf_hpc.estimators.local_energy import LocalEnergy
+from sannbf_hpc.estimators.summary import summarize
+from sannbf_hpc.estimators.verdict import Evidence, findings
+from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
+from sannbf_hpc.optimize.direction import Direction
+from sannbf_hpc.optimize.minsr import spectrum
+from sannbf_hpc.optimize.observation import Moments
+from sannbf_hpc.parallel import World
+from sannbf_hpc.sampling.sampler import Walkers
+from sannbf_hpc.sampling.starts import random_configurations
+from sannbf_hpc.solver.parts import first_state, optimization_of, sampler_of
+from sannbf_hpc.solver.values import Prepared
+from sannbf_hpc.streams import Stream
+from tests.campaign.test_run import outcome
+from tests.estimators.test_observables import sampled_sums
+from tests.systems import chain, ground_state, problem_of, pyscf_space, random_state, stepped, values_of, write_campaign
+
+CHAINS = {"sampler__method": "metropolis", "sampler__walkers": 128, "sampler__burn_in": 40}
+
+
+@pytest.mark.parametrize("width", [20, 200, 5000])
+def test_the_novelty_is_the_determinant_over_the_diagonal(width):
+    rows = torch.randn(150, width, generator=torch.Generator().manual_seed(0)).double()
+    weights = torch.arange(150.0).double().sin().softmax(dim=0)
+    found = spectrum(World(), FactoredJacobian((Factors(torch.ones(150, 1).double(), rows),)), weights)
+    gram = (rows @ rows.T * weights.sqrt().outer(weights.sqrt())).numpy()
+    assert found.diagonal == pytest.approx(np.exp(np.log(gram.diagonal()).mean()))
+    floored = gram + 1.5e-4 * np.diag(gram.diagonal())
+    assert found.novelty == pytest.approx(np.exp(np.linalg.slogdet(floored)[1] / 150) / found.diagonal)
+
+
+def after(steps, problem):
+    optimization, history = optimization_of(problem, "test"), []
+    progress = optimization.begin(first_state(problem))
+    for _ in range(steps):
+        progress, record = stepped(optimization, progress)
+        history.append(record)
+    return optimization, progress, history
+
+
+def test_keys_that_are_set_stay_as_they_are_and_the_others_adapt():
+    hamiltonian = chain(9, 1.1)
+    keys = {"optimizer__damping": 0.02, "optimizer__momentum": 0.5, "optimizer__whiten": False, "sampler__thinning": 3}
+    keys |= {"sampler__exponent": 1.9, "local_energy__samples": 7, "local_energy__control_variate": False}
+    optimization, fixed, _ = after(21, problem_of(hamiltonian, **CHAINS, **keys))
+    controls, walkers = fixed.controls, fixed.walkers
+    assert (controls.damping, controls.momentum, controls.whitening) == (0.02, 0.5, 0)
+    assert (walkers.exponent, walkers.thinning, controls.draws.count, controls.draws.control) == (1.9, 3, 7, None)
+    assert optimization.controller.rate(1, controls, Direction(None, change=100.0)) > 0.99
+
+    optimization, _, history = after(21, problem_of(hamiltonian, ansatz__hidden=32, **CHAINS))
+    for column in ("damping", "novelty", "draws", "exponent"):
+        assert len({getattr(record, column) for record in history}) > 1, column
+    assert 100 * optimization.controller.rate(1, controls, Direction(None, change=100.0)) < 0.03
+
+
+@pytest.mark.parametrize(
+    "signal, damping, stride", [(0.0, None, 0.25), (1.0, None, 30), (0.2, None, 4), (np.nan, None, 1), (0, 0.1, 1)]
+)
+def test_the_stride_follows_the_signal_unless_the_damping_is_set(signal, damping, stride):
+    keys = {"optimizer__damping": damping} if damping else {}
+    controller = optimization_of(problem_of(chain(4), **CHAINS, **keys), "test").controller
+    controls = controller.first()
+    for _ in range(400):
+        controls = controller.with_stride(controls, Walkers(None), Direction(None, signal=signal))
+    assert controls.stride == pytest.approx(stride, rel=1e-4)
+    controls = dataclasses.replace(controls, damping=damping or 1.0, novelty=0.5)
+    rate = controller.rate(1, controls, Direction(None))
+    assert rate <= 1 and rate / controller.metric(controls, 1.0).damping == pytest.approx(
+        stride / controls.damping, 0.01
+    )
+    shortened = dataclasses.replace(controls, stride=0.5)
+    direction = Direction(None, signal=signal)
+    assert (controller.with_stride(shortened, Walkers(None), direction).stride > 0.5) == (signal > 0)
+    assert controller.with_stride(controls, Walkers(None, exponent=1.0), direction).stride == 1
+
+
+def test_growth_keeps_the_state_its_average_and_its_direction():
+    problem = problem_of(chain(6), ansatz__jastrow=True, ansatz__layers=2, ansatz__activation="tanh", **CHAINS)
+    progress, space = after(15, problem)[1], pyscf_space(problem.hamiltonian.sector)
+    wider = grown(problem.ansatz, progress, Size(16, 128), Stream(0))
+    for vector in (lambda own: own.parameters, lambda own: own.average, lambda own: own.parameters - own.memory[0]):
+        old, new = (problem.ansatz.state(vector(own), own.hidden).amplitudes(space) for own in (progress, wider))
+        np.testing.assert_allclose(values_of(new), values_of(old), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "variance, fall, wanted",
+    [(0.01, 0.0, (128, 512)), (0.01, 0.03, None), (1e-4, 0.0, None)],
+    ids=["stuck", "falling", "done"],
+)
+def test_a_run_grows_only_if_it_is_stuck_far_from_the_end(variance, fall, wanted):
+    problem = problem_of(chain(6), ansatz__hidden="auto", sampler__method="metropolis", sampler__burn_in=0)
+    progress = dataclasses.replace(after(0, problem)[1], step=400)
+    history = [StepRecord(energy, variance, noise=0.0, gap=1.0) for energy in np.linspace(fall, 0, 400)]
+    assert wants_growth(problem.choices.optimizer.tolerance, progress, history) == bool(wanted)
+    if wanted:
+        assert wanted_size(problem.choices, progress) == wanted
+        progress = dataclasses.replace(progress, hidden=128)
+        assert wanted_size(problem.choices, progress) == (128, 1024)
+
+
+def test_a_run_that_grows_and_adapts_resumes_bit_for_bit(tmp_path, monkeypatch):
+    for name, value in (("_FIRST_CHECK", 12), ("_CHECK_EVERY", 12), ("_SLOW", np.inf)):
+        monkeypatch.setattr(f"sannbf_hpc.control.growth.{name}", value)
+    campaign = write_campaign(tmp_path / "c.toml", 9)
+    keys = {"sampler.burn_in": 20, "estimate.samples": 512, "optimizer.tolerance": 1e-9}
+    for out, lengths in (("whole", [26]), ("broken", [7, 15, 26])):
+        for steps in lengths:
+            run = sannbf_hpc.run(campaign, tmp_path / out, keys | {"optimizer.steps": steps})
+    assert outcome(tmp_path / "broken") == outcome(tmp_path / "whole")
+    assert [outcome(run.folder)[1][-1][name] for name in ("hidden", "walkers")] == ["128", "1024"]
+    assert run.result["parameters"] == len(run._subjects[0].state.parameters)
+
+
+def test_fresh_walkers_show_weight_that_those_of_the_training_never_saw():
+    """Exchanges alone keep a chain's charges, so walkers that were trained on ions never leave them."""
+    keys = {"sampler__moves": "exchange", "sampler__exponent": 2, "sampler__burn_in": 30}
+    problem = problem_of(chain(14, 2.0), **keys)
+    problem = dataclasses.replace(
+        problem, prepared=Prepared(problem.prepared.space, lowest_mean_field(problem.hamiltonian))
+    )
+    state = random_state(problem, 0.02)
+    neutral = sampler_of(problem).start(state, Stream(1))
+    ions = random_configurations(problem.hamiltonian.sector, torch.arange(512), Stream(2))
+    for trained, is_flagged in ((neutral, False), (dataclasses.replace(neutral, configurations=ions), True)):
+        summary = summarize(sampled_sums(problem, state, 8, trained), 0.0, 0.0, 14)
+        found = findings(Evidence(summary, 0.0, np.zeros(1), "converged", 1e-3, np.inf, 1e-3))
+        assert any("started afresh" in finding for finding in found) == is_flagged
+
+
+def test_a_sampled_chain_of_ten_atoms_reaches_the_exact_energy_and_extrapolates_to_it(tmp_path):
+    run = sannbf_hpc.run(write_campaign(tmp_path / "c.toml", 10), tmp_path / "out", {"estimate.samples": 16384})
+    exact, result = ground_state(chain(10, 1.3, orbitals="canonical"))[0], run.result
+    assert result["settings"]["ansatz"]["jastrow"] and result["settings"]["sampler"]["method"] == "metropolis"
+    assert -4 * run.energy_error < run.energy - exact < 8e-4 and result["converged"]  # four standard errors
+    assert abs(result["extrapolated"]["energy"] - exact) < 2 * result["extrapolated"]["error"] < 1e-3
+
+
+def from_lowest_mean_field(hamiltonian, **keys):
+    problem = problem_of(hamiltonian, **CHAINS | keys)
+    return dataclasses.replace(problem, prepared=Prepared(problem.prepared.space, lowest_mean_field(hamiltonian)))
+
+
+def test_a_walkers_local_energy_is_new_at_each_step_even_where_the_novelty_is_low():
+    problem = from_lowest_mean_field(chain(12, 1.3, orbitals="lowdin"), ansatz__hidden=8, sampler__walkers=512)
+    optimization, progress, history = after(20, problem)
+    state, sampler = progress.state(optimization.ansatz), optimization.sampler
+    local_energy, unused = LocalEnergy(sampler.excitations, 0.0, 0.0), torch.zeros(512).double()
+    places = [progress.walkers.configurations, sampler.draw(state, progress.walkers, Stream(0)).walkers.configurations]
+    energies = [local_energy(state, own, state.amplitudes(own), unused).local for own in places]
+    assert history[-1].novelty < 0.05
+    assert scipy.stats.spearmanr(*energies).statistic < 0.1 + 3 / np.sqrt(512)  # three standard errors
+
+
+@pytest.mark.parametrize("atoms, is_raised", [(8, False), (20, True)])
+def test_the_walkers_of_a_large_system_start_where_they_would_have_got_to(atoms, is_raised):
+    problem = from_lowest_mean_field(chain(atoms, orbitals="lowdin"), ansatz__hidden=24)
+    walkers = optimization_of(problem, "test").begin(first_state(problem)).walkers
+    assert (walkers.exponent > 1.5 and walkers.thinning > 20) if is_raised else walkers.exponent == 1.2
+
+
+@pytest.mark.parametrize(
+    "height, gap, damping, boost", [(3, 1, "auto", 1), (15, 1, "auto", 3), (15, -1, "auto", 5), (15, 1, 0.1, 1)]
+)
+def test_the_time_step_does_not_shrink_with_the_size_of_the_system(height, gap, damping, boost):
+    controller = optimization_of(problem_of(chain(6), optimizer__damping=damping, **CHAINS), "test").controller
+    controls = first = dataclasses.replace(controller.first(), damping=0.1, novelty=0.5)
+    for _ in range(80):
+        controls = controller.with_boost(controls, Moments(0.0, 1.0, height, gap), 50)
+    rates = [controller.rate(1, own, Direction(None)) for own in (controls, first)]
+    dampings = [controller.metric(own, 1.0).damping for own in (controls, first)]
+    assert rates[0] / rates[1] == pytest.approx(boost) == dampings[0] / dampings[1]
