@@ -6,9 +6,10 @@ commands at once share the work. The iron systems need SANNBF_DATA.
 """
 
 import argparse
+import itertools
 import json
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -23,17 +24,14 @@ from sannbf_hpc.ci.survey import Survey
 from sannbf_hpc.control.work import Work
 from sannbf_hpc.errors import DivergedError, InputError
 from sannbf_hpc.estimators.summary import summarize
-from sannbf_hpc.solver import beginning
+from sannbf_hpc.optimize.controls import Rule
+from sannbf_hpc.solver import beginning, parts
 from sannbf_hpc.solver.estimation import Subject, estimate
 from sannbf_hpc.solver.listener import Listener, Poll
-from sannbf_hpc.solver.stages import Stage
+from sannbf_hpc.solver.recipes import RULES
 from sannbf_hpc.solver.training import Trainer
 from sannbf_hpc.store.locks import locked
 
-RULES = (
-    "damping", "momentum", "whitening", "locality", "stride", "boost", "trust_region", "pair_freedom", "draws",
-    "control_trial", "exponent", "moves", "first_walkers", "average", "lingering", "growth", "projection",
-)  # fmt: skip
 ALL_ON = "none"
 
 
@@ -100,6 +98,29 @@ def prepared(system):
     return problem, beginning._fitted(problem) if problem.choices.ansatz.is_start_correlated else None
 
 
+@dataclass(frozen=True)
+class Watched:
+    """A rule that adds its name to `acted` once it has changed a step."""
+
+    rule: Rule
+    acted: set
+
+    @property
+    def columns(self):
+        return self.rule.columns
+
+    def adapted(self, controls, seen):
+        after = self.rule.adapted(controls, seen)
+        if numbers_of(after) != numbers_of(controls):
+            self.acted.add(self.rule.name)
+        return after
+
+
+def numbers_of(controls):
+    own = [value for value in vars(controls).values() if isinstance(value, float)]
+    return [*own, controls.draws.count, controls.draws.control, controls.walkers.exponent, controls.walkers.thinning]
+
+
 def measured(system, rule, seed):
     case = CASES[system]
     problem, fit = prepared(system)
@@ -109,26 +130,35 @@ def measured(system, rule, seed):
         choices,
         seed=seed,
         sampler=replace(choices.sampler, walkers=case.walkers, most_walkers=growth * case.walkers),
-        optimizer=replace(choices.optimizer, without=tuple(rule.split("+"))),
+        rules=tuple(own for own in choices.rules if own not in rule.split("+")),
     )
     problem = replace(problem, choices=choices)
     clock = WorkClock(problem)
+    acted = set()
+    watched = tuple(Watched(own, acted) for own in parts.rules_of(choices))
     try:
-        with patch.object(beginning, "_fitted", return_value=fit):
-            Trainer(problem, Stage("optimize1", (), choices), clock, None, 1e12 * case.work).run()
+        with (
+            patch.object(beginning, "_fitted", return_value=fit),
+            patch.object(parts, "rules_of", return_value=watched),
+        ):
+            Trainer(problem, "optimize1", clock, None, 1e12 * case.work).run()
     except DivergedError:
         return {"energy": None}
     saved = clock.require("optimize1")
     estimate(Subject.trained(problem, saved.value), "estimate1", clock)
     piece = clock.require("estimate1").value
     summary = summarize(piece.sums, piece.origin, 0.0, problem.hamiltonian.sector.particles)
+    first, last = saved.value.history[0], saved.value.history[-1]
+    acted |= {"growth"} if (first.hidden, first.walkers) != (last.hidden, last.walkers) else set()
+    acted |= {"projection"} if last.images > 1 else set()
     return {
+        "acted": sorted(acted),
         "energy": summary.energy,
         "error": summary.energy_error,
         "variance": summary.typical_variance,
         "seconds": saved.seconds,
         "steps": saved.value.progress.step,
-        "last": saved.value.history[-1].columns(),
+        "last": last.columns(),
     }
 
 
@@ -140,50 +170,59 @@ def run_missing(folder, systems, rules, seeds):
                 own = folder / f"{system}-{rule}-{seed}"
                 with suppress(InputError), locked(own, patience=0):  # another command is at it
                     if not (own / "result.json").exists():
-                        (own / "result.json").write_text(json.dumps(measured(system, rule, seed)))
+                        result = if_idle(folder, system, rule, seed) or measured(system, rule, seed)
+                        (own / "result.json").write_text(json.dumps(result))
+
+
+def if_idle(folder, system, rule, seed):
+    """The result with all rules, if this one never acted in that run."""
+    path = folder / f"{system}-{ALL_ON}-{seed}" / "result.json"
+    result = json.loads(path.read_text()) if path.exists() else {}
+    return result if "acted" in result and not set(rule.split("+")) & set(result["acted"]) else None
 
 
 def results_of(folder, system, rule, name):
-    found = [json.loads(path.read_text()).get(name) for path in sorted(folder.glob(f"{system}-{rule}-*/result.json"))]
-    return np.array(found, float)
+    """By seed."""
+    paths = folder.glob(f"{system}-{rule}-*/result.json")
+    return {path.parent.name.rpartition("-")[2]: json.loads(path.read_text()).get(name) or np.nan for path in paths}
 
 
 def scatter_of(groups):
-    """The standard deviation between seeds. It is pooled by the median, so that a run that goes wild does not set it."""
-    differences = [abs(one - other) for own in groups for number, one in enumerate(own) for other in own[:number]]
-    return np.nanmedian(differences) / 0.954 if differences else np.nan  # the median of |a − b| for normal a and b
+    """The standard deviation between seeds. The median pools it, so that a run that goes wild does not set it."""
+    differences = {abs(one - other) for own in groups for one, other in itertools.combinations(own.values(), 2)}
+    return np.nanmedian(list(differences)) / 0.954 if differences else np.nan  # that of |a − b| for normal a and b
 
 
 def print_table(folder, systems, rules, name="energy"):
     """The rise without each rule: of the energy in mHa, or of the variance in %. Bold is beyond two standard errors."""
-    scaled = (lambda values: 1e3 * values) if name == "energy" else (lambda values: 100 * np.log(values))
-    found = {system: {rule: scaled(results_of(folder, system, rule, name)) for rule in rules} for system in systems}
+    scaled = (lambda value: 1e3 * value) if name == "energy" else (lambda value: 100 * np.log(value))
+    found = {system: {} for system in systems}
+    for system, rule in itertools.product(systems, rules):
+        found[system][rule] = {seed: scaled(own) for seed, own in results_of(folder, system, rule, name).items()}
     scatters = {system: scatter_of(found[system].values()) for system in systems}
 
     def cell(system, rule):
         own, base = found[system][rule], found[system][ALL_ON]
-        if not len(own) or not len(base):
+        if not own or not base:
             return ""
-        if np.isnan(own).any():
-            return "**diverges**"
-        if np.array_equal(own, base[: len(own)]):
+        if own.items() <= base.items():
             return "–"
-        rise = own.mean() - base.mean()
+        rise = np.mean(list(own.values())) - np.mean(list(base.values()))
         error = scatters[system] * np.sqrt(1 / len(own) + 1 / len(base))
-        return f"**{rise:+.2f}**" if abs(rise) > 2 * error else f"{rise:+.2f}"
+        return "**diverges**" if np.isnan(rise) else f"**{rise:+.1f}**" if abs(rise) > 2 * error else f"{rise:+.1f}"
 
     table(f"Rise of the {name} without", *systems)
     for rule in rules[1:]:
         row(rule, *(cell(system, rule) for system in systems))
     row("Scatter between seeds", *(f"{scatters[system]:.2f}" for system in systems))
-    row("Runs", *(sum(map(len, found[system].values())) for system in systems))
+    row("Seeds with all rules", *(len(found[system][ALL_ON]) for system in systems))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--systems", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--rules", nargs="*", default=RULES, help="a+b switches both off at once")
+    parser.add_argument("--rules", nargs="*", default=list(RULES), help="a+b switches both off at once")
     parser.add_argument("--out", type=Path, default=ROOT / "runs" / "ablation")
     parser.add_argument("--table", action="store_true", help="only print what has been measured")
     arguments = parser.parse_args()

@@ -10,9 +10,10 @@ from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings.files import load_settings
 from sannbf_hpc.solver.defaults import resolved_stages
-from sannbf_hpc.solver.driver import Driver, Inputs
+from sannbf_hpc.solver.driver import Driver
 from sannbf_hpc.solver.memory import Hardware
-from sannbf_hpc.solver.stages import stages_of
+from sannbf_hpc.solver.stage import Inputs
+from sannbf_hpc.solver.stages import Couple, Prepare, RunDmrg, stages_of
 
 ROOT = Path(__file__).resolve().parent.parent
 SANNBF = [sys.executable, "-m", "sannbf_hpc"]
@@ -33,12 +34,10 @@ def problem_of(path, assignments=(), world=None):
     """On one thread of each rank."""
     world, settings = world or World(), load_settings(path, assignments)
     world.threads, source = 1, open_source(settings.system)
-    stages = stages_of(
-        settings.stages()[0], resolved_stages(settings, source.sector, source.is_delocalized), source.sector
-    )
-    stages = [stage for stage in stages if stage.kind != "dmrg"]
+    stages = stages_of(settings.stages()[0], resolved_stages(settings, source.sector, source.is_delocalized))
+    stages = [stage for stage in stages if not isinstance(stage, RunDmrg)]
     driver = Driver(world, stages, Inputs(source.build), Hardware.of(settings)._replace(device="cpu"))
-    driver.solve([stage for stage in stages if stage.kind in ("integrals", "spin")])
+    driver.solve([*driver.of_kind(Prepare), *driver.of_kind(Couple)])
     return driver.problem(stages[-1])
 
 

@@ -65,7 +65,7 @@ def _steps(world, path, keys, count):
     progress, received = optimization.begin(first_state(problem)), []
     # A step of a few walkers loads the kernels, and fits the guide, which few steps do.
     few = optimization.step(replace(progress, walkers=progress.walkers.resized(16)), problem.stream())[0]
-    progress = replace(progress, step=1, controls=few.controls)
+    progress = replace(progress, step=1, draws=few.draws, kept=few.kept)
     for name in ("sum", "concatenate", "broadcast"):
         setattr(world, name, partial(_counted, getattr(world, name), received))
     began = time.perf_counter()

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sannbf_hpc.campaign.plan import stored_plan
+from sannbf_hpc.campaign.publish import published_result
 from sannbf_hpc.campaign.run import driver_for, estimate_again, latest_state, require_module, run_campaign
 from sannbf_hpc.campaign.supervisor import Silent, Supervisor
 from sannbf_hpc.errors import InputError
@@ -47,9 +48,10 @@ class Run:
         self._comm = comm
         self._store = RunFolder(self.folder)
         self._plan = stored_plan(self._store)
-        if not self._store.result_path.exists():
+        result = published_result(self._store, self._plan)
+        if result is None:
             raise InputError(f"{self.folder}: has no result yet. Run the same campaign again to finish it.")
-        self.result: dict[str, Any] = read_json(self._store.result_path)
+        self.result: dict[str, Any] = result
         self._choices = self._plan.stages[-1].choices
         self._module = None
         if network is not None:
@@ -155,7 +157,7 @@ class Run:
         driver = driver_for(World(), self._store, self._plan, Silent(), Supervisor(World()), module=self._module)
         # The stored device belongs to the job that made the state.
         driver.hardware = driver.hardware._replace(device="cpu" if driver.hardware.backend == "numba" else "auto")
-        stage = latest_state(self._store, self._plan)[0]
+        stage = latest_state(self._store, self._plan)[0].work
         if stage.root:
             return driver.subjects()
         return [Subject.trained(driver.problem(stage), driver.listener.require(stage.name).value)]

@@ -168,7 +168,13 @@ class World:
 
         self.limit_threads()
         gpus = 0 if name == "cpu" else torch.cuda.device_count()
-        if not all(self.gather_objects(gpus)):
+        counts = self.gather_objects(gpus)
+        if any(counts) and not all(counts):
+            raise InputError(
+                f"Rank {counts.index(0)} sees no GPU, though others do. Check the driver and CUDA_VISIBLE_DEVICES on "
+                'its node, and that the job asks for GPUs on every node; or set device = "cpu".'
+            )
+        if not gpus:
             if name == "cuda":
                 raise InputError(
                     f'device = "cuda", but torch {torch.__version__} sees no GPU. Check the driver, '

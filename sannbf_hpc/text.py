@@ -1,35 +1,48 @@
 """The one place where users' text files are opened and decoded."""
 
-import codecs
 import gzip
 import re
 import zlib
 from pathlib import Path
 
+import chardet
+
 from sannbf_hpc.errors import InputError
 
-LARGEST_FILE = 16 * 2**30
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+#: By their first bytes: what users give by mistake.
+_OTHER_FILES = {
+    b"\x89HDF": "an HDF5 file, such as a PySCF checkpoint. Write its integrals with `pyscf.tools.fcidump`",
+    b"PK\x03\x04": "a zip archive, such as an .npz or an office document. Give the text file itself",
+    b"\x93NUMPY": "a NumPy array. Give arrays to `sannbf_hpc.run_arrays`",
+    b"BZh91AY": "packed with bzip2. Unpack it, or pack it with gzip",
+    b"\xfd7zXZ": "packed with xz. Unpack it, or pack it with gzip",
+    b"\x28\xb5\x2f\xfd": "packed with zstd. Unpack it, or pack it with gzip",
+    b"%PDF": "a PDF document",
+    b"version https://git-lfs": "a Git LFS pointer. Fetch the file itself with `git lfs pull`",
+}
 # What word processors and web pages put in place of plain characters.
 _TYPOGRAPHY = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\ufeff": "", "\u200b": ""}
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d+$)")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([edq][+-]?\d+|[+-]\d{3})?", re.IGNORECASE | re.ASCII)
+_BLOCK = 2**20
 
 
-def read_text(path: Path, limit: int = LARGEST_FILE) -> str:
-    """The file's text with LF line ends, whatever its compression, encoding and line ends."""
-    text = _decode(path, _read_bytes(path, limit))
-    if "\r" in text:
-        text = re.sub(r"\r+\n|\r", "\n", text)
-    if not text.isascii():
-        text = text.translate(str.maketrans(_TYPOGRAPHY))
-    return text.rstrip("\x1a")
+def read_text(path: Path, limit: int, limit_of: str = "this kind of file") -> str:
+    """Return a file's text with LF line ends, whatever its compression, encoding and line ends.
+
+    Raises:
+        InputError: It cannot be read, is no text, or unpacks to more than `limit` bytes, the `limit_of` something.
+    """
+    data = _first_bytes(path, limit + 1)
+    if len(data) > limit:
+        raise InputError(f"{path}: larger than {limit / 2**20:,.0f} MiB, the limit for {limit_of}.")
+    return _as_text(path, data)
+
+
+def read_head(path: Path, size: int) -> str:
+    """As `read_text`, for the first `size` bytes alone."""
+    return _as_text(path, _first_bytes(path, size))
 
 
 def parse_number(word: str) -> float | None:
@@ -39,20 +52,14 @@ def parse_number(word: str) -> float | None:
     return float(_BARE_EXPONENT.sub("e", re.sub("[dDqQ]", "e", word)))
 
 
-def _read_bytes(path: Path, limit: int) -> bytes:
-    too_large = InputError(f"{path}: larger than {limit / 2**20:,.0f} MiB, the limit for this kind of file.")
+def _first_bytes(path: Path, size: int) -> bytearray:
     try:
         with path.open("rb") as file:
-            zipped = file.peek(2)[:2] == b"\x1f\x8b"
-            if path.stat().st_size > limit:
-                raise too_large
-            source = gzip.GzipFile(fileobj=file) if zipped else file
+            source = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
             data = bytearray()
-            while block := source.read(2**24):
+            while block := source.read(min(_BLOCK, size - len(data))):
                 data += block
-                if len(data) > limit:
-                    raise too_large
-            return bytes(data)
+            return data
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path}: the gzip file is damaged or cut short ({error}). Copy it again.") from None
     except OSError as error:
@@ -61,23 +68,18 @@ def _read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"{str(path)!r}: is not a file name ({error}).") from None
 
 
-def _decode(path: Path, data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and len(data) >= 4:
-        head = data[:64]
-        if head[1::2].count(0) > len(head) // 4 and 0 not in head[0::2]:
-            encoding = "utf-16-le"
-        elif head[0::2].count(0) > len(head) // 4 and 0 not in head[1::2]:
-            encoding = "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise InputError(f"{path}, line {line}: damaged {encoding} text.") from None
-        # Keys and numbers are ASCII, so a wrong code page can only change a comment or a file name.
-        text = data.decode("cp1252", "replace")
+def _as_text(path: Path, data: bytearray) -> str:
+    for opening, kind in _OTHER_FILES.items():
+        if data.startswith(opening):
+            raise InputError(f"{path}: is not the text that is wanted here, but {kind}.")
+    # Keys and numbers are ASCII, so a character that is replaced is in a comment, or is refused with its line.
+    encoding = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)["encoding"]
+    text = data.decode(encoding or "utf-8", "replace")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{path}, line {line}: binary data where text should be; the file is damaged.")
-    return text
+        raise InputError(f"{path}, line {line}: binary data where text should be. It is no text file, or is damaged.")
+    if "\r" in text:
+        text = re.sub(r"\r+\n|\r", "\n", text)
+    if not text.isascii():
+        text = text.translate(str.maketrans(_TYPOGRAPHY))
+    return text.rstrip("\x1a")

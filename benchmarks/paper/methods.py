@@ -18,6 +18,7 @@ from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.starts import random_configurations
 from sannbf_hpc.solver.estimation import trained_state
 from sannbf_hpc.solver.parts import energy_objective
+from sannbf_hpc.solver.stages import Optimize
 from sannbf_hpc.spin.compression import compress, loss_of
 from sannbf_hpc.spin.function import exact_terms, quadrature
 from sannbf_hpc.spin.paths import simplest_path
@@ -57,7 +58,7 @@ def compression():
 def _stored_fe2s2():
     result, folder, world = run("fe2s2", "fe2s2"), RunFolder(OUT / "fe2s2"), World()
     plan, world.threads = finished_plan(folder), 1
-    driver, stage = driver_for(world, folder, plan, Silent(), Supervisor(world)), plan.of_kind("optimize")[-1]
+    driver, stage = driver_for(world, folder, plan, Silent(), Supervisor(world)), plan.of_kind(Optimize)[-1].work
     problem, training = driver.problem(stage), driver.listener.require(stage.name).value
     return problem, trained_state(problem, training), training.progress.walkers, result
 

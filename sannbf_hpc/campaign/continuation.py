@@ -2,17 +2,17 @@
 
 from typing import Any
 
-from sannbf_hpc.campaign.plan import TUNING, PlannedStage
+from sannbf_hpc.campaign.plan import PlannedStage
+from sannbf_hpc.settings import Settings
+from sannbf_hpc.settings.keys import Role, keys_with
 from sannbf_hpc.store.files import Record, read_newest
 from sannbf_hpc.store.folder import RunFolder
-
-_LENGTH = {"optimizer.steps", "optimizer.max_steps", "optimizer.tolerance", "optimizer.minutes"}
 
 
 def changed_tuning(checkpoint: Record, stage: PlannedStage) -> dict[str, tuple[Any, Any]]:
     """The old and the new value of each key that differs."""
     old = checkpoint.meta["tuning"]
-    chosen = stage.settings.chosen(*TUNING)
+    chosen = stage.settings.chosen(Role.TRAINING)
     new = {key: list(value) if isinstance(value, tuple) else value for key, value in chosen.items()}
     pairs = {key: (old.get(key, "default"), new.get(key, "default")) for key in sorted(old | new)}
     return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
@@ -25,6 +25,7 @@ def predecessor(folder: RunFolder, stage: PlannedStage) -> Record | None:
     """
     output = stage.output(folder)
     choices = stage.choices.optimizer
+    length = set(keys_with(Settings, Role.LENGTH))
     usable = []
     for other in sorted(output.parent.parent.glob(stage.label.rpartition("-")[0] + "-*")):
         record = read_newest(other / output.name)
@@ -32,9 +33,9 @@ def predecessor(folder: RunFolder, stage: PlannedStage) -> Record | None:
             continue
         step = record.meta["step"]
         changes = changed_tuning(record, stage).keys()
-        same_tuning = changes <= _LENGTH
+        same_tuning = changes <= length
         if choices.stops_early:
-            fits = step <= choices.steps and (not record.meta["finished"] or bool(changes & _LENGTH))
+            fits = step <= choices.steps and (not record.meta["finished"] or bool(changes & length))
         else:
             fits = step < choices.steps or (step == choices.steps and same_tuning)
         if fits:

@@ -48,7 +48,7 @@ def inspection(settings: Settings) -> dict[str, Any]:
         "memory": round(memory.peak / GIB, 3),
         "memory_bytes": int(memory.peak),
         "warnings": warnings,
-        "notes": list(space.notes),
+        "notes": [*space.notes, *filter(None, [stages[-1].switched_off])],
     }
     if isinstance(source, Molecule) and not source.is_delocalized:
         facts["orbitals_by_atom"] = source.orbitals_by_atom()

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from sannbf_hpc.campaign.continuation import changed_tuning, predecessor
-from sannbf_hpc.campaign.plan import TUNING, Plan, PlannedStage
+from sannbf_hpc.campaign.plan import Plan, PlannedStage
 from sannbf_hpc.campaign.status import read_status
 from sannbf_hpc.campaign.supervisor import Reporter, Supervisor, holding
 from sannbf_hpc.errors import InputError, Interrupted, SannbfError, StorageError
 from sannbf_hpc.parallel import World
-from sannbf_hpc.settings.keys import with_values
+from sannbf_hpc.settings.keys import Role, with_values
 from sannbf_hpc.solver.listener import Listener, Poll, Saved, Status
-from sannbf_hpc.solver.stages import MEASUREMENTS, TRAININGS
+from sannbf_hpc.solver.stages import Conclude, Train
 from sannbf_hpc.store.files import Record, read_newest, write_json, write_record
 from sannbf_hpc.store.folder import RunFolder
 from sannbf_hpc.store.results import outcome_record
@@ -50,7 +50,7 @@ class Keeper(Listener):
 
     def load(self, stage: str) -> Saved[Any] | None:
         planned = self._plan[stage]
-        is_training = planned.kind in TRAININGS
+        is_training = isinstance(planned.work, Train)
 
         def read() -> Record | None:
             return self._read(planned) or (predecessor(self._folder, planned) if is_training else None)
@@ -63,7 +63,7 @@ class Keeper(Listener):
             changes = changed_tuning(record, planned) | {"ranks": (record.meta["ranks"], self._world.size)}
             told = ", ".join(f"{key} {old} → {new}" for key, (old, new) in changes.items() if old != new)
             self.note(f"{stage}: resuming at step {record.meta['step']}" + (told and f", chains kept, with {told}"))
-        return saved_from(planned.kind, record)
+        return saved_from(planned.work, record)
 
     def require(self, stage: str) -> Saved[Any]:
         if stage not in self._kept:
@@ -72,7 +72,7 @@ class Keeper(Listener):
             if record is None:
                 path = planned.output(self._folder)
                 raise InputError(f"{path}: missing. Give the `run` or `submit` command again to make it.")
-            self._kept[stage] = saved_from(planned.kind, record)
+            self._kept[stage] = saved_from(planned.work, record)
         return self._kept[stage]
 
     def save(self, stage: str, saved: Saved[Any]) -> None:
@@ -94,8 +94,9 @@ class Keeper(Listener):
             try:
                 yield
             except Interrupted:
-                if stage == "dmrg" and any(self._world.gather_objects(self._supervisor.is_warned_of_time)):
-                    self._give_up_unless_first(stage, had_no_time)
+                cause = self._plan[stage].work.if_too_long
+                if cause and any(self._world.gather_objects(self._supervisor.is_warned_of_time)):
+                    self._give_up_unless_first(stage, cause, had_no_time)
                 raise
             except Exception as error:
                 is_foreseen = isinstance(error, SannbfError)
@@ -109,14 +110,10 @@ class Keeper(Listener):
             finally:
                 self._supervisor.rescue.hold(None)
 
-    def _give_up_unless_first(self, stage: str, had_no_time: bool) -> None:
+    def _give_up_unless_first(self, stage: str, cause: str, had_no_time: bool) -> None:
         """A stage without checkpoints that has outlasted a whole job would be requeued for ever."""
         if not self._world.on_rank_zero(lambda: had_no_time):
             return self._write_status(stage, had_no_time=True)
-        cause = (
-            "DMRG keeps no checkpoint, and has not ended in two jobs running. Raise the wall time, or lower "
-            "`pretrain.bond_dimension` or `pretrain.sweeps`."
-        )
         self._write_status(stage, cause=cause, had_no_time=True)
         raise SannbfError(cause) from None
 
@@ -147,16 +144,15 @@ class Keeper(Listener):
         return read_newest(stage.output(self._folder), lambda text: self.note(f"Warning: {text}"))
 
     def _write(self, stage: PlannedStage, saved: Saved[Any]) -> None:
-        resumes = stage.kind in (*TRAININGS, *MEASUREMENTS)
-        write_record(stage.output(self._folder), self._record(stage, saved), keep_previous=resumes)
+        write_record(stage.output(self._folder), self._record(stage, saved), keep_previous=stage.work.samples)
 
     def _record(self, stage: PlannedStage, saved: Saved[Any]) -> Record:
-        if stage.kind == "result":
+        if isinstance(stage.work, Conclude):
             settings = with_values(stage.settings, {"stage": self._plan.settings.stage})
             return stamped(outcome_record(saved.value, settings, stage.choices), saved)
-        record = stage_record(stage.kind, saved)
-        if stage.kind in TRAININGS:
-            record.meta.update(tuning=stage.settings.chosen(*TUNING), seed=stage.choices.seed)
+        record = stage_record(stage.work, saved)
+        if isinstance(stage.work, Train):
+            record.meta.update(tuning=stage.settings.chosen(Role.TRAINING), seed=stage.choices.seed)
         return record
 
     def _write_status(self, stage: str, **content: Any) -> None:

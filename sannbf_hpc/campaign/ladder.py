@@ -16,7 +16,7 @@ from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.keys import with_values
 from sannbf_hpc.solver.result import Result
 from sannbf_hpc.store.files import write_json
-from sannbf_hpc.store.folder import RunFolder
+from sannbf_hpc.store.folder import RunFolder, begin_runs
 
 WAVENUMBERS = 219474.6313632  # in a hartree (CODATA 2018)
 CONVENTION = "H = J S_A·S_B, so E(S) = E_0 + J S(S + 1) / 2, and J > 0 is antiferromagnetic"
@@ -31,7 +31,7 @@ def run_ladder(
     rungs = world.on_rank_zero(lambda: _checked_rungs(world, settings, spins, out))
     results = {}
     with holding(world, out):
-        world.on_rank_zero(lambda: write_json(out / "runs.json", {"runs": [_name(spin) for spin in rungs]}))
+        world.on_rank_zero(lambda: begin_runs(out, [_name(spin) for spin in rungs], "ladder.json"))
         for spin, own in rungs.items():
             results[spin] = run_campaign(world, own, RunFolder(out / _name(spin)), reporter, supervisor=supervisor)
         ladder = ladder_of(results)

@@ -8,6 +8,7 @@ import numpy as np
 from sannbf_hpc.campaign.plan import Plan, PlannedStage, stored_plan
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.settings.choices import Choices
+from sannbf_hpc.solver.stages import Couple, Optimize
 from sannbf_hpc.solver.values import LowerState, Prepared
 from sannbf_hpc.store.files import read_json, read_record
 from sannbf_hpc.store.folder import RunFolder
@@ -32,7 +33,7 @@ def lower_stage(path: str, identity: str, own: Choices) -> PlannedStage:
         plan = finished_plan(RunFolder(Path(path)))
     except InputError as error:
         raise InputError(f"`excited.below`: {error}") from None
-    stage = plan.of_kind("optimize")[-1]
+    stage = plan.of_kind(Optimize)[-1]
     ansatz = stage.choices.ansatz
     faults = {
         f"is a run of other integrals, electrons or spin ({plan.description})": plan.identity != identity,
@@ -62,9 +63,9 @@ def lower_state(path: str, own: Prepared) -> LowerState:
     folder = RunFolder(Path(path))
     plan = finished_plan(folder)
     result = result_from(read_json(folder.result_path))
-    stage = plan.of_kind("optimize")[-1]
+    stage = plan.of_kind(Optimize)[-1]
     progress = training_from(read_record(stage.output(folder))).progress
-    spin = next((coupling_from(read_record(own.output(folder))).function for own in plan.of_kind("spin")), None)
+    spin = next((coupling_from(read_record(own.output(folder))).function for own in plan.of_kind(Couple)), None)
     ansatz = replace(stage.choices.ansatz, hidden=progress.hidden)
     facts = path, result.energy, result.energy_error, result.converged
     return LowerState(*facts, ansatz, spin, progress.average, progress.walkers, progress.projector)

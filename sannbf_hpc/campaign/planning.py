@@ -2,23 +2,24 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sannbf_hpc.campaign.lower import lower_stage
-from sannbf_hpc.campaign.plan import LINEAGE, TUNING, Plan, PlannedStage, digest, stored_plan
+from sannbf_hpc.campaign.plan import Plan, PlannedStage, stored_plan
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.active_space import Source
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.settings import Settings
-from sannbf_hpc.settings.choices import KEPT_AUTO_KEYS, Choices
-from sannbf_hpc.settings.keys import value_at, walk, with_values
-from sannbf_hpc.solver.defaults import for_pretraining, resolved, resolved_stages
+from sannbf_hpc.settings.choices import Choices
+from sannbf_hpc.settings.keys import Role, keys_with, value_at, walk, with_values
+from sannbf_hpc.solver.defaults import resolved, resolved_stages
 from sannbf_hpc.solver.memory import Hardware, require_memory
-from sannbf_hpc.solver.stages import MEASUREMENTS, TRAININGS, stages_of
+from sannbf_hpc.solver.stage import InputLabels
+from sannbf_hpc.solver.stages import Measure, Optimize, stages_of
 from sannbf_hpc.store.folder import RunFolder
+from sannbf_hpc.store.migration import as_stored_by
 
-_ANOTHER_STATE = (*LINEAGE, "spin_function.", "pretrain.", "system.orbitals")
 _ALWAYS_READ = 64  # orbitals: an irrep may make room for what the whole space would be refused
 
 
@@ -58,9 +59,10 @@ def checked_plan(
     stored = stored_plan(folder) if folder.manifest_path.is_file() else None
     electrons = stored.electrons if stored else source.sector  # which may take an SCF
     check_size(electrons, stored is None and source.is_delocalized)
-    if stored is not None and stored.settings == settings and not settings.excited.below:
-        return stored, source
-    return _made_plan(settings, source, electrons, stored), source
+    wanted = settings if stored is None else as_stored_by(stored.format, settings)
+    if stored is not None and stored.settings == wanted and not settings.excited.below:
+        return replace(stored, settings=settings), source
+    return replace(_made_plan(wanted, source, electrons, stored), settings=settings), source
 
 
 def _made_plan(settings: Settings, source: Source, electrons: Sector, stored: Plan | None) -> Plan:
@@ -72,37 +74,16 @@ def _made_plan(settings: Settings, source: Source, electrons: Sector, stored: Pl
         orbitals = below[0].choices.orbitals
         optimizations = [own._replace(choices=replace(own.choices, orbitals=orbitals)) for own in optimizations]
 
+    inputs = InputLabels(identity, [lower.label for lower in below])
     planned: dict[str, PlannedStage] = {}
-    for stage in stages_of(first.settings, [own.choices for own in optimizations], electrons):
-        if stage.kind in MEASUREMENTS:
+    for stage in stages_of(first.settings, [own.choices for own in optimizations]):
+        if isinstance(stage, Measure):
             break
-        own = first.settings
-        if stage.kind == "pretrain":
-            own = for_pretraining(own)
-        elif stage.kind == "optimize":
-            own = optimizations[int(stage.name.removeprefix("optimize")) - 1].settings
-        elif stage.kind in ("roots", "excite"):
-            own = optimizations[-1].settings
-        keys: dict[str, Any] = {
-            "integrals": [identity, "localized"] if stage.choices.orbitals.may_localize else identity,
-            "spin": [stage.choices.spin.path, own.chosen("spin_function.")],
-            "roots": stage.choices.states,
-            "lower": [lower.label for lower in below],
-            "dmrg": own.chosen("pretrain.bond_dimension", "pretrain.sweeps", "ansatz.representation"),
-        }
+        own = stage.settings_among([optimization.settings for optimization in optimizations])
         earlier = [planned[name].label for name in stage.needs]
-        if stage.kind in TRAININGS:
-            label = f"{stage.name}-{digest(earlier, _lineage(own))}-{digest(own.chosen(*TUNING))}"
-        else:
-            label = f"{stage.name}-{digest(earlier, keys[stage.kind])}"
-        planned[stage.name] = PlannedStage(stage.name, stage.needs, stage.choices, label, own)
+        planned[stage.name] = PlannedStage(stage, stage.label(earlier, own, inputs), own)
     stages = tuple(planned.values())
     return Plan(identity, electrons, settings, stages).measuring(stages[-1], *optimizations[-1])
-
-
-def _lineage(settings: Settings) -> dict[str, Any]:
-    """Format 1's labels do not name a single layer."""
-    return {key: value for key, value in settings.chosen(*LINEAGE).items() if (key, value) != ("ansatz.layers", 1)}
 
 
 def _optimizations(
@@ -113,12 +94,12 @@ def _optimizations(
     if stored is None:
         return fresh
     kept: list[_Optimization] = []
-    for (new, choices), old, stage in zip(fresh, stored.settings.stages(), stored.of_kind("optimize"), strict=False):
+    for (new, choices), old, stage in zip(fresh, stored.settings.stages(), stored.of_kind(Optimize), strict=False):
         changes = {key: value_at(new, key) for key, _ in walk(Settings) if value_at(new, key) != value_at(old, key)}
-        for name in KEPT_AUTO_KEYS:  # spelling out what auto became
-            if getattr(choices.ansatz, name) == getattr(stage.choices.ansatz, name):
-                changes.pop(f"ansatz.{name}", None)
-        if any(key.startswith(_ANOTHER_STATE) for key in changes):
+        for key in keys_with(Settings, Role.FIXED_AUTO):  # spelling out what auto became
+            if value_at(choices, key) == value_at(stage.choices, key):
+                changes.pop(key, None)
+        if changes.keys() & keys_with(Settings, Role.STATE | Role.START):
             break
         own = with_values(stage.settings, changes)
         kept.append(_Optimization(own, with_network_of(stage.choices, resolved(own, electrons, is_delocalized))))

@@ -20,11 +20,12 @@ from sannbf_hpc.mps.dmrg import require_block2
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import Checkpoint, Settings
 from sannbf_hpc.settings.files import Assignment, assigned, assigned_keys, check_together
-from sannbf_hpc.settings.keys import Origin
+from sannbf_hpc.settings.keys import Origin, Role, keys_with, summary_of
 from sannbf_hpc.solver.defaults import resolved
 from sannbf_hpc.solver.memory import Hardware, require_memory, shape_of
 from sannbf_hpc.solver.result import Result
-from sannbf_hpc.solver.stages import MEASUREMENTS
+from sannbf_hpc.solver.stage import Inputs
+from sannbf_hpc.solver.stages import Conclude, Excite, Measure, Optimize
 from sannbf_hpc.solver.values import LowerState, Prepared
 from sannbf_hpc.store.files import read_newest, read_record
 from sannbf_hpc.store.folder import RunFolder
@@ -35,10 +36,7 @@ if TYPE_CHECKING:
 
     from sannbf_hpc.solver.driver import Driver
 
-_REMEASURABLE = (
-    *("seed", "device", "memory", "reference", "estimate", "sampler", "local_energy", "checkpoint"),
-    *("ansatz.backend", "ansatz.precision"),
-)
+_REMEASURABLE = Role.MEASURING | Role.JOB
 
 
 def run_campaign(
@@ -77,17 +75,25 @@ def run_campaign(
         return plan
 
     plan = world.on_rank_zero(planned)
-    if settings.device == "cuda":
-        world.claim_device(settings.device)
-    with holding(world, folder.path), supervisor.catching_signals():
-        world.on_rank_zero(lambda: adopt(folder, plan))
-        ansatz = plan.stages[-1].choices.ansatz
-        reporter.note(
-            f"{plan.description}; {settings.ansatz.kind} of {ansatz.representation}s with "
-            f"{shape_of(ansatz, plan.electrons).parameters:,} parameters; {world.size} × {world.threads} cores"
-        )
-        driver_for(world, folder, plan, reporter, supervisor, source, module, began).solve()
-        return world.on_rank_zero(lambda: publish(folder, plan))
+    with supervisor.catching_signals():
+        machine = _claimed(world, settings)
+        with holding(world, folder.path):
+            world.on_rank_zero(lambda: adopt(folder, plan))
+            choices = plan.stages[-1].choices
+            reporter.note(
+                f"{plan.description}; {settings.ansatz.kind} of {choices.ansatz.representation}s with "
+                f"{shape_of(choices.ansatz, plan.electrons).parameters:,} parameters; {machine}"
+            )
+            if choices.switched_off:
+                reporter.note(choices.switched_off)
+            driver_for(world, folder, plan, reporter, supervisor, source, module, began).solve()
+            return world.on_rank_zero(lambda: publish(folder, plan))
+
+
+def _claimed(world: World, settings: Settings) -> str:
+    """Claim each rank's device, and return words for what the job runs on."""
+    device = world.claim_device(Hardware.of(settings).device)
+    return f"{world.size} × {world.threads} cores, on the {'CPU' if device.type == 'cpu' else 'GPU (cuda)'}"
 
 
 def run_submitted_stage(
@@ -109,7 +115,11 @@ def run_submitted_stage(
         if stage.choices.optimizer.seconds < math.inf:  # their time counts against the budget
             for earlier in plan.stages[: plan.stages.index(stage)]:
                 driver.listener.is_finished(earlier.name)
-        driver.solve([stage])
+        if stage.work.samples:
+            reporter.note(_claimed(world, stage.settings))
+        elif driver.hardware.device == "cuda":  # its job has asked for no GPU
+            driver.hardware = driver.hardware._replace(device="auto")
+        driver.solve([stage.work])
 
 
 def estimate_again(
@@ -124,9 +134,8 @@ def estimate_again(
     require_module(plan.settings, module)
     supervisor = Supervisor(world, plan["result"].settings.checkpoint.walltime)
     with holding(world, folder.path), supervisor.catching_signals():
-        driver_for(world, folder, plan, reporter, supervisor, module=module).solve(
-            plan.of_kind(*MEASUREMENTS, "result")
-        )
+        measuring = [stage.work for stage in plan.of_kind(Measure, Conclude)]
+        driver_for(world, folder, plan, reporter, supervisor, module=module).solve(measuring)
         return world.on_rank_zero(lambda: publish(folder, plan))
 
 
@@ -140,11 +149,11 @@ def driver_for(
     module: Module | None = None,
     began: float | None = None,
 ) -> Driver:
-    """The solver of a plan, with the folder listening."""
+    """The driver of a plan, with the folder listening."""
     began = began or time.monotonic()
     # Imported late: a refusal of bad input should not wait for torch.
     from sannbf_hpc.campaign.keeper import Keeper
-    from sannbf_hpc.solver.driver import Driver, Inputs
+    from sannbf_hpc.solver.driver import Driver
 
     below = plan.settings.excited.below
 
@@ -163,9 +172,8 @@ def driver_for(
         return tuple(lower_state(path, own) for path in below)
 
     keeper = Keeper(world, folder, plan, reporter, supervisor, began)
-    return Driver(
-        world, plan.stages, Inputs(space, lower_states, module), Hardware.of(plan.stages[-1].settings), keeper
-    )
+    stages = [stage.work for stage in plan.stages]
+    return Driver(world, stages, Inputs(space, lower_states, module), Hardware.of(plan.stages[-1].settings), keeper)
 
 
 def require_module(settings: Settings, module: Module | None) -> None:
@@ -178,7 +186,7 @@ def require_module(settings: Settings, module: Module | None) -> None:
 
 def latest_state(folder: RunFolder, plan: Plan) -> tuple[PlannedStage, int]:
     """The last optimization stage that has a checkpoint, and its step. Of several states, all must have begun."""
-    for stage in reversed(plan.of_kind("excite")[-1:] or plan.of_kind("optimize")):
+    for stage in reversed(plan.of_kind(Excite)[-1:] or plan.of_kind(Optimize)):
         if (record := read_newest(stage.output(folder))) is not None:
             return stage, record.meta["step"]
     raise InputError(
@@ -189,15 +197,16 @@ def latest_state(folder: RunFolder, plan: Plan) -> tuple[PlannedStage, int]:
 def _measuring_plan(world: World, folder: RunFolder, assignments: Sequence[Assignment]) -> Plan:
     """The state's stored choices, but for the slices that an assignment names."""
     plan = stored_plan(folder)
+    folder.check_holds(plan.identity)
     state, step = latest_state(folder, plan)
     # The stored device and wall time belong to the job that made the state.
     settings = assigned(replace(state.settings, device="auto", checkpoint=Checkpoint()), assignments)
     keys = assigned_keys(assignments)
     for key in keys:
-        if not key.startswith(_REMEASURABLE):
+        if not key.startswith(tuple(keys_with(Settings, _REMEASURABLE))):
             raise InputError(
                 f"--set {key}: that would make another state; use `sannbf run`. `estimate` takes "
-                f"{', '.join(_REMEASURABLE)}."
+                f"{summary_of(Settings, _REMEASURABLE)}."
             )
     check_together(settings, Origin("--set"))
     asked = with_network_of(state.choices, resolved(settings, plan.electrons))

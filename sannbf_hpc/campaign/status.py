@@ -9,6 +9,7 @@ from sannbf_hpc.campaign.plan import PlannedStage, stored_plan
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.estimators.error_bars import recent_energy
 from sannbf_hpc.estimators.history import trace
+from sannbf_hpc.solver.stages import Excite, Optimize
 from sannbf_hpc.store.files import read_json, read_newest
 from sannbf_hpc.store.folder import RunFolder
 from sannbf_hpc.store.history import history_from
@@ -67,7 +68,7 @@ def _stage_status(folder: RunFolder, stage: PlannedStage) -> dict[str, Any]:
         state = "stopped" if record else "waiting"
     saved_step = meta.get("step", meta.get("rounds"))
     energy = meta.get("result", meta).get("energy", meta.get("mean_field_energy"))
-    if stage.kind in ("optimize", "excite") and record and saved_step:
+    if isinstance(stage.work, Optimize | Excite) and record and saved_step:
         energy = recent_energy(trace(history_from(record), "energy"), math.nan)
     return {
         "name": stage.name,

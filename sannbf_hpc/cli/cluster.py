@@ -46,7 +46,8 @@ def submit(
         from sannbf_hpc.cluster.driver import Pipeline
         from sannbf_hpc.cluster.runs import COLUMNS, planned_runs, table_csv
         from sannbf_hpc.cluster.site import load_site
-        from sannbf_hpc.store.files import write_bytes, write_json
+        from sannbf_hpc.store.files import write_bytes
+        from sannbf_hpc.store.folder import begin_runs
         from sannbf_hpc.store.locks import locked
 
         site, is_single = load_site(site_path), len(inputs) == 1 and not scans
@@ -63,7 +64,7 @@ def submit(
         else:
             if not is_single:
                 stack.enter_context(locked(out))
-                write_json(out / "runs.json", {"runs": [run.name for run in runs]})
+                begin_runs(out, [run.name for run in runs], "summary.csv")
             pipeline.run()
             if is_single and runs[0].failure:
                 raise runs[0].failure

@@ -42,7 +42,7 @@ class Lines:
         now = time.monotonic()
         if status.stage != self._stage or status.done == status.total or now - self._last > _SECONDS_BETWEEN_LINES:
             self._stage, self._last = status.stage, now
-            self.note(f"{status.stage} {status.done}/{status.total}  {_figures(status)}")
+            self.note(f"{status.stage} {status.done}/{status.total or '?'}  {_figures(status)}")
 
 
 class Bar:

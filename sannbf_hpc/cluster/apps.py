@@ -1,6 +1,7 @@
 """The stages as apps of a Parsl configuration that the user has made. Each app watches its stage's process."""
 
 import os
+import re
 import runpy
 import shlex
 import sys
@@ -14,13 +15,19 @@ import parsl
 from parsl.executors import MPIExecutor
 
 from sannbf_hpc.cluster.local import Processes
-from sannbf_hpc.cluster.site import Site, samples
+from sannbf_hpc.cluster.site import Site
 from sannbf_hpc.cluster.tasks import Node, Task
 from sannbf_hpc.cluster.watch import Watch
 from sannbf_hpc.errors import InputError, Interrupted
 from sannbf_hpc.launcher import available_cores, first_number
 
 _STOP = ".stop"  # in a run's folder: the only way to reach an app that a worker has begun
+# As in --gpus-per-node=a100:4, ngpus=4 and --gres=gpu:a100:4, and in --gpus=8.
+_GPUS_OF_A_NODE = (
+    r"(?:--gpus-per-node[= ](?:[\w.-]+:)?|(?<![\w-])n?gpus=)(\d+)\b"
+    r"|--gres[= ](?:\S*,)?gpu\b(?:(?::[\w.-]+)?:(\d+)(?![\w:.-]))?"
+)
+_GPUS_OF_A_JOB = r"(?:--gpus[= ]|\s-G ?)(?:[\w.-]+:)?(\d+)\b"
 
 
 def load_config(path: str) -> Any:
@@ -52,10 +59,20 @@ def filling_a_block(site: Site, executors: list[Any]) -> Site:
     provider = next((executor.provider for executor in executors if isinstance(executor, MPIExecutor)), None)
     if provider is None or site.resources.ranks or site.resources.gpus or site.resources.nodes > 1:
         return site
-    counts = (str(getattr(provider, name, None)) for name in ("gpus_per_node", "cores_per_node", "cpus_per_node"))
-    per_node = next((int(count) for count in counts if count.isdigit() and int(count)), 1)
     nodes = provider.nodes_per_block
-    return replace(site, resources=replace(site.resources, nodes=nodes, ranks=nodes * per_node))
+    cpus = getattr(provider, "cores_per_node", None) or getattr(provider, "cpus_per_node", None) or 1
+    per_node = _gpus_per_node(provider) or cpus
+    cores = site.resources.cores or max(cpus // per_node, 1)
+    return replace(site, resources=replace(site.resources, nodes=nodes, ranks=nodes * per_node, cores=cores))
+
+
+def _gpus_per_node(provider: Any) -> int:
+    """Parsl's Slurm provider turns its `gpus_per_node` and `gres` into scheduler options, so those hold every way."""
+    options = "\n".join(getattr(provider, name, None) or "" for name in ("scheduler_options", "select_options"))
+    if found := re.search(_GPUS_OF_A_NODE, options):
+        return int(found[1] or found[2] or 1)
+    found = re.search(_GPUS_OF_A_JOB, options)
+    return int(found[1]) // provider.nodes_per_block if found else 0
 
 
 def submit_apps(nodes: dict[str, Node], site: Site, kernel: Any, executors: list[Any]) -> dict[str, Future]:
@@ -69,7 +86,7 @@ def submit_apps(nodes: dict[str, Node], site: Site, kernel: Any, executors: list
         (node.tasks[0].folder.path / _STOP).unlink(missing_ok=True)
     for label, node in nodes.items():
         task = node.tasks[0]
-        uses_mpi = bool(with_mpi) and (samples(task.stage) or not plain)
+        uses_mpi = bool(with_mpi) and (task.stage.work.samples or not plain)
         app = parsl.python_app(sannbf_stage, data_flow_kernel=kernel, executors=with_mpi if uses_mpi else plain)
         ranks = task.resources.ranks or 1
         wanted = {
@@ -108,6 +125,8 @@ def sannbf_stage(
         own_programs = str(Path(site.python or sys.executable).parent)
         site = replace(site, setup=(f"PATH={shlex.quote(own_programs)}:$PATH", *site.setup))
         launcher = os.environ["PARSL_MPI_PREFIX"]
+        if launcher.startswith("srun "):  # from Slurm 23.11, each rank would inherit the CPUs of the block's one task
+            launcher += f" --cpus-per-task={tasks[0].resources.cores}"
     else:
         cores = _cores_of_a_rank(tasks[0], site, first_number("PARSL_WORKER_COUNT") or pool_threads or 1)
         site = replace(site, setup=(f"export OMP_NUM_THREADS={cores}", *site.setup))

@@ -7,7 +7,7 @@ import subprocess
 import threading
 from collections.abc import Iterator
 
-from sannbf_hpc.cluster.site import Site, samples
+from sannbf_hpc.cluster.site import Site
 from sannbf_hpc.cluster.tasks import Task
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.launcher import CORES_VARIABLE, available_cores, environment_without_launcher, visible_gpus
@@ -75,7 +75,7 @@ class ThisMachine(Processes):
     def reserved(self, task: Task) -> Iterator[dict[str, str]]:
         resources = task.resources
         n_cores = min((resources.ranks or 1) * (resources.cores or 1), self._all_cores)
-        may_use_gpu = samples(task.stage) and task.stage.settings.device != "cpu"
+        may_use_gpu = task.stage.work.samples and task.stage.settings.device != "cpu"
         n_gpus = resources.gpus or int(self._has_gpus and may_use_gpu)
         with self._changed:
             self._changed.wait_for(lambda: len(self._cores) >= n_cores and len(self._gpus) >= n_gpus)

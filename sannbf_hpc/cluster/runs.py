@@ -85,8 +85,14 @@ def table_csv(runs: list[SubmittedRun]) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, [*COLUMNS, "format"], lineterminator="\n")
     writer.writeheader()
-    writer.writerows(run.row() | {"format": FORMAT} for run in runs)
+    for run in runs:
+        writer.writerow({name: _as_text(value) for name, value in run.row().items()} | {"format": FORMAT})
     return text.getvalue()
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet takes text that begins with one of these signs for a formula, unless an apostrophe comes first."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
 def _scan_points(scan: str) -> list[tuple[str, str]]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from sannbf_hpc.campaign.plan import OUTPUTS, PlannedStage
+from sannbf_hpc.campaign.plan import PlannedStage
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.launcher import available_cores
 from sannbf_hpc.settings.keys import (
@@ -26,7 +26,7 @@ from sannbf_hpc.settings.keys import (
     whole,
     with_values,
 )
-from sannbf_hpc.solver.stages import MEASUREMENTS, TRAININGS, kind_of
+from sannbf_hpc.solver.stages import KINDS, kind_of
 
 _SUFFIXES = {"k": 2.0**-20, "m": 2.0**-10, "g": 1.0, "t": 2.0**10}
 _COMMANDS = {"local": (), "slurm": ("sbatch", "squeue", "scancel"), "pbs": ("qsub", "qselect", "qdel")}
@@ -67,11 +67,6 @@ def _gibibytes(value: Any) -> float:
         )
     except ValueError:
         raise ValueError('must be a number of GiB above 0, or an amount such as "500M" or "64G"') from None
-
-
-def samples(stage: PlannedStage) -> bool:
-    """Whether a stage has work for many ranks or a GPU."""
-    return stage.kind in (*TRAININGS, *MEASUREMENTS) or (stage.kind == "result" and bool(stage.settings.estimate.error))
 
 
 @dataclass(frozen=True)
@@ -118,11 +113,11 @@ class Site:
     def resources_for(self, stage: PlannedStage, side_by_side: int = 1) -> Resources:
         """[resources], then [resources.KIND], then [resources.NAME]. Stages without sampling take one rank."""
         resources, overrides = self.resources, dict(self.by_stage)
-        if not samples(stage):
+        if not stage.work.samples:
             whole_node = resources.cores and resources.cores * math.ceil((resources.ranks or 1) / resources.nodes)
-            cores = whole_node if stage.kind == "dmrg" else 1
+            cores = whole_node if stage.work.is_threaded else 1
             resources = replace(resources, nodes=1, ranks=1, gpus=0, cores=cores, partition=None, options=())
-        resources = with_values(resources, overrides.get(stage.kind, {}) | overrides.get(stage.name, {}))
+        resources = with_values(resources, overrides.get(stage.work.kind, {}) | overrides.get(stage.name, {}))
         ranks = resources.ranks or resources.nodes * max(resources.gpus, 1)
         share = len(available_cores()) // (ranks * side_by_side) if self.is_here else 1
         return replace(
@@ -182,8 +177,8 @@ def _site_from(table: dict[str, Any], origin: Origin, folder: Path) -> Site:
     for name, section in table.items():
         if name.lower() == "resources" and isinstance(section, dict):
             for stage in [stage for stage, value in section.items() if isinstance(value, dict)]:
-                if kind_of(stage.lower()) not in OUTPUTS:
-                    raise origin.error(stage, f"[resources.{stage}] names no stage. Stages are {', '.join(OUTPUTS)}.")
+                if kind_of(stage.lower()) not in KINDS:
+                    raise origin.error(stage, f"[resources.{stage}] names no stage. Stages are {', '.join(KINDS)}.")
                 by_stage[stage.lower()] = checked_values(Resources, section.pop(stage), origin)
     site = replace(with_values(Site(), checked_values(Site, table, origin)), by_stage=tuple(by_stage.items()))
     if site.parsl_config is not None:

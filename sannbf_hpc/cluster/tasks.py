@@ -11,6 +11,7 @@ from sannbf_hpc.campaign.status import read_status, schedulers_words
 from sannbf_hpc.cluster.runs import SubmittedRun
 from sannbf_hpc.cluster.site import Resources, Site
 from sannbf_hpc.errors import InputError, Interrupted, SannbfError, StorageError
+from sannbf_hpc.solver.stages import MeasureEnergy
 from sannbf_hpc.store.files import read_newest, write_bytes, write_json
 from sannbf_hpc.store.folder import RunFolder
 
@@ -38,10 +39,7 @@ class Task:
 
     def progress(self) -> int:
         """The steps or rounds that it has saved."""
-        path = self.stage.output(self.folder)
-        if self.stage.kind == "result":
-            path = self.folder.stage_path(self.stage.label.replace("result", "estimate0")) / "sums.h5"
-        record = read_newest(path)
+        record = read_newest(self.stage.output(self.folder))
         return 0 if record is None else record.meta.get("step", record.meta.get("rounds", 0))
 
     def exit_status(self) -> int | None:
@@ -109,10 +107,10 @@ def graph_of(runs: list[SubmittedRun], site: Site) -> dict[str, Node]:
     nodes: dict[str, Node] = {}
     for run in runs:
         assert run.plan is not None
-        estimates = len(run.plan.of_kind("estimate", "state"))
+        estimates = [stage for stage in run.plan.of_kind(MeasureEnergy) if stage.work.number]
         for stage in run.plan.stages:
-            side_by_side = len(runs) * (estimates if stage.kind in ("estimate", "state") else 1)
-            node = nodes.setdefault(stage.label, Node([nodes[run.plan[name].label] for name in stage.needs]))
+            side_by_side = len(runs) * (len(estimates) if stage in estimates else 1)
+            node = nodes.setdefault(stage.label, Node([nodes[run.plan[name].label] for name in stage.work.needs]))
             node.tasks.append(Task(run.folder, stage, site.resources_for(stage, side_by_side)))
     for node in nodes.values():
         node.tasks.sort(key=lambda task: (not task.is_finished, not task.path.exists()))

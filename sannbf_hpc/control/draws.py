@@ -1,4 +1,4 @@
-"""How many elements of H a local energy draws, and whether it uses the control variate."""
+"""How many elements of H a local energy draws, and how much of the control variate it takes."""
 
 from dataclasses import replace
 
@@ -7,22 +7,30 @@ import numpy as np
 from sannbf_hpc.control.work import Work
 from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.optimize.controls import Controls, Rule
-from sannbf_hpc.optimize.observation import EARLY_STEPS, Observation
+from sannbf_hpc.optimize.observation import Observation
 
 _NOISE_POWER = 2.0  # the noise falls as this power of the draws, since ever more of them are certain
+_TRIAL_EVERY = 100  # steps: a control variate that was dropped may pay by then
 
 
-class Draws(Rule):
-    """Makes (variance + noise) × work least."""
+class DrawCount(Rule):
+    """Chooses both so that (variance + noise of the draws) × work is least."""
 
     name = "draws"
 
     def adapted(self, controls: Controls, seen: Observation) -> Controls:
-        if not (seen.is_measured and seen.objective.makes_draws):
+        if not seen.objective.makes_draws:
             return controls
+        plan = self._best_plan(seen) if seen.is_measured else controls.draws
+        may_control = self.choices.local_energy.control_variate != "off"
+        if may_control and plan.control is None and (seen.number + 1) % _TRIAL_EVERY == 0:
+            plan = replace(plan, control=0.0)
+        return replace(controls, draws=plan)
+
+    def _best_plan(self, seen: Observation) -> DrawPlan:
         choices = self.choices.local_energy
         shard, walkers, _ = seen.draw
-        plan = controls.draws
+        plan = seen.draws
         noise = seen.noise
         work = Work.of(seen.state)
         total = seen.moments.variance
@@ -43,16 +51,4 @@ class Draws(Rule):
             control = (noise.best_control + (plan.control or noise.best_control)) / 2
             count = controlled_count
         count = plan.count * min(max((count / plan.count) ** 0.6, 0.8), 1.5)
-        return replace(controls, draws=DrawPlan(choices.draws.held(count), plan.guide, control))
-
-
-class ControlTrial(Rule):
-    """Tries a control variate that was dropped again, to see whether it would pay by now."""
-
-    name = "control_trial"
-
-    def adapted(self, controls: Controls, seen: Observation) -> Controls:
-        may_control = seen.objective.makes_draws and self.choices.local_energy.control_variate != "off"
-        if may_control and controls.draws.control is None and (seen.number + 1) % EARLY_STEPS == 0:
-            return replace(controls, draws=replace(controls.draws, control=0.0))
-        return controls
+        return DrawPlan(choices.draws.held(count), plan.guide, control)

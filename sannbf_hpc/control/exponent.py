@@ -1,4 +1,4 @@
-"""The exponent of |Ψ| that the walkers sample."""
+"""The exponent α of the |Ψ|^α that the walkers sample."""
 
 from dataclasses import replace
 
@@ -7,21 +7,17 @@ from sannbf_hpc.optimize.controls import Controls, Rule
 from sannbf_hpc.optimize.observation import Observation
 from sannbf_hpc.sampling.sampler import HIGHEST_EXPONENT, USUAL_EXPONENT
 
-_DISTINCT_SHARE = 0.7  # of the walkers: with fewer on configurations of their own, the exponent falls
-_GAINED = 0.8  # times the novelty
-
-
-def highest_exponent(novelty: float) -> float:
-    return min(USUAL_EXPONENT + _GAINED * novelty, HIGHEST_EXPONENT)
+_DISTINCT_SHARE = 0.7  # of the walkers: with fewer on configurations of their own, it falls
+_GAINED = 0.8  # at a novelty of 1. Higher evens the weights, and slights small amplitudes
 
 
 class Exponent(Rule):
-    """Walkers that pile up teach little, so it falls. Novel samples must be of even weight, so it rises."""
+    """It falls where walkers pile up, since those teach little. It may rise where they are novel, to even weights."""
 
     name = "exponent"
 
     def adapted(self, controls: Controls, seen: Observation) -> Controls:
-        shard = seen.draw.shard
-        exponent = controls.walkers.exponent + 0.1 * (shard.total / shard.walkers - _DISTINCT_SHARE)
-        exponent = self.choices.sampler.exponent.held(min(exponent, highest_exponent(novelty_of(controls))))
-        return replace(controls, walkers=replace(controls.walkers, exponent=exponent))
+        shard, walkers, _ = seen.draw
+        highest = min(USUAL_EXPONENT + _GAINED * novelty_of(controls), HIGHEST_EXPONENT)
+        exponent = min(walkers.exponent + 0.1 * (shard.total / shard.walkers - _DISTINCT_SHARE), highest)
+        return replace(controls, walkers=replace(controls.walkers, exponent=exponent).within(self.choices.sampler))

@@ -1,13 +1,13 @@
-"""The metric becomes local at high novelty."""
+"""The metric becomes local where the samples are too few to tell which of the weights matter."""
 
 from dataclasses import replace
 
-from sannbf_hpc.control.novelty import HIGH_NOVELTY, novelty_of
+from sannbf_hpc.control.novelty import novelty_of
 from sannbf_hpc.optimize.controls import Controls, Rule
 from sannbf_hpc.optimize.observation import Observation
 from sannbf_hpc.settings.choices import Bounds
 
-_NOVELTIES = Bounds(HIGH_NOVELTY, 0.6)  # at which the metric begins to be local, and is so in full
+_NOVELTIES = Bounds(0.3, 0.6)  # at which it begins to be local, and is so in full
 
 
 class Locality(Rule):

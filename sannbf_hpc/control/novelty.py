@@ -1,39 +1,28 @@
-"""The novelty of a step's samples: the share of a sample's gradient that the other samples do not span."""
+"""The novelty: the share of a sample's gradient that the step's other samples do not span.
 
-import math
+Near 0 the samples cover all that the network can do, and near 1 each is alone in its direction. Several rules go by it.
+"""
 
-from torch import Tensor
-
-from sannbf_hpc.ansatz.jacobian import Jacobian
 from sannbf_hpc.optimize.controls import Controls, Rule
-from sannbf_hpc.optimize.minsr import Spectrum, spectrum
+from sannbf_hpc.optimize.minsr import gram_statistics
 from sannbf_hpc.optimize.observation import Observation
-from sannbf_hpc.sampling.shard import Shard
-
-HIGH_NOVELTY = 0.3
-
-
-def gram_statistics(shard: Shard, jacobian: Jacobian, weights: Tensor) -> Spectrum:
-    """Return the Gram matrix's mean diagonal, and the novelty.
-
-    Configurations that hold several walkers count as spanned, as in the Good-Turing estimate (Good, 1953).
-    """
-    diagonal, novelty = spectrum(shard.world, jacobian, weights)
-    return Spectrum(diagonal, novelty * float(shard.mean((shard.counts == 1).double())))
-
-
-def novelty_of(controls: Controls) -> float:
-    return controls.kept.get("novelty", 0.0)
 
 
 class Novelty(Rule):
-    """Measures it for the rules that follow."""
+    """Changes nothing, but measures it and the Gram matrix's mean diagonal for the rules that follow."""
 
     name = "novelty"
     columns = ("novelty",)
 
     def adapted(self, controls: Controls, seen: Observation) -> Controls:
-        if not (seen.is_measured or math.isnan(controls.kept.get("diagonal", math.nan))):
+        if "diagonal" in controls.kept and not seen.is_measured:
             return controls
-        diagonal, novelty = gram_statistics(seen.draw.shard, seen.fit.jacobian, seen.fit.weights)
-        return controls.keeping(diagonal=diagonal, novelty=novelty)
+        shard = seen.draw.shard
+        diagonal, unspanned = gram_statistics(shard.world, seen.fit.jacobian, seen.fit.weights)
+        # Configurations that hold several walkers count as spanned, as in the Good-Turing estimate (Good, 1953).
+        return controls.keeping(diagonal=diagonal, novelty=unspanned * float(shard.mean((shard.counts == 1).double())))
+
+
+def novelty_of(controls: Controls) -> float:
+    """Return the last one measured, or 0 in a stage that measures none."""
+    return controls.kept.get("novelty", 0.0)

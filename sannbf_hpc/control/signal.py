@@ -1,16 +1,19 @@
-"""What new samples say of the last direction, which was not fitted to them."""
+"""A factor that rises while new samples confirm the last direction, and falls while it was noise."""
 
-from sannbf_hpc.optimize.controls import Controls, Rule
-from sannbf_hpc.optimize.direction import assessed
+import math
+
 from sannbf_hpc.optimize.observation import Observation
+from sannbf_hpc.sampling.sampler import USUAL_EXPONENT
+
+_WANTED_SIGNAL = 0.1  # lower takes longer steps, with more noise in them
+_GAIN = 0.4  # higher follows faster, and follows the signal's own noise
 
 
-class Signal(Rule):
-    """Measures it for the rules that follow."""
-
-    name = "signal"
-    columns = ("change", "signal")
-
-    def adapted(self, controls: Controls, seen: Observation) -> Controls:
-        prior = controls.momentum * seen.last_direction
-        return controls.keeping(**assessed(seen.draw.shard.world, seen.fit, prior)._asdict())
+def followed(factor: float, seen: Observation) -> float:
+    """Return the factor after this step's signal."""
+    signal = seen.last_direction.signal
+    # In a peaked state, whose walkers have lowered their exponent, a few rare samples would decide it.
+    if math.isnan(signal) or seen.draw.walkers.exponent < USUAL_EXPONENT:
+        return 1.0
+    surplus = signal - _WANTED_SIGNAL * math.sqrt(max(factor, 1.0))  # soft spin modes keep up a signal at any step
+    return factor * math.exp(_GAIN * min(max(surplus, -0.2), 0.4))

@@ -19,7 +19,7 @@ _NOTHING_LEFT = 1 / 10  # of the tolerance: so small an excess is safe even if i
 def stop_reason(
     choices: OptimizerChoices, history: History, upper_bound: float = math.inf, is_following: bool = False
 ) -> str | None:
-    """`upper_bound` is an energy that the state is known to reach.
+    """Return why a stage ends here, or None. `upper_bound` is an energy that the state is known to reach.
 
     A run that `is_following` a small change of the Hamiltonian began in the right state, so its variance may end it.
     """

@@ -16,4 +16,4 @@ class Whitening(Rule):
     def adapted(self, controls: Controls, seen: Observation) -> Controls:
         novelty = novelty_of(controls)
         strength = _STRENGTH * novelty if novelty > _LEAST_NOVELTY else 0.0
-        return replace(controls, whitening=self.choices.optimizer.whitening.held(strength))
+        return replace(controls, whitening=min(strength, 1.0))

@@ -1,7 +1,7 @@
-"""Counted work: what the parts of a step cost for one sample, in multiply-adds of the compiled kernels.
+"""Counted work: what the parts of a step cost for one sample, in multiply-adds of the Numba kernels.
 
-The controller trades by these counts and never by the clock, so that a resumed run takes the same path. The weights
-are for operations that run below the speed of a matrix product. Being off by a factor of two loses 6% of the speed.
+The weights are for operations that run below the speed of a matrix product. Being off by a factor of two loses 6% of
+the speed.
 """
 
 from dataclasses import dataclass

@@ -16,8 +16,9 @@ class StepRecord(NamedTuple):
         gap: The `excitation_energy`.
         seconds: Since the stage began.
         control: The multiple of the control variate, where it was in use.
-        moves: Of a walker in this step.
+        change, signal: Of the last direction, as in `LastDirection`.
         images: The order of the group that the state is projected on.
+        moves: Of a walker in this step.
         of_rules: The columns of the adaptive rules, by name.
     """
 
@@ -37,6 +38,9 @@ class StepRecord(NamedTuple):
     control: float = math.nan
     walkers: float = math.nan
     hidden: float = math.nan
+    change: float = math.nan
+    signal: float = math.nan
+    pair_freedom: float = math.nan
     images: float = math.nan
     moves: float = math.nan
     momentum: float = math.nan

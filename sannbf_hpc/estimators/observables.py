@@ -30,7 +30,8 @@ _WITH_ONE_BODY = {"rdm1", "natural_occupations", "spin_density", "leading_config
 class Observables:
     """Results are for electrons in the user's orbitals; `rotation` has the sampled ones as its columns.
 
-    With `samples_spins`, spin correlations in those orbitals are drawn, and need no two-body density matrix.
+    With `samples_spins`, spin correlations in those orbitals are drawn, and need no two-body density matrix,
+    and the orbitals' entropies are of those orbitals too.
     The leading configurations are sought among the `candidates`.
     """
 
@@ -59,6 +60,10 @@ class Observables:
             "one_body": (two_body or by_spins or bool(names & _WITH_ONE_BODY), (2, size, size)),
             "two_body": (two_body or by_spins, (2, 2) * by_spins + (size,) * 4),
             "orbital_states": (bool(names & {"orbital_entropy", "mutual_information"}), (size, 4)),
+            "rotated_states": (
+                "orbital_entropy" in names and self.rotation is not None and self.samples_spins,
+                (size, 4),
+            ),
             "pair_states": ("mutual_information" in names, (size * (size - 1) // 2, *orbital_entanglement.PAIR_SHAPE)),
             "configurations": (self.candidates is not None, (0 if self.candidates is None else len(self.candidates),)),
             "pair_weight": ("renyi2" in names, ()),
@@ -100,6 +105,10 @@ class Observables:
                 density.add_densities(sums["one_body"], sums.get("two_body"), *batch)
             if "orbital_states" in sums:
                 orbital_entanglement.add_orbital_states(sums["orbital_states"], configurations[part], weights[part])
+            if "rotated_states" in sums:
+                orbital_entanglement.add_rotated_orbital_states(
+                    sums["rotated_states"], weights.new_tensor(self.rotation), *batch
+                )
             if "pair_states" in sums:
                 orbital_entanglement.add_pair_states(sums["pair_states"], state, sector.orbitals, *batch[2:])
 
@@ -148,6 +157,10 @@ class Observables:
         if "pair_states" in totals:
             pairs = totals["pair_states"] / totals["weight"]
             values["mutual_information"] = orbital_entanglement.mutual_information(values["orbital_entropy"], pairs)
+        if "rotated_states" in totals:  # a weight that noise has made negative still has to add to the error bar
+            values["orbital_entropy"] = orbital_entanglement.entropy(
+                np.abs(totals["rotated_states"] / totals["weight"])
+            )
         if "purity" in totals:
             # Too few swaps can leave nothing positive; the floor makes the error bar show it.
             values["renyi2"] = -np.log(np.maximum(totals["purity"] / totals["pair_weight"], 1e-12))

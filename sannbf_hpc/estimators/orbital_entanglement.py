@@ -9,6 +9,8 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from sannbf_hpc.estimators.rotated_spin import moved_over_own
+from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels.bits import orbital_masks, unpack
 from sannbf_hpc.kernels.composed import sum_by
 from sannbf_hpc.kernels.interface import Amplitudes, Wavefunction
@@ -23,6 +25,31 @@ def add_orbital_states(sums: Tensor, configurations: Tensor, weights: Tensor) ->
     alpha, beta = unpack(configurations, len(sums)).unbind(1)
     states = (2 * alpha + beta)[:, :, None] == torch.arange(4, device=weights.device)
     sums += torch.tensordot(weights, states.double(), 1)
+
+
+def add_rotated_orbital_states(
+    sums: Tensor,
+    rotation: Tensor,
+    state: Wavefunction,
+    sector: Sector,
+    configurations: Tensor,
+    amplitudes: Amplitudes,
+    weights: Tensor,
+) -> None:
+    """As `add_orbital_states`, for other orbitals. `rotation` has the sampled ones as its columns.
+
+    ⟨n_α n_β⟩ is the overlap of n_α Ψ with n_β Ψ, and so the mean product of two local values, which take only single
+    moves. An orbital that is nearly full or empty then has hardly any noise.
+    """
+    size = sector.orbitals
+    occupied = unpack(configurations, size).flatten(1).nonzero()[:, 1].view(-1, sector.particles)
+    origins = occupied.repeat_interleave(size, dim=1)
+    destinations = origins - origins % size + torch.arange(size, device=weights.device).repeat(sector.particles)
+    ratios = moved_over_own(state, size, configurations, amplitudes, occupied, [origins], [destinations])
+    by_particle = ratios.view(-1, sector.particles, size) @ rotation.T * rotation.T[occupied % size]
+    alpha, beta = (part.sum(dim=1) for part in by_particle.tensor_split([sector.n_alpha], dim=1))
+    states = torch.stack([(1 - alpha) * (1 - beta), (1 - alpha) * beta, alpha * (1 - beta), alpha * beta], dim=2)
+    sums += torch.tensordot(weights, states, 1)
 
 
 def add_pair_states(

@@ -37,7 +37,7 @@ def add_rotated_spin_correlation(
     drawn = drawn.clamp_max(size - 1)
 
     def values(origins: list[Tensor], destinations: list[Tensor]) -> Tensor:
-        ratios = _moved_over_own(state, size, configurations, amplitudes, occupied, origins, destinations)
+        ratios = moved_over_own(state, size, configurations, amplitudes, occupied, origins, destinations)
         return (weights[:, None] * ratios).flatten()
 
     def shared(one: Tensor, other: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ def add_rotated_spin_correlation(
         sums -= part + part.T
 
 
-def _moved_over_own(
+def moved_over_own(
     state: Wavefunction,
     size: int,
     configurations: Tensor,

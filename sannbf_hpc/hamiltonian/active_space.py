@@ -20,7 +20,7 @@ class ActiveSpace:
         warnings: Reasons not to trust a result.
         notes: What the user should know, though nothing is wrong.
         symmetry: The irreps of its orbitals, where they have any.
-        filed_irrep: An FCIDUMP's ISYM, where the user named no irrep.
+        filed_irreps: What an FCIDUMP's ISYM may mean, where the user named no irrep.
         spin_is_assumed: Whether nobody chose the spin. Many programs write MS2=0 whatever the state.
         atomic: A molecule's dipole integrals and basis.
     """
@@ -31,7 +31,7 @@ class ActiveSpace:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     symmetry: Symmetry | None = None
-    filed_irrep: int | None = None
+    filed_irreps: tuple[int, ...] = ()
     spin_is_assumed: bool = False
     atomic: AtomicData | None = None
 

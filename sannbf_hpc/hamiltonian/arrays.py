@@ -10,7 +10,13 @@ from sannbf_hpc.hamiltonian.integrals import MOST_ORBITALS, Hamiltonian, pair_in
 def hamiltonian_from_arrays(
     one_body: ArrayLike, two_body: ArrayLike, electrons: int, spin: int | None, core_energy: float
 ) -> Hamiltonian:
-    one, two = np.asarray(one_body), np.asarray(two_body)
+    one = np.asarray(one_body)
+    if one.ndim == 3 and len(one) == 2:
+        raise InputError(
+            "These are unrestricted integrals, as UCASCI and UCASSCF make. A spin eigenfunction needs one set of "
+            "orbitals for both spins: use CASCI or CASSCF on RHF, ROHF or natural orbitals."
+        )
+    two = np.asarray(two_body)
     if one.ndim != 2 or one.shape[0] != one.shape[1] or not 0 < len(one) <= MOST_ORBITALS:
         raise InputError(f"The one-body integrals must be one K × K matrix, with K ≤ {MOST_ORBITALS}, not {one.shape}.")
     if any(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sannbf_hpc.errors import InputError
+from sannbf_hpc.hamiltonian.basis import safe_parsers
 from sannbf_hpc.hamiltonian.scf import NOT_CONVERGED, Orbitals, configured
 from sannbf_hpc.settings import System
 
@@ -17,15 +18,30 @@ _SPLITTING = 0.25
 _DAMPED_ITERATIONS = 12
 _MIXING = 0.2
 _LEVEL_SHIFT = 0.2
+_KRYPTON = 36
 
 
 def require_labels(mole: Any, labels: tuple[str, ...]) -> None:
     """Raise InputError for a label such as "Fe 3d" that names no orbital of the minimal basis."""
     minimal = _minimal(mole)
     for label in labels:
-        if not len(minimal.search_ao_label(_pattern(label))):
+        found = minimal.search_ao_label(_pattern(label))
+        if not len(found):
             shells = dict.fromkeys(f"{element} {shell}" for _, element, shell, _ in minimal.ao_labels(fmt=False))
             raise InputError(f"`system.select`: {label!r} is none of the molecule's shells: {', '.join(shells)}.")
+        atom, element, shell, _ = minimal.ao_labels(fmt=False)[found[0]]
+        if _is_in_potential(mole.atom_nelec_core(atom), element, shell):
+            raise InputError(
+                f"`system.select`: {label!r} has no electrons here, since a core potential stands for that shell. "
+                "Leave it out, or choose an all-electron basis."
+            )
+
+
+def _is_in_potential(core_electrons: int, element: str, shell: str) -> bool:
+    from pyscf import gto
+
+    angular = "spdf".index(shell[-1])
+    return int(shell[:-1]) - angular <= gto.ecp.core_configuration(core_electrons, element)[angular]
 
 
 def has_metals(labels: tuple[str, ...]) -> bool:
@@ -51,7 +67,8 @@ def selected_orbitals(mole: Any, system: System) -> Orbitals:
     restricted.mo_coeff = natural
     restricted.mo_energy = np.zeros(natural.shape[1])
     restricted.mo_occ = sum(np.arange(natural.shape[1]) < count for count in restricted.mol.nelec)
-    size, electrons, coefficients = avas.avas(restricted, patterns, openshell_option=3, canonicalize=False, verbose=0)
+    shells = _minimal(mole).search_ao_label(patterns).tolist()  # by number, since AVAS would label them wrongly
+    size, electrons, coefficients = avas.avas(restricted, shells, openshell_option=3, canonicalize=False, verbose=0)
     if size == 0:
         raise InputError("`system.select`: no orbital of the molecule overlaps those shells.")
     frozen = (mole.nelectron - int(electrons)) // 2
@@ -75,8 +92,17 @@ def _pattern(label: str) -> str:
 
 
 def _minimal(mole: Any) -> Any:
+    """Return the molecule in PySCF's minimal basis, with the true names of its shells.
+
+    PySCF numbers shells from the end of an atom's core potential. So that has to be the one that the minimal basis was
+    made for, whatever the molecule's own is: none up to krypton.
+    """
+    from pyscf import gto
+
+    heavy = {symbol: "cc-pvtz-pp" for symbol in mole.elements if gto.charge(symbol) > _KRYPTON}
     try:
-        return mole.copy().build(False, False, basis="minao")
+        with safe_parsers():
+            return gto.M(atom=mole._atom, unit="bohr", basis="minao", ecp=heavy, spin=None, verbose=0, parse_arg=False)
     except (RuntimeError, KeyError) as error:
         raise InputError(f"`system.select`: PySCF has no minimal basis for these atoms ({error}).") from None
 

@@ -12,13 +12,18 @@ from pathlib import Path
 import numpy as np
 
 from sannbf_hpc.errors import InputError
+from sannbf_hpc.hamiltonian.fcidump_cuts import lack_of_lattice, lack_of_molecule
 from sannbf_hpc.hamiltonian.fcidump_header import REMEDY, Header, parse_header
 from sannbf_hpc.hamiltonian.integrals import pair_index
-from sannbf_hpc.text import parse_number, read_text
+from sannbf_hpc.text import parse_number, read_head, read_text
 
 # Programs print the same integral twice with different rounding.
 _DUPLICATE_TOLERANCE = 1e-6
 _RECORD = np.dtype([("value", "f8"), ("indices", "i4", 4)])
+_COMPLEX_RECORD = np.dtype([("value", "f8"), ("imaginary", "f8"), ("indices", "i4", 4)])
+_HEAD = 2**22  # bytes, within which the header has to end
+_LONGEST_RECORD = 160  # bytes, on average: 80 characters of UTF-16
+_LARGEST_FILE = 16 * 2**30
 _PIECE = 2**23
 _RECORDS_AT_ONCE = 2**18
 _PLAIN = str.maketrans("dD,;", "ee  ")
@@ -52,13 +57,15 @@ class _Body:
             raise InputError(f"{self.path}, line {self.line_of(int(faulty.argmax()))}: {cause}")
 
     def _read_quickly(self) -> np.ndarray | None:
+        kind = _COMPLEX_RECORD if _is_complex(next(self._lines(), (0, []))[1]) else _RECORD
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")
                 streams = (io.BytesIO(piece.translate(_PLAIN).encode()) for piece in self._pieces())
-                return np.concatenate([np.loadtxt(stream, _RECORD, comments=None, ndmin=1) for stream in streams])
+                records = np.concatenate([np.loadtxt(stream, kind, comments=None, ndmin=1) for stream in streams])
         except (ValueError, Warning):
             return None
+        return None if kind is _COMPLEX_RECORD and records["imaginary"].any() else records
 
     def _pieces(self) -> Iterator[str]:
         """Whole lines, a few megabytes at a time, so that a large file is never copied whole."""
@@ -76,9 +83,13 @@ class _Body:
 
     def _parse(self, number: int, fields: list[str]) -> tuple[float, list[int]]:
         shown = " ".join(fields)[:70]
-        numbers = [parse_number(field) for field in fields]
+        is_complex = _is_complex(fields)
+        if is_complex:
+            fields = re.sub(r"[()]", " ", " ".join(fields)).split()
+            is_complex = len(fields) != 6 or parse_number(fields.pop(1)) != 0
+        numbers = [parse_number(field) for field in fields] or [None]
         value = numbers[0]
-        if fields[0].startswith("(") or (len(fields) == 6 and "." in fields[1] and None not in numbers):
+        if is_complex:
             cause = f"complex integrals are not supported. {REMEDY}"
         elif value is None:
             cause = f"{fields[0][:30]!r} is not a number: the file is damaged, or its writer overflowed."
@@ -93,15 +104,23 @@ class _Body:
         raise InputError(f"{self.path}, line {number}: {cause}")
 
 
+def _is_complex(fields: list[str]) -> bool:
+    """Whether a record has an imaginary part. One without a point is more likely the end of a decimal comma."""
+    has_column = len(fields) == 6 and "." in fields[1] and all(parse_number(field) is not None for field in fields)
+    return has_column or "".join(fields).startswith("(")
+
+
 def read_fcidump(path: Path, check_size: Callable[[Header], object] = lambda header: None) -> Fcidump:
     """Read and check a file. `check_size` may refuse the header before the integrals take memory."""
-    text = read_text(path)
-    header = parse_header(path, text)
+    header = parse_header(path, read_head(path, _HEAD))
     check_size(header)
+    orbitals = header.orbitals
+    limit = min(_HEAD + _LONGEST_RECORD * (orbitals**4 + orbitals**2), _LARGEST_FILE)
+    text = read_text(path, limit, f"an FCIDUMP with NORB={orbitals}")
+    header = parse_header(path, text)  # whose place in the text depends on the whole file's encoding
     body = _Body(path, text, header.body_start)
     if not len(body.values):
         raise InputError(f"{path}, line {text.count(chr(10)) + 1}: no integrals; the file is cut short.")
-    orbitals = header.orbitals
     body.refuse_any(~np.isfinite(body.values), "the value is NaN or infinite.")
     body.refuse_any(np.abs(body.values) > 1e12, "the value is too large to be an energy in hartree.")
     body.refuse_any((body.indices < 0).any(axis=1), "an orbital index is negative.")
@@ -128,13 +147,18 @@ def read_fcidump(path: Path, check_size: Callable[[Header], object] = lambda hea
     two_body = _symmetric(body, rows, lambda p, q, r, s: (pairs[p, q], pairs[r, s]), size)
 
     is_lattice = bool((body.indices[:, ::2] == body.indices[:, 1::2])[rows].all()) and bool(one_body.any())
-    missing = _missing_part(one_body, two_body.diagonal()[pairs.diagonal()], len(core) > 0)
+    coulomb = two_body[np.ix_(pairs.diagonal(), pairs.diagonal())]
+    if not is_lattice:
+        lack = lack_of_molecule(one_body, coulomb.diagonal(), len(core) > 0)
+    else:
+        lack = None if pattern[-1] == 0 else lack_of_lattice(one_body, coulomb, len(core) > 0)
     notes = []
-    if missing and not is_lattice:
-        notes.append(
-            f"{path} may be cut short: it ends at line {body.line_of(len(pattern) - 1)} with no {missing}, "
-            "taken as zero. Check the file, and if zero is right, add a line that says so."
-        )
+    if lack is not None:
+        last = body.line_of(len(pattern) - 1)
+        remedy = "Check the file, and if zero is right, end it with a line that says so, such as `0.0 0 0 0 0`."
+        if lack.is_certain:
+            raise InputError(f"{path}, line {last}: the file ends here with no {lack.part}: it is cut short. {remedy}")
+        notes.append(f"{path} may be cut short: it ends at line {last} with no {lack.part}, taken as zero. {remedy}")
     return Fcidump(header, float(body.values[core[0]]) if len(core) else 0.0, one_body, two_body, tuple(notes))
 
 
@@ -166,15 +190,3 @@ def _symmetric(
                 f"integrals lack the 8-fold symmetry (transcorrelated, Lz or unrestricted ones do). {REMEDY}"
             )
     return matrix
-
-
-def _missing_part(one_body: np.ndarray, self_repulsion: np.ndarray, has_core: bool) -> str | None:
-    """What every molecule's file has and this one lacks."""
-    if not one_body.any():
-        return "one-electron integrals"
-    if not has_core:
-        return "core energy (`0 0 0 0` line)"
-    for diagonal, name in ((one_body.diagonal(), "`{0} {0} 0 0`"), (self_repulsion, "`{0} {0} {0} {0}`")):
-        if diagonal[0] and not diagonal[-1]:
-            return "integral " + name.format(len(diagonal))
-    return None

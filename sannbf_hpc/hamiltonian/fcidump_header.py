@@ -24,12 +24,24 @@ _REFUSED_FLAGS = {
     "COMPLEX": "complex integrals",
     "SYMLZ": "complex Lz orbitals, whose integrals have only 4-fold symmetry and not the 8-fold",
 }
+#: What users give by mistake, by a pattern near the start.
+_OTHER_TEXTS = {
+    r"(?i)\[Molden Format\]": "a Molden file, which holds orbitals and no integrals",
+    r"Number of atoms +I ": "a formatted Gaussian checkpoint, which holds orbitals and no integrals",
+    r"\A\s*\d+\s*\n.*\n\s*[A-Za-z]{1,2}\s+-?\d": "a geometry. Name it *.xyz, and give it as `system.atoms`",
+    r"(?i)\A\s*<(!doctype )?html": "a web page, as a failed download leaves. Fetch the raw file",
+    r'\A\s*\{\s*"': "JSON",
+}
 REMEDY = "Write the file again from real, restricted (RHF, ROHF or CASSCF) orbitals."
 
 
 @dataclass(frozen=True)
 class Header:
-    """`orbital_irreps` and `irrep` are ORBSYM and ISYM in the file's own numbering, or None if they are no numbers."""
+    """`orbital_irreps` and `irrep` are ORBSYM and ISYM in the file's own numbering, or None if they are no numbers.
+
+    OpenMolcas counts ISYM from 0 and ORBSYM from 1. Unlike Molpro, Psi4 and PySCF it puts no comma after ISYM, and
+    a header that has none `may_count_irrep_from_zero`.
+    """
 
     orbitals: int
     electrons: int | None
@@ -37,11 +49,15 @@ class Header:
     body_start: int
     orbital_irreps: tuple[int, ...] | None = None
     irrep: int | None = None
+    may_count_irrep_from_zero: bool = False
 
 
 def parse_header(path: Path, text: str) -> Header:
     opening = _OPENING.search(text)
     if opening is None:
+        for pattern, kind in _OTHER_TEXTS.items():
+            if re.search(pattern, text[: 2**12]):
+                raise InputError(f"{path}: is no FCIDUMP and no campaign, but {kind}.")
         raise InputError(
             f"{path}, line 1: no header. An FCIDUMP starts with a namelist such as `&FCI NORB=6, NELEC=6, MS2=0 &END`."
         )
@@ -71,7 +87,9 @@ def parse_header(path: Path, text: str) -> Header:
     orbital_irreps = _whole_numbers(entries["ORBSYM"][1]) if "ORBSYM" in entries else None
     irreps = _whole_numbers(entries["ISYM"][1]) if "ISYM" in entries else None
     spin = None if spin is None else abs(spin)
-    return Header(orbitals, integer("NELEC"), spin, body_start, orbital_irreps, irreps[0] if irreps else None)
+    has_no_comma = re.search(r"(?im)ISYM\s*=\s*\d+[ \t]*$", text[:body_start]) is not None
+    irrep = irreps[0] if irreps else None
+    return Header(orbitals, integer("NELEC"), spin, body_start, orbital_irreps, irrep, has_no_comma)
 
 
 def _whole_numbers(words: list[str]) -> tuple[int, ...] | None:

@@ -1,11 +1,14 @@
 """Geometries from PySCF-style text and .xyz files. Every word is checked here, since PySCF would `eval` it."""
 
+import itertools
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from sannbf_hpc.errors import InputError
+from sannbf_hpc.hamiltonian.coordinate_columns import Row, declared_offset, guessed_offset
 from sannbf_hpc.text import parse_number, read_text
 
 Atoms = list[tuple[str, tuple[float, ...]]]
@@ -18,53 +21,84 @@ _GHOST_SPELLINGS = (
     r"(\w+?)(?::|-bq)",
     r"x(?!e[@:_-]?\d*$)([a-z]\w*)",
 )
+_DUMMY = re.compile(r"(xx?|du|da)\d*", re.IGNORECASE)  # a point that only helps to place the atoms
+# Gaussian's parameters of an atom that leave the electrons' Hamiltonian as it is, and ORCA's number of a fragment.
+_ATOM_PARAMETERS = re.compile(
+    r"\s*\((\s*(fragment|iso|spin|qmom|nmagm|pdbname|resname|resnum)\s*=[^,()=]*,?)+\)|(?<=[a-z])\(\d+\)", re.IGNORECASE
+)
+_VARIABLE = re.compile(r"\s*([a-z]\w*)\s*[=\s]\s*([^\s=]+)\s*", re.IGNORECASE | re.ASCII)
+_HEADING = re.compile(r"\s*(variables|constants):?\s*", re.IGNORECASE)
+
+
+class _Line(NamedTuple):
+    """`place` names it in a message."""
+
+    place: str
+    words: list[str]
+
+    def refusal(self, wanted: int) -> InputError:
+        return InputError(
+            f"{self.place}: expected an element and {wanted} plain numbers with decimal points, but found "
+            f"{' '.join(self.words)[:60]!r}."
+        )
 
 
 def read_geometry(atoms: str) -> Atoms:
-    """`atoms` is the path of an .xyz file, or Cartesian or Z-matrix lines parted by newlines or semicolons."""
-    if atoms.lower().endswith(".xyz"):
-        source, lines = f"{atoms}, line", _xyz_lines(Path(atoms))
+    """Return the atoms of an .xyz file's path, or of Cartesian or Z-matrix lines parted by newlines or semicolons."""
+    is_file = atoms.lower().endswith(".xyz")
+    source = f"{atoms}, line" if is_file else "`system.atoms`, entry"
+    lines, offset = _xyz_lines(Path(atoms), source) if is_file else (_given_lines(atoms, source), None)
+    real = [number for number, line in enumerate(lines) if not _DUMMY.fullmatch(line.words[0])]
+    if not real or len(lines) > MOST_ATOMS:
+        raise InputError(f"{source} 1: found {len(real)} atoms; a molecule has 1 to {MOST_ATOMS}.")
+    is_z_matrix = len(lines[0].words) == 1 and not is_file
+    lines_of_atoms = [lines[number] for number in real]
+    if is_z_matrix:
+        positions = _z_matrix_positions(lines)[real]
     else:
-        source, lines = "`system.atoms`, entry", _split(re.split("[;\n]", atoms), 1)
-    if not 0 < len(lines) <= MOST_ATOMS:
-        raise InputError(f"{source} 1: found {len(lines)} atoms; a molecule has 1 to {MOST_ATOMS}.")
-    is_z_matrix = len(lines[0][1]) == 1 and source.endswith("entry")
-    parsed: Atoms = []
-    for index, (number, words) in enumerate(lines):
-        wanted = 2 * min(index, 3) if is_z_matrix else 3
-        values = [parse_number(word) for word in words[1:]]
-        numbers = tuple(value for value in values[:wanted] if value is not None and abs(value) < 1e6)
-        # Extended .xyz files have further columns; whole numbers there are the halves of decimal commas.
-        surplus = words[wanted + 1 :] and (source.endswith("entry") or "." not in "".join(words[1:4]))
-        if len(numbers) != wanted or surplus:
-            raise InputError(
-                f"{source} {number}: expected an element and {wanted} plain numbers with decimal points, but "
-                f"found {' '.join(words)[:60]!r}."
-            )
-        if is_z_matrix and any(not 1 <= atom <= index or atom % 1 for atom in numbers[::2]):
-            raise InputError(f"{source} {number}: a Z-matrix line may refer only to the atoms before it.")
-        parsed.append((_element(words[0], f"{source} {number}"), numbers))
-    parsed = _cartesian(parsed) if is_z_matrix else parsed
-    positions = np.array([position for _, position in parsed])
-    apart = np.linalg.norm(positions[:, None] - positions, axis=2) + np.eye(len(parsed))
+        positions = _cartesian_positions(lines_of_atoms, offset, may_have_more=is_file)
+    apart = np.linalg.norm(positions[:, None] - positions, axis=2) + np.eye(len(real))
     for first, second in np.argwhere(~(apart > 1e-3)):
-        raise InputError(f"{source} {lines[second][0]}: this atom lies on top of atom {first + 1}.")
-    return parsed
+        raise InputError(f"{lines_of_atoms[second].place}: this atom lies on top of atom {first + 1}.")
+    return [(_element(line), tuple(own)) for line, own in zip(lines_of_atoms, positions.tolist(), strict=True)]
 
 
-def _split(lines: list[str], first: int) -> list[tuple[int, list[str]]]:
-    # ORCA allows a blank before the colon that marks a ghost.
-    words = (re.sub(r"\s+:", ":", line.partition("#")[0]).replace(",", " ").split() for line in lines)
-    return [(number, line) for number, line in enumerate(words, first) if line]
+def _words(line: str) -> list[str]:
+    line = _ATOM_PARAMETERS.sub("", line.partition("#")[0])
+    return re.sub(r"\s+:", ":", line).replace(",", " ").split()  # ORCA allows a blank before a ghost's colon
 
 
-def _xyz_lines(path: Path) -> list[tuple[int, list[str]]]:
+def _given_lines(text: str, source: str) -> list[_Line]:
+    """Return the lines of atoms, with the values of variables such as `r = 0.96` in place of their names."""
+    variables: dict[str, float] = {}
+    lines: list[_Line] = []
+    for number, line in enumerate(re.split("[;\n]", text), 1):
+        found = _VARIABLE.fullmatch(line.partition("#")[0])
+        value = parse_number(found[2]) if found else None
+        # Without its sign, a lone pair such as "H 1" is more likely an atom's line that was cut short.
+        if found and value is not None and ("=" in line or _is_used(found[1], lines)):
+            if variables.setdefault(found[1].lower(), value) != value:
+                raise InputError(f"{source} {number}: the variable {found[1]} has two values.")
+        elif (words := _words(line)) and not _HEADING.fullmatch(line):
+            lines.append(_Line(f"{source} {number}", words))
+    values = {sign + name: repr(own * float(sign + "1")) for name, own in variables.items() for sign in ("", "+", "-")}
+    return [
+        _Line(place, [label, *(values.get(word.lower(), word) for word in rest)]) for place, (label, *rest) in lines
+    ]
+
+
+def _is_used(name: str, lines: list[_Line]) -> bool:
+    return any(word.lstrip("+-").lower() == name.lower() for line in lines for word in line.words[1:])
+
+
+def _xyz_lines(path: Path, source: str) -> tuple[list[_Line], int | None]:
+    """Return the lines of atoms, and the number of columns before their coordinates if the comment line gives it."""
     lines = read_text(path, limit=2**24).split("\n")
-    found = _split(lines, 1)
+    found = [(number, words) for number, words in enumerate(map(_words, lines), 1) if words]
     if not found or len(found[0][1]) != 1 or not re.fullmatch(r"[0-9]{1,9}", found[0][1][0]):
         raise InputError(f"{path}, line {found[0][0] if found else 1}: an .xyz file starts with the number of atoms.")
     start, count = found[0][0], int(found[0][1][0])
-    atoms = _split(lines[start + 1 :], start + 2)
+    atoms = [(number, words) for number, words in found if number > start + 1]
     if len(atoms) > count and not lines[start].strip() and not _is_atom(atoms[0][1]):
         atoms = atoms[1:]  # a blank line came before the comment
     if len(atoms) < count:
@@ -81,18 +115,76 @@ def _xyz_lines(path: Path) -> list[tuple[int, list[str]]]:
                 f"{path}, line {number}: more atoms follow the {count} that line {start} promises. The count is "
                 "wrong, or the file holds several frames: keep one."
             )
-    return atoms[:count]
+    comment = " ".join(lines[start : atoms[0][0] - 1]) if atoms else ""
+    return [_Line(f"{source} {number}", words) for number, words in atoms[:count]], declared_offset(comment)
+
+
+def _cartesian_positions(lines: list[_Line], offset: int | None, may_have_more: bool) -> np.ndarray:
+    """`offset` counts the columns before the coordinates, if it is known. A file `may_have_more` after them."""
+    from pyscf import gto
+
+    rows = [Row(gto.charge(_element(line)), list(itertools.takewhile(_is_number, line.words[1:]))) for line in lines]
+    offsets = [offset or 0] * len(lines)
+    if offset is None and (long := [row for row in rows if len(row.words) > 3]):
+        guess = guessed_offset(long)
+        if guess is None:
+            line = lines[rows.index(long[0])]
+            raise InputError(
+                f"{line.place}: cannot tell which three of the numbers in {' '.join(line.words)[:60]!r} are the "
+                "coordinates. Keep only the element and its x, y and z, written with decimal points."
+            )
+        offsets = [guess if len(row.words) > 3 else 0 for row in rows]
+    positions = []
+    for line, before in zip(lines, offsets, strict=True):
+        own, more = line.words[1 + before : 4 + before], line.words[4 + before :]
+        # Whole numbers with more after them are the halves of decimal commas.
+        if more and not (may_have_more and (offset is not None or "." in "".join(own))):
+            raise line.refusal(3)
+        positions.append(_numbers(line, own, 3))
+    return np.array(positions)
+
+
+def _z_matrix_positions(lines: list[_Line]) -> np.ndarray:
+    from pyscf.gto.mole import from_zmatrix
+
+    labels = [line.words[0].lower() for line in lines]
+    entries = []
+    for index, line in enumerate(lines):
+        words = line.words[1:7] if line.words[7:] == ["0"] else line.words[1:]  # Gaussian's mark of a dihedral angle
+        words[::2] = [str(labels.index(word.lower()) + 1) if _names_one(word, labels) else word for word in words[::2]]
+        numbers = _numbers(line, words, 2 * min(index, 3))
+        if any(not 1 <= atom <= index or atom % 1 for atom in numbers[::2]):
+            raise InputError(f"{line.place}: a Z-matrix line may refer only to the atoms before it.")
+        entries.append(" ".join(["H", *(repr(own if place % 2 else int(own)) for place, own in enumerate(numbers))]))
+    try:
+        return np.array([position for _, position in from_zmatrix("\n".join(entries))], float)
+    except (AssertionError, ValueError):
+        raise InputError("`system.atoms`: the Z-matrix has a negative angle or a degenerate line.") from None
+
+
+def _names_one(word: str, labels: list[str]) -> bool:
+    return not _is_number(word) and labels.count(word.lower()) == 1
+
+
+def _numbers(line: _Line, words: list[str], wanted: int) -> list[float]:
+    numbers = [value for value in map(parse_number, words) if value is not None and abs(value) < 1e6]
+    if not len(numbers) == len(words) == wanted:
+        raise line.refusal(wanted)
+    return numbers
+
+
+def _is_number(word: str) -> bool:
+    return parse_number(word) is not None
 
 
 def _is_atom(words: list[str]) -> bool:
-    has_position = len(words) >= 4 and all(parse_number(word) is not None for word in words[1:4])
-    return has_position and centre_symbol(words[0]) is not None
+    return len(words) >= 4 and all(map(_is_number, words[1:4])) and centre_symbol(words[0]) is not None
 
 
-def _element(word: str, place: str) -> str:
-    symbol = centre_symbol(word)
+def _element(line: _Line) -> str:
+    symbol = centre_symbol(line.words[0])
     if symbol is None:
-        raise InputError(f"{place}: {word[:30]!r} is not an element, or a ghost atom such as ghost-He.")
+        raise InputError(f"{line.place}: {line.words[0][:30]!r} is not an element, or a ghost atom such as ghost-He.")
     return symbol
 
 
@@ -115,16 +207,3 @@ def _element_symbol(word: str) -> str | None:
     if label is None or label[1].capitalize() not in ELEMENTS[1:]:
         return None
     return label[1].capitalize()
-
-
-def _cartesian(z_matrix: Atoms) -> Atoms:
-    from pyscf.gto.mole import from_zmatrix
-
-    lines = [
-        " ".join([element, *(repr(value if place % 2 else int(value)) for place, value in enumerate(numbers))])
-        for element, numbers in z_matrix
-    ]
-    try:
-        return [(element, tuple(map(float, position))) for element, position in from_zmatrix("\n".join(lines))]
-    except (AssertionError, ValueError):
-        raise InputError("`system.atoms`: the Z-matrix has a negative angle or a degenerate line.") from None

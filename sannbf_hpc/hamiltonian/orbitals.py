@@ -93,3 +93,10 @@ def localizing_rotation(hamiltonian: Hamiltonian) -> np.ndarray:
     coupling = np.abs(factors**2 @ strengths) * (1 - np.eye(size))
     fiedler = np.linalg.eigh(np.diag(coupling.sum(axis=1)) - coupling)[1][:, 1]
     return rotation[:, np.argsort(fiedler * np.sign(fiedler[np.abs(fiedler).argmax()]))]
+
+
+def chain_order(hamiltonian: Hamiltonian) -> np.ndarray:
+    """Return an order in which orbitals that exchange lie close: that of the Fiedler vector (Barcza et al., 2011)."""
+    exchange = np.abs(hamiltonian.two_body.diagonal()[hamiltonian.pairs])
+    fiedler = np.linalg.eigh(np.diag(exchange.sum(axis=1)) - exchange)[1][:, 1]
+    return np.argsort(fiedler, kind="stable")

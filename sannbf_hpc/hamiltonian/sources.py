@@ -95,13 +95,18 @@ def _filed_space(system: System, path: Path, check_size: Callable[[Sector], obje
         warnings=file.warnings,
         notes=tuple(notes),
         symmetry=symmetry,
-        filed_irrep=_filed_irrep(header, symmetry) if system.irrep is None else None,
+        filed_irreps=_filed_irreps(header, symmetry) if system.irrep is None else (),
         spin_is_assumed=is_spin_filed,
     )
 
 
-def _filed_irrep(header: Header, symmetry: Symmetry | None) -> int | None:
-    """ISYM=0 means none. PySCF writes ISYM=1 for the totally symmetric irrep even where its labels count from 0."""
+def _filed_irreps(header: Header, symmetry: Symmetry | None) -> tuple[int, ...]:
+    """Return the irreps that ISYM may mean. ISYM=0 means none.
+
+    PySCF writes ISYM=1 for the totally symmetric irrep even where its labels count from 0.
+    """
     if symmetry is None or not header.irrep:
-        return None
-    return int(symmetry.names[0]) if header.irrep == 1 else header.irrep
+        return ()
+    first = int(symmetry.names[0])
+    usual = first if header.irrep == 1 else header.irrep
+    return (usual, header.irrep + 1) if header.may_count_irrep_from_zero and first == 1 else (usual,)

@@ -1,10 +1,13 @@
-"""What the adaptive rules may change in a step, and what a rule is."""
+"""What the adaptive rules may change in a step, what a rule is, and the row that a step leaves in the history."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+from sannbf_hpc.estimators.history import StepRecord
 from sannbf_hpc.estimators.local_energy import DrawPlan
+from sannbf_hpc.estimators.spin import local_spin_squared
 from sannbf_hpc.optimize.observation import Observation
 from sannbf_hpc.sampling.sampler import Walkers
 from sannbf_hpc.settings.choices import Choices
@@ -23,6 +26,7 @@ class Controls:
         averaging: The weight of the new parameters in their running average.
         draws: For the next step's local energies.
         walkers: For the next step, with their exponent and their number of moves.
+        pair_freedom: For the next step: how freely the pair rows move, next to the other outputs.
         kept: The rules' own numbers, by name. They pass from step to step, and into the checkpoint.
     """
 
@@ -30,11 +34,12 @@ class Controls:
     damping: float
     momentum: float
     whitening: float
-    locality: float
-    averaging: float
     draws: DrawPlan
     walkers: Walkers
+    pair_freedom: float
     kept: Mapping[str, float]
+    locality: float = 0.0
+    averaging: float = 1.0
 
     def keeping(self, **values: float) -> Self:
         return replace(self, kept={**self.kept, **values})
@@ -56,3 +61,40 @@ class Rule:
     def adapted(self, controls: Controls, seen: Observation) -> Controls:
         """Return the controls with this rule's part of them set."""
         raise NotImplementedError
+
+
+def step_record(seen: Observation, controls: Controls, rules: Sequence[Rule], spin_every: int) -> StepRecord:
+    """Return a step's row of the history, with ⟨S²⟩ measured at every so-manyth step."""
+    shard, walkers, acceptance = seen.draw
+    state = seen.state
+    s2 = s2_error = math.nan
+    if spin_every and (seen.number - 1) % spin_every == 0:
+        batch = shard.configurations, shard.amplitudes
+        s2, s2_error = shard.mean_and_error(
+            local_spin_squared(state, state.shape.sector, *batch, state.kernels.workspace)
+        )
+    return StepRecord(
+        energy=seen.moments.energy,
+        variance=seen.moments.variance,
+        acceptance=acceptance,
+        distinct=shard.total,
+        exponent=walkers.exponent,
+        rate=controls.rate,
+        s2=s2,
+        s2_error=s2_error,
+        noise=seen.noise.in_use,
+        gap=seen.moments.gap,
+        damping=controls.damping,
+        draws=round(seen.draws.count),
+        control=seen.draws.control or math.nan,
+        walkers=shard.walkers,
+        hidden=state.shape.hidden,
+        change=seen.last_direction.change,
+        signal=seen.last_direction.signal,
+        pair_freedom=controls.pair_freedom if state.shape.pair_rows else math.nan,
+        images=state.images,
+        moves=round(walkers.thinning),
+        momentum=controls.momentum,
+        whitening=controls.whitening,
+        of_rules={name: controls.kept[name] for rule in rules for name in rule.columns},
+    )

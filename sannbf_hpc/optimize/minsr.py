@@ -1,7 +1,6 @@
 """The natural gradient in the space of the samples."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -59,20 +58,11 @@ def _gram(world: World, jacobian: Jacobian, samples: int, scales: Tensor) -> Spr
     return gram
 
 
-class Spectrum(NamedTuple):
-    """Of the Gram matrix.
+def gram_statistics(world: World, jacobian: Jacobian, weights: Tensor) -> tuple[float, float]:
+    """Return the geometric mean of the Gram matrix's diagonal, and that of its eigenvalues over it.
 
-    Attributes:
-        diagonal: The geometric mean of its diagonal.
-        novelty: That of its eigenvalues over that: the share of a sample's derivative that the other samples do not
-            span. Near 0 they cover all that the network can do, and near 1 each is alone in its direction.
+    The second is the share of a sample's gradient that the other samples do not span.
     """
-
-    diagonal: float
-    novelty: float
-
-
-def spectrum(world: World, jacobian: Jacobian, weights: Tensor) -> Spectrum:
     samples = sum(world.gather_objects(len(jacobian)))
     gram = _gram(world, jacobian, samples, weights.sqrt())
     diagonal = gram.diagonal()
@@ -81,7 +71,7 @@ def spectrum(world: World, jacobian: Jacobian, weights: Tensor) -> Spectrum:
     counted = diagonal > 1e-25
     logs = torch.stack([torch.ones_like(diagonal), diagonal.log(), (gram.diagonal() ** 2 / diagonal).log()])
     count, log_diagonal, log_novelty = world.sum(logs[:, counted].sum(dim=1))
-    return Spectrum(float((log_diagonal / count).exp()), float((log_novelty / count).exp().nan_to_num(0.0)))
+    return float((log_diagonal / count).exp().nan_to_num(0.0)), float((log_novelty / count).exp().nan_to_num(0.0))
 
 
 def _of_all_ranks(world: World, part: FactoredJacobian) -> FactoredJacobian:

@@ -11,9 +11,9 @@ from torch import Tensor
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators.local_energy import DrawPlan, Energies
 from sannbf_hpc.estimators.summary import excitation_energy
-from sannbf_hpc.optimize.direction import LeastSquares
+from sannbf_hpc.optimize.direction import LastDirection, LeastSquares
 from sannbf_hpc.optimize.objectives import Objective
-from sannbf_hpc.sampling.sampler import Draw
+from sannbf_hpc.sampling.sampler import Draw, Sampler
 from sannbf_hpc.streams import Stream
 
 _FIRST_STEPS = 4  # each is measured: too few draws would spoil a good start
@@ -40,17 +40,26 @@ class Noise(NamedTuple):
 
 @dataclass(frozen=True)
 class Observation:
-    """Of step `number`, counted from 1. `state` is the one before the update."""
+    """What the adaptive rules see of a step.
+
+    Attributes:
+        number: Counted from 1.
+        scheduled: Its place in the schedule, which a warm start does not begin anew.
+        state, average: Those before the update.
+        draws: How the `energies` were estimated.
+    """
 
     number: int
     scheduled: int
     state: State
+    average: Tensor
+    sampler: Sampler
     draw: Draw
     objective: Objective
     draws: DrawPlan
     energies: Energies
     fit: LeastSquares
-    last_direction: Tensor
+    last_direction: LastDirection
     stream: Stream
 
     @property

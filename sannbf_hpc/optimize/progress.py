@@ -18,6 +18,7 @@ class Progress:
     """All that the next step depends on; the same on every rank.
 
     The vectors are of a network of `hidden` units. The state is that network's, after the `projector` if there is one.
+    `setbacks` counts how often the run went back to an earlier state. The other fields are as in `Controls`.
     """
 
     step: int
@@ -27,6 +28,7 @@ class Progress:
     memory: Tensor
     walkers: Walkers
     draws: DrawPlan
+    pair_freedom: float = 0.5
     kept: Mapping[str, float] = field(default_factory=dict)
     setbacks: int = 0
     projector: Projector | None = None

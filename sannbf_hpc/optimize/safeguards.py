@@ -40,7 +40,7 @@ def finite_step(world: World, optimization: Optimization, progress: Progress) ->
 
 
 def has_run_away(history: History) -> bool:
-    """Step after step lies far above the calm ones before, by more than mixing low states could explain."""
+    """Whether step after step lies far above the calm ones before, by more than low states could explain."""
     calm = history[-_CALM_STEPS - _WILD_STEPS : -_WILD_STEPS]
     wild = history[-_WILD_STEPS:]
     if len(calm) < _FEWEST_CALM_STEPS or min(row.variance for row in wild) <= 1.0:
@@ -62,13 +62,16 @@ class Fallback:
         return Fallback(_at_rest(progress), _at_rest(progress))
 
     def after(self, progress: Progress) -> "Fallback":
-        """A network may go wrong far from its walkers long before they find it, so the lag grows with the run."""
+        """Return the two states to keep after this step.
+
+        A network may go wrong far from its walkers long before they find it, so the lag grows with the run.
+        """
         if progress.step < max(self.latest.step + 2 * _FEWEST_CALM_STEPS, 1.15 * self.latest.step):
             return self
         return Fallback(self.latest, _at_rest(progress))
 
     def restored(self, spoilt: Progress) -> Progress:
-        """The sound state, with no momentum and with one more setback."""
+        """Return the sound state, with no momentum and with one more setback."""
         memory = spoilt.memory.new_zeros(len(spoilt.memory), len(self.sound.parameters))
         return replace(self.sound.on(memory.device), memory=memory, setbacks=spoilt.setbacks + 1)
 

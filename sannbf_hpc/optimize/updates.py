@@ -1,7 +1,7 @@
 """Update rules and learning-rate schedules."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -9,22 +9,20 @@ from torch import Tensor
 from sannbf_hpc.settings.choices import OptimizerChoices
 
 
-class Update(NamedTuple):
-    """`memory` [rows, parameters] is what the rule carries to its next step."""
-
-    parameters: Tensor
-    memory: Tensor
-
-
 class UpdateRule(Protocol):
+    """From a direction to new parameters. Its `memory` [rows, parameters] passes from step to step."""
+
     memory_rows: int
     preconditioned: bool
     """Whether each sample's time step shrinks with its diagonal energy."""
 
-    def prior(self, memory: Tensor, momentum: float) -> Tensor | None:
-        """The direction that MinSR corrects, where it does not start from zero."""
+    def last_direction(self, memory: Tensor) -> Tensor:
+        """Return the direction that MinSR corrects, or zeros if it starts afresh."""
 
-    def apply(self, current: Update, direction: Tensor, rate: float, step: int) -> Update: ...
+    def apply(
+        self, parameters: Tensor, memory: Tensor, direction: Tensor, rate: float, step: int
+    ) -> tuple[Tensor, Tensor]:
+        """Return the new parameters and memory."""
 
 
 @dataclass
@@ -35,12 +33,14 @@ class Spring:
     memory_rows = 1
     preconditioned = True
 
-    def prior(self, memory: Tensor, momentum: float) -> Tensor:
-        return momentum * memory[0]
+    def last_direction(self, memory: Tensor) -> Tensor:
+        return memory[0]
 
-    def apply(self, current: Update, direction: Tensor, rate: float, step: int) -> Update:
+    def apply(
+        self, parameters: Tensor, memory: Tensor, direction: Tensor, rate: float, step: int
+    ) -> tuple[Tensor, Tensor]:
         length = (self.max_norm / direction.norm()).clamp_max(rate)
-        return Update(current.parameters - length * direction, direction[None])
+        return parameters - length * direction, direction[None]
 
 
 @dataclass
@@ -53,25 +53,27 @@ class MinsrAdamW:
     memory_rows = 2
     preconditioned = False
 
-    def prior(self, memory: Tensor, momentum: float) -> None:
-        return None
+    def last_direction(self, memory: Tensor) -> Tensor:
+        return torch.zeros_like(memory[0])
 
-    def apply(self, current: Update, direction: Tensor, rate: float, step: int) -> Update:
+    def apply(
+        self, parameters: Tensor, memory: Tensor, direction: Tensor, rate: float, step: int
+    ) -> tuple[Tensor, Tensor]:
         gradient = direction * (self.max_norm / direction.norm()).clamp_max(1.0)
-        mean = torch.lerp(gradient, current.memory[0], self.momentum)
-        square = torch.lerp(gradient**2, current.memory[1], 0.999)
+        mean = torch.lerp(gradient, memory[0], self.momentum)
+        square = torch.lerp(gradient**2, memory[1], 0.999)
         change = mean / (1 - self.momentum**step) / ((square / (1 - 0.999**step)).sqrt() + 1e-8)
-        return Update(current.parameters * (1 - rate * self.weight_decay) - rate * change, torch.stack([mean, square]))
+        return parameters * (1 - rate * self.weight_decay) - rate * change, torch.stack([mean, square])
 
 
 def update_rule(choices: OptimizerChoices) -> UpdateRule:
     if choices.rule == "spring":
         return Spring(choices.max_norm)
-    return MinsrAdamW(choices.momentum.highest, choices.max_norm, choices.weight_decay)
+    return MinsrAdamW(choices.momentum, choices.max_norm, choices.weight_decay)
 
 
 def learning_rate(choices: OptimizerChoices, step: int) -> float:
-    """At a stage's step, counted from 1. No schedule depends on the number of steps, so a run can go on."""
+    """Return the rate at a step, counted from 1. No schedule depends on the number of steps, so a run can go on."""
     if choices.schedule == "inverse":
         factor = 1 / (1 + step / 300)
     elif choices.schedule == "paper":

@@ -15,7 +15,7 @@ _WIDEST = 1025  # beyond this the samples cannot fix the second moments
 
 
 @dataclass(frozen=True)
-class Whitening:
+class Whitened:
     """A layer's weights are W = P W', with P symmetric, or None for the identity. `jacobian` is by the W'."""
 
     jacobian: FactoredJacobian
@@ -29,7 +29,7 @@ class Whitening:
         )
 
 
-def whiten(world: World, jacobian: FactoredJacobian, weights: Tensor, strength: float) -> Whitening:
+def whiten(world: World, jacobian: FactoredJacobian, weights: Tensor, strength: float) -> Whitened:
     """`strength` runs from 0, which changes nothing, to 1."""
     layers = []
     matrices = list[Tensor | None]()
@@ -42,7 +42,7 @@ def whiten(world: World, jacobian: FactoredJacobian, weights: Tensor, strength: 
             )
         layers.append(layer if matrix is None else layer._replace(inputs=layer.inputs @ matrix.to(layer.inputs)))
         matrices.append(matrix)
-    return Whitening(replace(jacobian, layers=tuple(layers)), tuple(matrices))
+    return Whitened(replace(jacobian, layers=tuple(layers)), tuple(matrices))
 
 
 def _matrix(world: World, layer: Factors, weights: Tensor, strength: float) -> Tensor:

@@ -1,6 +1,7 @@
 """A state written out as PySCF's CI vector. Where that fits in memory, its density matrices need no sampling."""
 
 import math
+from typing import Any
 
 import numpy as np
 from pyscf import fci
@@ -34,6 +35,23 @@ def ci_vector(subject: Subject) -> np.ndarray:
     chunks = np.array_split(np.arange(length), math.ceil(length / _AT_A_TIME))
     sign, log = np.hstack([electron_amplitudes(subject, occupations_at(sector, places)) for places in chunks])
     vector = sign * np.exp(log - log.max())
+    return vector / np.linalg.norm(vector)
+
+
+def pyscf_vector(subject: Subject, twice_sz: int | None = None) -> np.ndarray:
+    """Return the state as PySCF's own solver would: [α strings, β strings] in the caller's orbitals, at this 2 S_z."""
+    space = subject.problem.prepared.space
+    sector = space.hamiltonian.sector
+    size = sector.orbitals
+    alpha, beta = sector.n_alpha, sector.n_beta
+    vector: Any = ci_vector(subject).reshape(math.comb(size, alpha), -1)
+    if space.rotation is not None:
+        vector = fci.addons.transform_ci(vector, (alpha, beta), space.rotation.T)
+    while twice_sz is not None and alpha - beta > twice_sz:
+        removed = (fci.addons.des_a(vector, size, (alpha, beta), orbital) for orbital in range(size))
+        vector = sum(fci.addons.cre_b(own, size, (alpha - 1, beta), orbital) for orbital, own in enumerate(removed))
+        alpha -= 1
+        beta += 1
     return vector / np.linalg.norm(vector)
 
 

@@ -21,7 +21,8 @@ def nevpt2(mc: Any, root: int = 0, error: float = 4e-4, samples: int = 2_000_000
     warning go to its log.
 
     Args:
-        mc: A CASCI or CASSCF whose `kernel` has run. It may be state-averaged.
+        mc: A CASCI or CASSCF whose `kernel` has run. It may be state-averaged. The core and virtual orbitals of
+            `mc.frozen`, a count or a list of indices, are not correlated.
         root: Which of several states, counted from 0.
         error: Sampling goes on until the error bar is below this, in hartree.
         samples: The most for one class of perturbers.
@@ -30,12 +31,11 @@ def nevpt2(mc: Any, root: int = 0, error: float = 4e-4, samples: int = 2_000_000
         The correction, to be added to the state's energy, and its statistical error.
 
     Raises:
-        InputError: `mc` has another solver, has not run, has frozen orbitals, or has no such root.
+        InputError: `mc` has another solver, has not run, freezes active orbitals, or has no such root.
     """
     if not isinstance(getattr(mc, "fcisolver", None), Solver) or mc.ci is None:
         raise InputError("`nevpt2` needs a CASCI or CASSCF that has run with `mc.fcisolver = Solver(mol)`.")
-    if getattr(mc, "frozen", None) is not None:
-        raise InputError("`nevpt2` correlates all orbitals. Set `mc.frozen = None` once the CASSCF has run.")
+    is_correlated = _correlated(mc)
     if not error > 0 or not samples > 0:
         raise InputError("`nevpt2`: `error` and `samples` must be above 0.")
     vectors = mc.ci if isinstance(mc.ci, list | tuple) or mc.ci.ndim > 2 else [mc.ci]
@@ -45,7 +45,7 @@ def nevpt2(mc: Any, root: int = 0, error: float = 4e-4, samples: int = 2_000_000
     solution, number = mc.fcisolver.read(vectors[root])
     density = solution.density("rdm1", number)
     orbitals, _, levels = mc.canonicalize(mc.mo_coeff, vectors[root], cas_natorb=False, casdm1=density, verbose=0)
-    integrals = _outer_integrals(mc, np.asarray(orbitals), levels, solution.rotation)
+    integrals = _outer_integrals(mc, np.asarray(orbitals), levels, solution.rotation, is_correlated)
     log = logger.new_logger(mc)
     energy = solution.states[number].energy
     with borrowed_threads(solution.driver.world):
@@ -59,10 +59,27 @@ def nevpt2(mc: Any, root: int = 0, error: float = 4e-4, samples: int = 2_000_000
     return found.energy, found.error
 
 
-def _outer_integrals(mc: Any, orbitals: np.ndarray, levels: np.ndarray, rotation: np.ndarray) -> OuterIntegrals:
+def _correlated(mc: Any) -> np.ndarray:
+    """Return a mask over the orbitals, of those that `mc.frozen` leaves."""
+    frozen = getattr(mc, "frozen", None)
+    count = mc.mo_coeff.shape[1]
+    indices = range(int(frozen)) if isinstance(frozen, Integral) else [] if frozen is None else list(frozen)
+    if any(index not in range(count) or index in range(mc.ncore, mc.ncore + mc.ncas) for index in indices):
+        raise InputError(
+            f"`nevpt2`: mc.frozen = {frozen!r} may name only the {mc.ncore} core orbitals and the virtual ones, "
+            f"{mc.ncore + mc.ncas} to {count - 1}."
+        )
+    return ~np.isin(np.arange(count), indices)
+
+
+def _outer_integrals(
+    mc: Any, orbitals: np.ndarray, levels: np.ndarray, rotation: np.ndarray, is_correlated: np.ndarray
+) -> OuterIntegrals:
     filled = mc.ncore + mc.ncas
-    spaces = {"c": orbitals[:, : mc.ncore], "a": orbitals[:, mc.ncore : filled] @ rotation, "v": orbitals[:, filled:]}
-    bare = mc.get_hcore() + mc.get_veff(mc.mol, 2 * spaces["c"] @ spaces["c"].T)
+    core = np.flatnonzero(is_correlated[: mc.ncore])
+    virtual = filled + np.flatnonzero(is_correlated[filled:])
+    spaces = {"c": orbitals[:, core], "a": orbitals[:, mc.ncore : filled] @ rotation, "v": orbitals[:, virtual]}
+    bare = mc.get_hcore() + mc.get_veff(mc.mol, 2 * orbitals[:, : mc.ncore] @ orbitals[:, : mc.ncore].T)
     fitting = getattr(mc._scf, "with_df", None) and getattr(mc, "with_df", None)
 
     def one_body(letters: str) -> np.ndarray:
@@ -77,4 +94,4 @@ def _outer_integrals(mc: Any, orbitals: np.ndarray, levels: np.ndarray, rotation
             return fitting.ao2mo(blocks, compact=False).reshape(shape)
         return ao2mo.general(mc.mol if mc._scf._eri is None else mc._scf._eri, blocks, compact=False).reshape(shape)
 
-    return OuterIntegrals(levels[: mc.ncore], levels[filled:], mc.ncas, one_body, two_body)
+    return OuterIntegrals(levels[core], levels[virtual], mc.ncas, one_body, two_body)

@@ -1,12 +1,11 @@
 """The largest CI coefficients of a state, for `large_ci`."""
 
 import numpy as np
-from pyscf import fci
 
 from sannbf_hpc.estimators.configurations import weights_on
 from sannbf_hpc.estimators.overlap import Samples, independent_shards
 from sannbf_hpc.kernels.bits import unpack
-from sannbf_hpc.pyscf.ci_vector import ci_vector, occupations_at, vector_length
+from sannbf_hpc.pyscf.ci_vector import occupations_at, pyscf_vector, vector_length
 from sannbf_hpc.pyscf.solution import Solution
 from sannbf_hpc.solver.estimation import Subject, electron_amplitudes
 
@@ -20,13 +19,10 @@ def large_coefficients(solution: Solution, root: int) -> tuple[np.ndarray, np.nd
     """
     subject = solution.subjects[root]
     sector = solution.sector
-    counts = sector.n_alpha, sector.n_beta
     is_rotated = solution.space.rotation is not None
     if vector_length(sector) > _LARGEST_LISTED:
         return None if is_rotated else _found_by_walkers(subject)
-    vector = ci_vector(subject)
-    if is_rotated:
-        vector = fci.addons.transform_ci(vector, counts, solution.rotation.T).ravel()
+    vector = pyscf_vector(subject).ravel()
     return vector, occupations_at(sector, np.arange(len(vector)))
 
 

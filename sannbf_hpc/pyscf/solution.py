@@ -1,7 +1,7 @@
 """The states of one call of the PySCF solver. What PySCF asks of them is measured when it asks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,16 +15,20 @@ from sannbf_hpc.hamiltonian.active_space import ActiveSpace
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.parallel import World, borrowed_threads
 from sannbf_hpc.pyscf.ci_vector import densities_of, vector_length
-from sannbf_hpc.settings import Pretrain, Settings
+from sannbf_hpc.settings import PretrainKeys, Settings
 from sannbf_hpc.settings.keys import with_values
-from sannbf_hpc.solver.defaults import LARGEST_SUMMED_SPACE, resolved_stages, sharpened
-from sannbf_hpc.solver.driver import Driver, Inputs
+from sannbf_hpc.solver.defaults import resolved_stages, sharpened, tolerance_of
+from sannbf_hpc.solver.driver import Driver
 from sannbf_hpc.solver.estimation import Subject, estimate
 from sannbf_hpc.solver.listener import Listener, Saved
 from sannbf_hpc.solver.memory import Hardware, require_memory
+from sannbf_hpc.solver.recheck import rechecked
+from sannbf_hpc.solver.recipes import LARGEST_SUMMED_SPACE
 from sannbf_hpc.solver.result import Result
 from sannbf_hpc.solver.spectrum import measure_span, transitions_of
-from sannbf_hpc.solver.stages import Stage, stages_of
+from sannbf_hpc.solver.stage import Inputs, Stage
+from sannbf_hpc.solver.stages import Prepare, Train, stages_of
+from sannbf_hpc.solver.values import Prepared
 from sannbf_hpc.solver.warm_start import WarmStart
 
 #: Each can be had from the sums of any later one.
@@ -32,6 +36,7 @@ _DENSITY_MATRICES = (SPIN_DENSITY_MATRIX, "rdm1", "rdm2", RDM2_BY_SPINS)
 _NOTHING_LEFT = 1 / 10  # of the tolerance
 _WORTH_MOVING = 1 / 40
 _ROUGH_SHARE = 1 / 16
+_ROUGH_SAMPLES = 1024
 _SPOILT_SHARE = 1.0  # of the excess that an orbital update leaves, as the tolerance; the stop rule ends at a tenth
 
 
@@ -59,8 +64,12 @@ class Solution:
         return self.result.states or [self.result]
 
     @property
+    def prepared(self) -> Prepared:
+        return self.driver.value(Prepare.kind)
+
+    @property
     def space(self) -> ActiveSpace:
-        return self.driver.listener.require("integrals").value.space
+        return self.prepared.space
 
     @property
     def sector(self) -> Sector:
@@ -91,6 +100,18 @@ class Solution:
             self._measured[root] = names, listener.require("densities").value.sums
         names, sums = self._measured[root]
         return self.subjects[root].measuring(*names).observables.values(sums)[name]
+
+    def rough_densities(self, root: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the one-body and two-body density matrices, from few samples where they have to be sampled."""
+        if not self.is_sampled or vector_length(self.sector) <= LARGEST_SUMMED_SPACE:
+            two_body = self.density("rdm2", root)
+            return self.density("rdm1", root), two_body
+        subject = self.subjects[root].measuring("rdm1", "rdm2", samples=_ROUGH_SAMPLES)
+        listener = Listener()
+        with borrowed_threads(self.driver.world):
+            estimate(subject, "densities", listener)
+        values = subject.observables.values(listener.require("densities").value.sums)
+        return values["rdm1"], values["rdm2"]
 
     def transition_density(self, root: int, other: "Solution", other_root: int) -> np.ndarray:
         """⟨root|a†_p a_q|other_root⟩."""
@@ -133,11 +154,40 @@ class Solution:
 def solve(
     world: World, hamiltonian: Hamiltonian, settings: Settings, earlier: Solution | None, warm_steps: int | None = None
 ) -> Solution:
-    """From the states of an `earlier` call, where they are of the same space, and then for `warm_steps` if given."""
+    """Return the lowest states.
+
+    Args:
+        world: The ranks.
+        hamiltonian: The electrons'.
+        settings: The solver's, with the number of states.
+        earlier: Those of an earlier call, which it starts from where they are of the same space.
+        warm_steps: To make just so many steps from those, as between two orbital updates of a CASSCF.
+    """
     sector = hamiltonian.sector
-    solved = partial(_solution, world, hamiltonian, late_tolerance=settings.stages()[-1].optimizer.tolerance)
-    if earlier is None or (earlier.sector, len(earlier.states)) != (sector, settings.excited.states):
+    states = settings.excited.states
+    solved = partial(_solution, world, hamiltonian, late_tolerance=tolerance_of(settings.stages()[-1]))
+    if earlier is None or (earlier.sector, len(earlier.states)) != (sector, states):
         return solved(sharpened(settings, sector), None)
+    if warm_steps is not None:
+        return _continued(solved, settings, earlier, warm_steps)
+
+    backend = Hardware.of(settings).cpu_backend
+    recheck = world.on_rank_zero(lambda: rechecked(hamiltonian, earlier.prepared, states, backend))
+    warm = _continued(partial(solved, warnings=recheck.warnings), settings, earlier, None)
+    if not recheck.suspects([state.extrapolated for state in warm.states]):
+        return warm
+    fresh = solved(sharpened(settings, sector), None)
+    pairs = list(zip(warm.states, fresh.states, strict=True))
+    is_lower = any(old.energy - new.energy > 2 * math.hypot(old.energy_error, new.energy_error) for old, new in pairs)
+    # Only the fresh start's verdict knows what the search has found.
+    return fresh if is_lower or (warm.result.converged and not fresh.result.converged) else warm
+
+
+def _continued(
+    solved: Callable[..., Solution], settings: Settings, earlier: Solution, warm_steps: int | None
+) -> Solution:
+    """Return the `earlier` states, followed to the Hamiltonian of `solved`."""
+    sector = earlier.sector
     usual = _last_stage_alone(settings)
     if warm_steps is not None:
         usual = with_values(usual, {"optimizer.steps": warm_steps})
@@ -146,13 +196,13 @@ def solve(
         return solved(settings if warm_steps is None else _measured_roughly(settings), earlier)
 
     # States that only jitter would keep the caller's own iteration from ever converging, and an exact sum can tell.
-    tolerance = settings.optimizer.tolerance
+    tolerance = tolerance_of(settings)
     kept = solved(settings, earlier, is_trained=False)
     excess = max(state.energy - state.extrapolated.energy for state in kept.states)
     if excess < _NOTHING_LEFT * tolerance:
         return kept
     if earlier.is_provisional:  # digits that the orbitals' next move would spoil are not worth their steps
-        needed = min(max(tolerance, _SPOILT_SHARE * excess), usual.optimizer.tolerance)
+        needed = min(max(tolerance, _SPOILT_SHARE * excess), tolerance_of(usual))
         settings = with_values(settings, {"optimizer.tolerance": needed})
     moved = solved(settings, earlier)
     gain = sum(old.energy - new.energy for old, new in zip(kept.states, moved.states, strict=True))
@@ -166,18 +216,19 @@ def _solution(
     earlier: Solution | None,
     late_tolerance: float,
     is_trained: bool = True,
+    warnings: tuple[str, ...] = (),
 ) -> Solution:
-    """Unless it `is_trained`, the earlier states are only measured."""
+    """Unless it `is_trained`, the earlier states are only measured. `warnings` are those of their recheck."""
     sector = hamiltonian.sector
     hardware = Hardware.of(settings)
     is_delocalized = earlier.is_delocalized if earlier else hamiltonian.is_delocalized
     *optimizations, last = resolved_stages(settings, sector, is_delocalized)
     optimizations.append(replace(last, optimizer=replace(last.optimizer, late_tolerance=late_tolerance)))
     require_memory(optimizations, sector, hardware, world.size, world.local_size)
-    stages = stages_of(settings.stages()[0], optimizations, sector)
+    stages = stages_of(settings.stages()[0], optimizations)
     warm = earlier.driver.warm_start(earlier.steps) if earlier else None
     listener = Listener(None if is_trained or warm is None else _unchanged(warm, stages, world))
-    inputs = Inputs(lambda: ActiveSpace(hamiltonian), warm=warm)
+    inputs = Inputs(lambda: ActiveSpace(hamiltonian, warnings=warnings), warm=warm)
     driver = _solved(Driver(world, stages, inputs, hardware, listener))
     steps = (earlier.steps if earlier else 0) + is_trained * driver.outcome().result.steps
     return Solution(driver, is_delocalized, steps)
@@ -197,7 +248,7 @@ def _solved(driver: Driver) -> Driver:
 
 def _unchanged(warm: WarmStart, stages: Sequence[Stage], world: World) -> dict[str, Saved[Any]]:
     """Its trainings as finished stages of a new call. Their histories were of another Hamiltonian."""
-    names = [stage.name for stage in stages if stage.kind in ("optimize", "excite")]
+    names = [stage.name for stage in stages if isinstance(stage, Train)]
     return {
         name: Saved(replace(training, history=[], stop_reason="converged"), True, 0.0, world.size)
         for name, training in zip(names, warm.trainings, strict=True)
@@ -212,5 +263,5 @@ def _measured_roughly(settings: Settings) -> Settings:
 
 def _last_stage_alone(settings: Settings) -> Settings:
     """A warm start needs neither pretraining nor the narrower stages again."""
-    last = replace(settings.stages()[-1], pretrain=Pretrain())
+    last = replace(settings.stages()[-1], pretrain=PretrainKeys())
     return with_values(last, {"sampler.start": None}) if last.sampler.start == "mps" else last

@@ -1,7 +1,8 @@
 """The methods that PySCF calls on an active-space solver."""
 
 import sys
-from collections.abc import Mapping
+import traceback
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any, NoReturn
 
@@ -17,6 +18,7 @@ from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.irreps import Symmetry, fits, in_irrep
 from sannbf_hpc.mps.dmrg import require_block2
 from sannbf_hpc.parallel import World, borrowed_threads
+from sannbf_hpc.pyscf.angular_momentum import AngularMomentum, angular_momentum, wanted_momentum
 from sannbf_hpc.pyscf.determinants import large_coefficients
 from sannbf_hpc.pyscf.solution import Solution, solve
 from sannbf_hpc.pyscf.vector import Reader, is_ours, vectors_of
@@ -26,6 +28,33 @@ from sannbf_hpc.solver.memory import Hardware
 
 _STEPS_IN_A_MICRO_ITERATION = 10
 _MOST_ROOTS = 64
+_MOST_PASSED_OVER = 8  # lower states of another angular momentum
+_MULTISTATE_PDFT = ("pyscf.mcpdft.lpdft", "pyscf.mcpdft.mspdft")
+
+
+class _OverAllSolvers:
+    """An attribute that PySCF's wrapper of `state_average_mix` combines from its solvers.
+
+    That wrapper is a subclass of the first solver. It starts from a copy of that one's attributes, and sets `converged`
+    to the truth of a generator.
+    """
+
+    def __init__(self, combined: Callable[[list[Any]], Any], default: Any) -> None:
+        self._combined = combined
+        self._default = default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, solver: Any, value: Any) -> None:
+        vars(solver)[f"_{self._name}"] = value
+
+    def __get__(self, solver: Any, owner: type) -> Any:
+        if solver is None:
+            return self
+        if hasattr(solver, "fcisolvers"):
+            return self._combined([getattr(own, self._name, self._default) for own in solver.fcisolvers])
+        return vars(solver)[f"_{self._name}"]
 
 
 class Solver(lib.StreamObject):
@@ -43,6 +72,7 @@ class Solver(lib.StreamObject):
         converged: After a call, whether the energies can be trusted. `warnings` say why not.
         energy_error: Their statistical error: a number, or an array for several roots.
         wfnsym: The states' irrep by name or number, as in PySCF, which needs `orbsym`. None: the lowest of all.
+            Those of a linear molecule and of an atom also fix the angular momentum.
 
     Raises:
         InputError: A key is unknown, or is for runs with a folder.
@@ -51,6 +81,9 @@ class Solver(lib.StreamObject):
     nroots = 1
     orbsym: Any = None
     wfnsym: Any = None
+    converged = _OverAllSolvers(lambda each: all(map(np.all, each)), True)
+    warnings = _OverAllSolvers(lambda each: [warning for own in each for warning in own], ())
+    energy_error = _OverAllSolvers(np.hstack, 0.0)
 
     def __init__(
         self, mol: Any = None, spin: int | None = None, settings: Mapping[str, Any] | None = None, comm: Any = None
@@ -60,8 +93,8 @@ class Solver(lib.StreamObject):
         self.stdout = sys.stdout if mol is None else mol.stdout
         self.verbose = logger.NOTE if mol is None else mol.verbose
         self.converged = False
-        self.energy_error: Any = 0.0
-        self.warnings: list[str] = []
+        self.energy_error = 0.0
+        self.warnings = []
         # Orbital gradients need more digits than an energy does.
         self._settings = settings_without_system(settings or {}, {"ansatz.precision": "float64"})
         self.nroots = self._settings.excited.states
@@ -87,28 +120,30 @@ class Solver(lib.StreamObject):
         self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, ecore: float = 0.0, **options: Any
     ) -> tuple[Any, Any]:
         """The energy and the state, or those of each root. The optimization starts from `ci0`, if it is one of ours."""
-        solution = self._solve(h1e, eri, nelec, ci0, ecore, options)
+        _refuse_multistate_pdft()
+        solution, roots = self._solve(h1e, eri, nelec, ci0, ecore, options)
         result = solution.result
-        errors = np.array([state.energy_error for state in solution.states])
+        states = [solution.states[root] for root in roots]
+        errors = np.array([state.energy_error for state in states])
         self.converged = result.converged
         self.warnings = list(result.warnings)
-        self.energy_error = errors if len(errors) > 1 else result.energy_error
+        self.energy_error = errors if len(errors) > 1 else errors[0]
         log = logger.new_logger(self, options.get("verbose"))
-        for state in solution.states:
+        for state in states:
             log.info("SA-NNBF E = %.9f +/- %.1e after %d steps", state.energy, state.energy_error, solution.steps)
         for note in result.notes:
             log.note("%s", note)
         for warning in result.warnings:
             log.warn("%s", warning)
-        return _as_pyscf_has_them(solution)
+        return _as_pyscf_has_them(solution, roots, nelec)
 
     def approx_kernel(
         self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, ecore: float = 0.0, **options: Any
     ) -> tuple[Any, Any]:
         """A few steps, between CASSCF's orbital updates."""
-        solution = self._solve(h1e, eri, nelec, ci0, ecore, options, _STEPS_IN_A_MICRO_ITERATION)
+        solution, roots = self._solve(h1e, eri, nelec, ci0, ecore, options, _STEPS_IN_A_MICRO_ITERATION)
         solution.is_provisional = True
-        return _as_pyscf_has_them(solution)
+        return _as_pyscf_has_them(solution, roots, nelec)
 
     def read(self, fcivec: Any) -> tuple[Solution, int]:
         """For this package's own use: the solution behind a vector, and the vector's root in it."""
@@ -170,7 +205,7 @@ class Solver(lib.StreamObject):
         if isinstance(fcivec, np.ndarray) and fcivec.ndim > 2:  # several states, from a checkpoint
             return [Solver.transform_ci_for_orbital_rotation(self, own, norb, nelec, u) for own in fcivec]
         solution, root = self.read(fcivec)
-        return vectors_of(solution.in_orbitals(np.asarray(u)))[root]
+        return vectors_of(solution.in_orbitals(np.asarray(u)), _twice_sz(nelec))[root]
 
     def _needs_ci_vector(self, *arguments: Any, **options: Any) -> NoReturn:
         raise InputError(
@@ -198,18 +233,44 @@ class Solver(lib.StreamObject):
         twice_sz = _twice_sz(nelec)
         return spin if twice_sz is None else twice_sz, spin
 
-    def _earlier(self, ci0: Any) -> Solution | None:
+    def _earlier(self, ci0: Any) -> tuple[Solution | None, list[int]]:
+        """Return the solution behind the caller's states, and their roots in it."""
         is_list = isinstance(ci0, list | tuple) or (isinstance(ci0, np.ndarray) and ci0.ndim > 2)
-        first = ci0[0] if is_list and len(ci0) else ci0
-        return self.read(first)[0] if is_ours(first) else None
+        found = [self.read(own) for own in (ci0 if is_list else [ci0]) if is_ours(own)]
+        return (found[0][0], [root for _, root in found]) if found else (None, [])
 
     def _solve(
         self, h1e: Any, eri: Any, nelec: Any, ci0: Any, ecore: float, options: dict[str, Any], steps: int | None = None
-    ) -> Solution:
-        settings = with_values(self._settings, {"excited.states": self._roots(options)})
+    ) -> tuple[Solution, list[int]]:
+        """Return a solution, and those of its roots that were asked for."""
+        count = self._roots(options)
+        earlier, earlier_roots = self._earlier(ci0)
         with self._world.failing_together():
-            hamiltonian = self._world.on_rank_zero(lambda: self._hamiltonian(h1e, eri, nelec, ecore, options))
-            return solve(self._world, hamiltonian, settings, self._earlier(ci0), steps)
+            hamiltonian, momentum = self._world.on_rank_zero(lambda: self._problem(h1e, eri, nelec, ecore, options))
+
+            def lowest(states: int) -> Solution:
+                settings = with_values(self._settings, {"excited.states": states})
+                return solve(self._world, hamiltonian, settings, earlier, steps)
+
+            if momentum is None:
+                return lowest(count), list(range(count))
+            is_continued = earlier is not None and earlier.sector == hamiltonian.sector and len(earlier_roots) == count
+            states = len(earlier.states) if earlier and is_continued else count
+            if is_continued and steps is not None:
+                return lowest(states), earlier_roots
+            most = min(count + _MOST_PASSED_OVER, hamiltonian.sector.spin_states)
+            while True:
+                solution = lowest(states)
+                roots = [root for root in range(states) if momentum.fits(*solution.rough_densities(root))]
+                if len(roots) >= count:
+                    return solution, roots[:count]
+                if states >= most:
+                    raise InputError(
+                        f"`wfnsym`: of the {states} lowest states of its irrep in D2h or C2v, {len(roots)} have "
+                        f"the angular momentum {momentum.wanted}, and {count} are asked for. Choose a larger active "
+                        "space, or build the molecule in that subgroup and set `nroots`."
+                    )
+                states = min(max(states + 1, 2 * states - count), most)
 
     def _roots(self, options: dict[str, Any]) -> int:
         count = _given(options, "nroots", self.nroots)
@@ -225,7 +286,9 @@ class Solver(lib.StreamObject):
             raise InputError("An average needs two weights or more. For one state, leave out `state_average_`.")
         return int(count)
 
-    def _hamiltonian(self, h1e: Any, eri: Any, nelec: Any, ecore: float, options: dict[str, Any]) -> Hamiltonian:
+    def _problem(
+        self, h1e: Any, eri: Any, nelec: Any, ecore: float, options: dict[str, Any]
+    ) -> tuple[Hamiltonian, AngularMomentum | None]:
         twice_sz = _twice_sz(nelec)
         spin = self._fixed_spin()
         if spin is None and twice_sz is not None:
@@ -235,7 +298,7 @@ class Solver(lib.StreamObject):
         if abs(twice_sz or 0) > hamiltonian.sector.spin:
             raise InputError(f"nelec = {tuple(nelec)} has a higher S_z than spin = {hamiltonian.sector.spin} allows.")
         wfnsym, orbsym = (_given(options, name, getattr(self, name)) for name in ("wfnsym", "orbsym"))
-        return hamiltonian if wfnsym is None else self._in_irrep(hamiltonian, wfnsym, orbsym)
+        return (hamiltonian, None) if wfnsym is None else self._in_irrep(hamiltonian, wfnsym, orbsym)
 
     def _fixed_spin(self) -> int | None:
         """2S, from `fix_spin_` or from `spin`."""
@@ -249,8 +312,10 @@ class Solver(lib.StreamObject):
             raise InputError(f"`fix_spin_` asks for 2S = {spin}, but the solver has spin = {self.spin}. Set only one.")
         return spin
 
-    def _in_irrep(self, hamiltonian: Hamiltonian, wfnsym: Any, orbsym: Any) -> Hamiltonian:
-        """PySCF numbers the irreps of linear molecules so that the last digit is the irrep in D2h or C2v."""
+    def _in_irrep(
+        self, hamiltonian: Hamiltonian, wfnsym: Any, orbsym: Any
+    ) -> tuple[Hamiltonian, AngularMomentum | None]:
+        """PySCF numbers the irreps of linear molecules and atoms so that the last digit is that in D2h or C2v."""
         if orbsym is None or len(orbsym) == 0:
             raise InputError(
                 "`wfnsym` needs the orbitals' irreps: build the molecule with symmetry=True, or set `orbsym`."
@@ -262,14 +327,35 @@ class Solver(lib.StreamObject):
             number = symm.irrep_name2id(self.mol.groupname, wfnsym) if isinstance(wfnsym, str) else int(wfnsym)
         except (KeyError, AttributeError, ValueError, RuntimeError):
             raise InputError(f"`wfnsym` = {wfnsym!r} is no irrep of the solver's molecule.") from None
-        return in_irrep(hamiltonian, Symmetry(labels, tuple(range(8))), number % 10)
+        hamiltonian = in_irrep(hamiltonian, Symmetry(labels, tuple(range(8))), number % 10)
+        group = getattr(self.mol, "groupname", "")
+        wanted = wanted_momentum(group, wfnsym, number)
+        momentum = None if wanted is None else angular_momentum(hamiltonian, list(map(int, orbsym)), group, wanted)
+        if momentum is None and number >= 10:
+            raise InputError(
+                f"`wfnsym` = {wfnsym!r} asks for an angular momentum, which these active orbitals do not keep. Give "
+                "the solver the molecule, built with symmetry=True, and make each degenerate shell active as a whole."
+            )
+        is_trivial = momentum is not None and not momentum.generators and momentum.wanted == 0
+        return hamiltonian, None if is_trivial else momentum
 
 
-def _as_pyscf_has_them(solution: Solution) -> tuple[Any, Any]:
-    vectors = vectors_of(solution)
-    if len(vectors) == 1:
-        return solution.result.energy, vectors[0]
-    return np.array([state.energy for state in solution.states]), vectors
+def _refuse_multistate_pdft() -> None:
+    """It does arithmetic on `mc.ci` by itself once the CASSCF has run, so only the callers can show it in time."""
+    if any(frame.f_globals.get("__name__") in _MULTISTATE_PDFT for frame, _ in traceback.walk_stack(None)):
+        raise InputError(
+            "L-PDFT and multi-state PDFT need H times a CI vector, which a sampled state lacks, so use "
+            "`mc.state_average(weights)` in place of `mc.multi_state`, which gives each state's MC-PDFT energy."
+        )
+
+
+def _as_pyscf_has_them(solution: Solution, roots: list[int], nelec: Any) -> tuple[Any, Any]:
+    """The energies are NumPy's numbers, whose methods PySCF's solvents call."""
+    vectors = vectors_of(solution, _twice_sz(nelec))
+    energies = np.array([solution.states[root].energy for root in roots])
+    if len(roots) == 1:
+        return energies[0], vectors[roots[0]]
+    return energies, [vectors[root] for root in roots]
 
 
 def _twice_sz(nelec: Any) -> int | None:

@@ -10,12 +10,16 @@ from typing import Any
 import numpy as np
 
 from sannbf_hpc.errors import InputError
-from sannbf_hpc.parallel import World
+from sannbf_hpc.parallel import World, borrowed_threads
+from sannbf_hpc.pyscf.ci_vector import pyscf_vector, vector_length
 from sannbf_hpc.pyscf.solution import Solution, restored
+from sannbf_hpc.settings.choices import Choices
 from sannbf_hpc.solver.memory import Hardware
-from sannbf_hpc.solver.stages import Stage, kind_of
+from sannbf_hpc.solver.recipes import LARGEST_SUMMED_SPACE
+from sannbf_hpc.solver.stages import Conclude, stage_named
 from sannbf_hpc.store.files import Record, prefixed, read_record, record_image, under
 from sannbf_hpc.store.json_values import from_json, to_json
+from sannbf_hpc.store.migration import current_stages
 from sannbf_hpc.store.stages import saved_from, stage_record
 
 _HDF5_SIGNATURE = b"\x89HDF"
@@ -25,15 +29,36 @@ class Vector(np.ndarray):
     """[1, bytes], since PySCF tells a list of states from one by whether an element's first row is an array."""
 
     solution: Solution | None = None
+    root = 0
+    twice_sz: int | None = None
+
+    def __deepcopy__(self, memo: Any) -> "Vector":
+        """Return one whose elements are the CI vector, where that fits in memory, and which still knows its solution.
+
+        MC-PDFT takes a deep copy of a finished calculation's state, and hands that to PySCF's own solver.
+        """
+        solution = self.solution
+        if solution is None or vector_length(solution.sector) > LARGEST_SUMMED_SPACE:
+            copy = self.copy()
+        else:
+            with borrowed_threads():
+                copy = pyscf_vector(solution.subjects[self.root], self.twice_sz).view(Vector)
+        vars(copy).update(vars(self))
+        return copy
 
 
-def vectors_of(solution: Solution) -> list[Vector]:
-    """One for each state. Those between CASSCF's orbital updates are never stored, and skip that work."""
+def vectors_of(solution: Solution, twice_sz: int | None) -> list[Vector]:
+    """Return one for each state, for a caller with this 2 S_z.
+
+    Those between CASSCF's orbital updates are never stored, and skip that work.
+    """
     image = b"" if solution.is_provisional else bytes(record_image(_record(solution)))
     vectors = []
     for root in range(len(solution.states)):
         vector = np.frombuffer(bytes([root]) + image, np.uint8)[None].view(Vector)
         vector.solution = solution
+        vector.root = root
+        vector.twice_sz = twice_sz
         vectors.append(vector)
     return vectors
 
@@ -59,19 +84,20 @@ class Reader:
                 "This is not one state of the SA-NNBF solver. Give `mc.ci` as its `kernel` left it, or one element of "
                 "that where there are several roots."
             )
-        root = int(given.flat[0])
         if isinstance(given, Vector) and given.solution is not None:
-            return given.solution, root
+            return given.solution, given.root
         image = given.tobytes()[1:]
         if self._last is None or self._last[0] != image:
             self._last = image, self._solution_from(read_record(Path("mc.ci"), image))
-        return self._last[1], root
+        return self._last[1], int(given.flat[0])
 
     def _solution_from(self, record: Record) -> Solution:
-        stages = [from_json(Stage, table) for table in record.meta["stages"]]
+        tables = current_stages(record.meta["stages"])
+        stages = [stage_named(own["name"], own["needs"], from_json(Choices, own["choices"])) for own in tables]
         kept = {
-            name: saved_from(kind_of(name), Record(meta, under(f"{name}.", record.arrays)))
-            for name, meta in record.meta["work"].items()
+            stage.name: saved_from(stage, Record(meta, under(f"{stage.name}.", record.arrays)))
+            for stage in stages
+            if (meta := record.meta["work"].get(stage.name))
         }
         driver = restored(self._world, stages, self._hardware, kept)
         return Solution(driver, record.meta["is_delocalized"], record.meta["steps"])
@@ -80,9 +106,11 @@ class Reader:
 def _record(solution: Solution) -> Record:
     work = {}
     arrays: dict[str, np.ndarray] = {}
-    for name, saved in solution.driver.finished().items():
-        if name != "result":
-            work[name], own = stage_record(kind_of(name), saved)
-            arrays |= prefixed(f"{name}.", own)
+    stages = solution.driver.stages
+    for stage in stages:
+        if not isinstance(stage, Conclude):
+            work[stage.name], own = stage_record(stage, solution.driver.listener.require(stage.name))
+            arrays |= prefixed(f"{stage.name}.", own)
+    tables = [{"name": stage.name, "needs": stage.needs, "choices": to_json(stage.choices)} for stage in stages]
     facts = {"is_delocalized": solution.is_delocalized, "steps": solution.steps}
-    return Record(facts | {"stages": to_json(list(solution.driver.stages)), "work": work}, arrays)
+    return Record(facts | {"stages": tables, "work": work}, arrays)

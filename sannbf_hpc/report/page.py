@@ -14,6 +14,7 @@ from sannbf_hpc.report.figures import plots
 from sannbf_hpc.report.runs import ShownRun, shown_runs
 from sannbf_hpc.store.files import FORMAT, write_bytes
 from sannbf_hpc.store.history import history_csv
+from sannbf_hpc.store.ownership import refuse_foreign
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 1160px;
@@ -33,18 +34,17 @@ def write_report(paths: Sequence[Path], out: Path, reference: float | None) -> P
     if reference is None:
         given = {run.settings.get("reference") for run in runs} - {None}
         reference = given.pop() if len(given) == 1 else None
+    files: dict[Path, bytes] = {}
     for plot in plots(runs, reference):
         image = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # a run's name may be in any script
-            plot.figure.savefig(image, format="png", dpi=160)
-        write_bytes(out / f"{plot.name}.png", image.getbuffer(), sync=False)
-        images.append(
-            f'<img alt="{escape(plot.title)}" '
-            f'src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
-        )
+            plot.figure.savefig(image, format="png", dpi=160, metadata={"Software": "sannbf-hpc"})
+        files[out / f"{plot.name}.png"] = image.getvalue()
+        encoded = base64.b64encode(image.getvalue()).decode()
+        images.append(f'<img alt="{escape(plot.title)}" src="data:image/png;base64,{encoded}">')
     for number, run in enumerate(runs, 1):
-        write_bytes(out / f"history{f'-{number}' * (len(runs) > 1)}.csv", history_csv(run.folder).encode(), sync=False)
+        files[out / f"history{f'-{number}' * (len(runs) > 1)}.csv"] = history_csv(run.folder).encode()
     page = [
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="sannbf-format" content="{FORMAT}">',
         '<meta name="viewport" content="width=device-width">',
@@ -60,8 +60,17 @@ def write_report(paths: Sequence[Path], out: Path, reference: float | None) -> P
         _settings(runs),
         "</body></html>\n",
     ]
-    write_bytes(out / "report.html", "\n".join(page).encode(errors="replace"), sync=False)
+    files[out / "report.html"] = "\n".join(page).encode(errors="replace")
+    refuse_foreign(path for path in files if not _is_shown_in(out / "report.html", path))
+    for path, content in files.items():
+        write_bytes(path, content, sync=False)
     return out / "report.html"
+
+
+def _is_shown_in(page: Path, image: Path) -> bool:
+    """Figures of format 2 and before have no mark of their own, but their page holds a copy."""
+    is_present = image.suffix == ".png" and image.is_file() and page.is_file()
+    return is_present and b"base64," + base64.b64encode(image.read_bytes()) + b'"' in page.read_bytes()
 
 
 def _row(cells: Sequence[Any], tag: str = "td", marked: bool = False) -> str:

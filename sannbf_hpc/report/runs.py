@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from sannbf_hpc.campaign.plan import stored_plan
+from sannbf_hpc.campaign.publish import published_result
 from sannbf_hpc.estimators.history import StepRecord, trace
-from sannbf_hpc.store.files import read_json
 from sannbf_hpc.store.folder import RunFolder, run_folders
 from sannbf_hpc.store.history import read_history
 
@@ -37,7 +38,7 @@ def shown_runs(paths: Sequence[Path]) -> list[ShownRun]:
     names = [folder.path.resolve().name for folder in folders]
     for folder, name in zip(folders, names, strict=True):
         manifest = folder.manifest()
-        result = read_json(folder.result_path) if folder.result_path.exists() else {}
+        result = published_result(folder, stored_plan(folder)) or {}
         settings = result.get("settings", manifest["stages"][-1]["settings"])
         name = name if names.count(name) == 1 else str(folder.path)
         history = [step.record for step in read_history(folder)]

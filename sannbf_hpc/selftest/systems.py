@@ -11,10 +11,11 @@ from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings.files import settings_without_system
 from sannbf_hpc.solver.defaults import resolved_stages
-from sannbf_hpc.solver.driver import Driver, Inputs
+from sannbf_hpc.solver.driver import Driver
 from sannbf_hpc.solver.memory import Hardware
 from sannbf_hpc.solver.problem import Problem
-from sannbf_hpc.solver.stages import stages_of
+from sannbf_hpc.solver.stage import Inputs
+from sannbf_hpc.solver.stages import Couple, Prepare, stages_of
 from sannbf_hpc.solver.values import Prepared
 
 
@@ -40,11 +41,11 @@ def driver_of(world: World, hardware: Hardware, hamiltonian: Hamiltonian, keys: 
     sector = hamiltonian.sector
     orbitals = np.linalg.eigh(hamiltonian.one_body)[1]
     start = MeanField(0.0, orbitals[:, : sector.n_alpha], orbitals[:, : sector.n_beta])
-    stages = stages_of(settings, resolved_stages(settings, sector), sector)
+    stages = stages_of(settings, resolved_stages(settings, sector))
     return Driver(world, stages, Inputs(lambda: Prepared(ActiveSpace(hamiltonian), start)), hardware)
 
 
 def problem_on(world: World, hardware: Hardware, hamiltonian: Hamiltonian, keys: dict[str, Any]) -> Problem:
     driver = driver_of(world, hardware, hamiltonian, keys)
-    driver.solve([stage for stage in driver.stages if stage.kind in ("integrals", "spin")])
+    driver.solve([*driver.of_kind(Prepare), *driver.of_kind(Couple)])
     return driver.problem(driver.stages[-1])

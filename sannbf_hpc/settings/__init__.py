@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sannbf_hpc.settings.keys import (
+    Role,
     choice,
     duration,
     flag,
     key,
+    keys_with,
     listed,
     number,
     text,
@@ -31,7 +33,16 @@ OBSERVABLES = (
     "mutual_information",
 )
 #: These cannot be rotated from the orbitals that are sampled to others.
-ORBITAL_BOUND = ("renyi2", "leading_configurations", "orbital_entropy", "mutual_information")
+ORBITAL_BOUND = ("renyi2", "leading_configurations", "mutual_information")
+
+# The roles that many keys share.
+_MOLECULE = Role.SYSTEM | Role.MOLECULE
+_NETWORK = Role.STATE | Role.FIXED_AUTO
+_SPIN = Role.START | Role.SPIN_FUNCTION
+_TRAINING = Role.TRAINING | Role.PER_STAGE
+_LENGTH = _TRAINING | Role.LENGTH
+_SAMPLING = _TRAINING | Role.MEASURING
+_CHAINS = _SAMPLING | Role.CHAINS
 
 
 def coupling_path(value: Any) -> str:
@@ -72,85 +83,144 @@ def _groups(value: Any) -> tuple[tuple[str, tuple[int, ...]], ...]:
 
 @dataclass(frozen=True)
 class System:
-    fcidump: str | None = key(None, text, "An FCIDUMP file; give this or `atoms`", "active.fcidump")
-    source: str | None = key(None, text, "Where to get `fcidump`; shown if it is missing", "ask the authors")
-    atoms: str | None = key(None, text, "Geometry as PySCF text or an .xyz file", "N 0 0 0; N 0 0 1.1")
-    basis: ByElement = key("sto-3g", _by_element, "A basis that PySCF knows by name, or a table of them by element")
+    fcidump: str | None = key(None, text, "An FCIDUMP file; give this or `atoms`", "active.fcidump", role=Role.SYSTEM)
+    source: str | None = key(
+        None, text, "Where to get `fcidump`; shown if it is missing", "ask the authors", role=Role.SYSTEM
+    )
+    atoms: str | None = key(
+        None, text, "Geometry as PySCF text or an .xyz file", "N 0 0 0; N 0 0 1.1", role=Role.SYSTEM
+    )
+    basis: ByElement = key(
+        "sto-3g",
+        _by_element,
+        "A basis that PySCF knows by name, or a table of them by element",
+        role=_MOLECULE | Role.NAMED_ENTRIES,
+    )
     ecp: ByElement | None = key(
-        None, _by_element, 'A core potential by name or by element, or "none". Auto: the one that belongs to the basis'
+        None,
+        _by_element,
+        'A core potential by name or by element, or "none". Auto: the one that belongs to the basis',
+        role=_MOLECULE | Role.NAMED_ENTRIES,
     )
     relativity: str = key(
-        "none", choice("none", "x2c", sfx2c="x2c", sfx2c1e="x2c"), '"none", or "x2c" for scalar relativistic effects'
+        "none",
+        choice("none", "x2c", sfx2c="x2c", sfx2c1e="x2c"),
+        '"none", or "x2c" for scalar relativistic effects',
+        role=_MOLECULE,
     )
     unit: str = key(
         "angstrom",
         choice("angstrom", "bohr", a="angstrom", ang="angstrom", ångström="angstrom", b="bohr", au="bohr"),
         'Of `atoms`: "angstrom" or "bohr"',
+        role=_MOLECULE,
     )
-    charge: int = key(0, whole(-1000, 1000), "Of the molecule")
+    charge: int = key(0, whole(-1000, 1000), "Of the molecule", role=_MOLECULE)
     orbitals: str | None = key(
         None,
         choice("lowdin", "localized", "canonical", löwdin="lowdin", loewdin="lowdin", localised="localized"),
         '"lowdin", "localized" or "canonical". Auto: the solver chooses, and reports in those of the input',
+        role=Role.SYSTEM | Role.START,
     )
-    frozen: int = key(0, whole(0), "Lowest spatial orbitals kept doubly occupied")
-    active: int | None = key(None, whole(1), "Spatial orbitals above the frozen ones. Auto: all")
+    frozen: int = key(0, whole(0), "Lowest spatial orbitals kept doubly occupied", role=Role.SYSTEM)
+    active: int | None = key(None, whole(1), "Spatial orbitals above the frozen ones. Auto: all", role=Role.SYSTEM)
     select: tuple[str, ...] = key(
-        (), listed(text), "Atomic shells from which AVAS picks the active space", ("Fe 3d", "S 3p")
+        (), listed(text), "Atomic shells from which AVAS picks the active space", ("Fe 3d", "S 3p"), role=_MOLECULE
     )
-    electrons: int | None = key(None, whole(0), "Active electrons. Auto: from the file or the molecule")
-    spin: int | None = key(None, whole(0), "2S, as in PySCF. Auto: the file's MS2, or the lowest that fits")
+    electrons: int | None = key(
+        None, whole(0), "Active electrons. Auto: from the file or the molecule", role=Role.SYSTEM
+    )
+    spin: int | None = key(
+        None, whole(0), "2S, as in PySCF. Auto: the file's MS2, or the lowest that fits", role=Role.SYSTEM
+    )
     irrep: str | int | None = key(
-        None, _irrep, "The state's irrep: a name for a molecule, a number for an FCIDUMP. Auto: the lowest of all"
+        None,
+        _irrep,
+        "The state's irrep: a name for a molecule, a number for an FCIDUMP. Auto: the lowest of all",
+        role=Role.SYSTEM,
     )
 
 
 @dataclass(frozen=True)
 class SpinCompression:
     method: str | None = key(
-        None, choice("quadrature", "als"), '"quadrature" (exact) or "als" (fitted). Auto: "als" only for a `path`'
+        None,
+        choice("quadrature", "als"),
+        '"quadrature" (exact) or "als" (fitted). Auto: "als" only for a `path`',
+        role=_SPIN,
     )
-    threshold: float = key(1e-7, number(1e-13, 0.5), "The fit adds terms until its loss is below this")
+    threshold: float = key(1e-7, number(1e-13, 0.5), "The fit adds terms until its loss is below this", role=_SPIN)
     path: str | None = key(
-        None, coupling_path, "A + or - for each particle. Auto: all + and then all -, or as the mean field calls for"
+        None,
+        coupling_path,
+        "A + or - for each particle. Auto: all + and then all -, or as the mean field calls for",
+        role=_SPIN,
     )
 
 
 @dataclass(frozen=True)
 class AnsatzKeys:
-    kind: str = key("sa-nnbf", choice("sa-nnbf", "nnbf"), '"sa-nnbf", or "nnbf", which is not spin-pure')
-    network: str = key("perceptron", _network, '"perceptron", or "transformer" over the orbitals')
-    hidden: int | None = key(None, whole(1, 2**16), "Units in a hidden layer or a token. Auto: grows as the run needs")
-    layers: int | None = key(
-        None, whole(1, 16), "Hidden layers, or transformer blocks. Auto: 1, or 2 if sampled in local orbitals"
+    kind: str = key(
+        "sa-nnbf", choice("sa-nnbf", "nnbf"), '"sa-nnbf", or "nnbf", which is not spin-pure', role=Role.STATE
     )
-    sets: int | None = key(None, whole(1, 256), "Orbital sets that are summed. Auto: 1")
+    network: str = key("perceptron", _network, '"perceptron", or "transformer" over the orbitals', role=Role.STATE)
+    hidden: int | None = key(
+        None,
+        whole(1, 2**16),
+        "Units in a hidden layer or a token. Auto: grows as the run needs",
+        role=Role.STATE | Role.PER_STAGE,
+    )
+    layers: int | None = key(
+        None,
+        whole(1, 16),
+        "Hidden layers, or transformer blocks. Auto: 1, or 2 if sampled in local orbitals",
+        role=_NETWORK,
+    )
+    sets: int | None = key(None, whole(1, 256), "Orbital sets that are summed. Auto: 1", role=_NETWORK)
     activation: str | None = key(
-        None, choice("tanh", "silu"), 'Of the perceptron: "tanh" or "silu". Auto: "tanh" if sampled in local orbitals'
+        None,
+        choice("tanh", "silu"),
+        'Of the perceptron: "tanh" or "silu". Auto: "tanh" if sampled in local orbitals',
+        role=_NETWORK,
     )
     jastrow: bool | None = key(
-        None, flag, "A Jastrow factor on the perceptron's spatial occupations. Auto: if sampled in local orbitals"
+        None,
+        flag,
+        "A Jastrow factor on the perceptron's spatial occupations. Auto: if sampled in local orbitals",
+        role=_NETWORK,
     )
     pair_rows: bool | None = key(
-        None, flag, "Give doubly occupied orbitals output weights of their own. Auto: if sampled in local orbitals"
+        None,
+        flag,
+        "Give doubly occupied orbitals output weights of their own. Auto: if sampled in local orbitals",
+        role=_NETWORK,
     )
     representation: str | None = key(
         None,
         choice("electron", "hole", electrons="electron", holes="hole"),
         '"electron" or "hole". Auto: holes if more than half filled',
+        role=_NETWORK | Role.DMRG,
     )
-    precision: str = key("float32", choice("float32", "float64"), 'Of amplitudes: "float32" or "float64"')
+    precision: str = key(
+        "float32", choice("float32", "float64"), 'Of amplitudes: "float32" or "float64"', role=_SAMPLING
+    )
     backend: str | None = key(
         None,
         choice("numba", "warp", "torch"),
         '"numba", "warp" or "torch". Auto: numba on a CPU; on an NVIDIA GPU warp if it is installed, and else torch',
+        role=Role.JOB,
     )
-    start: str = key("mean-field", choice("mean-field", "random"), '"mean-field" or "random"')
+    start: str = key("mean-field", choice("mean-field", "random"), '"mean-field" or "random"', role=Role.STATE)
     correlated_start: bool = key(
-        True, flag, "Add a fit to coupled cluster to the mean field, if the network has tanh units and a Jastrow factor"
+        True,
+        flag,
+        "Add a fit to coupled cluster to the mean field, if the network has tanh units and a Jastrow factor",
+        role=Role.STATE,
     )
     symmetrize: bool = key(
-        True, flag, "Let a stalled run in local orbitals project its state on symmetries that it finds in the integrals"
+        True,
+        flag,
+        "Let a stalled run in local orbitals project its state on symmetries that it finds in the integrals",
+        role=Role.STATE,
     )
 
 
@@ -160,69 +230,115 @@ class SamplerKeys:
         None,
         choice("metropolis", "exact"),
         '"metropolis", or "exact" to sum over the space. Auto: exact if it is small',
+        role=_SAMPLING,
     )
-    walkers: int | None = key(None, whole(1, 2**22), "Samples in a step, over all ranks. Auto: grows as the run needs")
-    exponent: float | None = key(None, number(0, 4, above=True), "Walkers sample |Ψ|^exponent. Auto: adapts")
-    moves: tuple[str, ...] = key(
-        ("single", "double", "exchange"),
+    walkers: int | None = key(
+        None, whole(1, 2**22), "Samples in a step, over all ranks. Auto: grows as the run needs", role=_SAMPLING
+    )
+    exponent: float | None = key(
+        None, number(0, 4, above=True), "Walkers sample |Ψ|^exponent. Auto: adapts", role=_SAMPLING
+    )
+    moves: tuple[str, ...] | None = key(
+        None,
         listed(choice("single", "double", "exchange", singles="single", doubles="double"), may_be_empty=False),
-        "The kinds of move to propose",
+        'Any of "single", "double" and "exchange". Auto: all',
+        role=_CHAINS,
     )
-    thinning: int | None = key(None, whole(1, 10**6), "Moves of a walker between samples. Auto: adapts")
-    burn_in: int = key(300, whole(0, 10**7), "Moves after the walkers start")
-    restart: bool = key(False, flag, "Start the walkers anew at every step, as the paper does")
+    thinning: int | None = key(None, whole(1, 10**6), "Moves of a walker between samples. Auto: adapts", role=_CHAINS)
+    burn_in: int | None = key(None, whole(0, 10**7), "Moves after the walkers start. Auto: 300", role=_CHAINS)
+    restart: bool = key(False, flag, "Start the walkers anew at every step, as the paper does", role=_CHAINS)
     start: str | None = key(
         None,
         choice("mean-field", "random", "mps"),
         'Walkers start from "mean-field", "random" or "mps". Auto: the MPS if there is one',
+        role=_CHAINS,
     )
 
 
 @dataclass(frozen=True)
 class LocalEnergyKeys:
     threshold: float | None = key(
-        None, number(0), "Smaller matrix elements are sampled; 0 gives the exact sum. Auto: all are sampled"
+        None,
+        number(0),
+        "Smaller matrix elements are sampled; 0 gives the exact sum. Auto: all are sampled",
+        role=_SAMPLING,
     )
-    samples: int | None = key(None, whole(1, 10**8), "Draws among the small elements. Auto: adapts")
-    guided: bool = key(True, flag, "Draw by |H| times a guess of the amplitude; false draws by |H|, as the paper does")
+    samples: int | None = key(None, whole(1, 10**8), "Draws among the small elements. Auto: adapts", role=_SAMPLING)
+    guided: bool = key(
+        True, flag, "Draw by |H| times a guess of the amplitude; false draws by |H|, as the paper does", role=_SAMPLING
+    )
     control_variate: bool | None = key(
-        None, flag, "Draw only the difference from the state with frozen orbitals. Auto: where that pays"
+        None,
+        flag,
+        "Draw only the difference from the state with frozen orbitals. Auto: where that pays",
+        role=_SAMPLING,
     )
 
 
 @dataclass(frozen=True)
 class OptimizerKeys:
-    steps: int | None = key(None, whole(0, 10**8), "Run exactly this many. Auto: until converged, or `max_steps`")
-    max_steps: int = key(3000, whole(1, 10**8), "The limit when `steps` is auto")
-    minutes: float | None = key(
-        None, number(0, above=True), "The best result within this time, the final estimate included", 30
+    steps: int | None = key(
+        None, whole(0, 10**8), "Run exactly this many. Auto: until converged, or `max_steps`", role=_LENGTH
     )
-    tolerance: float = key(8e-4, number(0, above=True), "Converged when doubling the steps gained less (hartree)")
-    rule: str = key("spring", choice("spring", "adamw"), '"spring", or the paper\'s "adamw" (MinSR into AdamW)')
-    rate: float | None = key(None, number(0, above=True), "Learning rate. Auto: by rule")
+    max_steps: int | None = key(
+        None, whole(1, 10**8), "The limit when `steps` is auto. Auto: 3000, or none with `minutes`", role=_LENGTH
+    )
+    minutes: float | None = key(
+        None, number(0, above=True), "The best result within this time, the final estimate included", 30, role=_LENGTH
+    )
+    tolerance: float | None = key(
+        None,
+        number(0, above=True),
+        "Converged when doubling the steps gains less (hartree). Auto: 8e-4, or 4e-5 with `minutes`",
+        role=_LENGTH,
+    )
+    rule: str = key(
+        "spring",
+        choice("spring", "adamw"),
+        '"spring", or the paper\'s "adamw" (MinSR into AdamW)',
+        role=_TRAINING | Role.STATE,
+    )
+    rate: float | None = key(None, number(0, above=True), "Learning rate. Auto: by rule", role=_TRAINING)
     schedule: str | None = key(
         None,
         choice("inverse", "constant", "paper", "femoco"),
         '"inverse", "constant", "paper" or "femoco". Auto: "inverse" for SPRING, "paper" for AdamW',
+        role=_TRAINING,
     )
-    warmup: int = key(0, whole(0), "Steps over which the rate rises from zero")
-    damping: float | None = key(None, number(0, above=True), "MinSR's λ. Auto: adapts for SPRING with chains")
-    momentum: float | None = key(None, number(0, 0.9999), "SPRING's μ, or AdamW's β1. Auto: adapts with λ")
-    max_norm: float | None = key(None, number(0, above=True), "Cap on SPRING's update or AdamW's input. Auto: by rule")
-    whiten: bool | None = key(None, flag, "Partly whiten the inputs of the perceptron's layers. Auto: adapts with λ")
-    weight_decay: float = key(0.01, number(0), "AdamW only")
-    average: bool = key(True, flag, "End with a running average of the parameters")
-    spin_every: int = key(50, whole(0), "Steps between measurements of ⟨S²⟩; 0 for none")
+    warmup: int = key(0, whole(0), "Steps over which the rate rises from zero", role=_TRAINING)
+    damping: float | None = key(
+        None, number(0, above=True), "MinSR's λ. Auto: adapts for SPRING with chains", role=_TRAINING
+    )
+    momentum: float | None = key(
+        None, number(0, 0.9999), "SPRING's μ, or AdamW's β1. Auto: adapts with λ", role=_TRAINING
+    )
+    max_norm: float | None = key(
+        None, number(0, above=True), "Cap on SPRING's update or AdamW's input. Auto: by rule", role=_TRAINING
+    )
+    whiten: bool | None = key(
+        None, flag, "Partly whiten the inputs of the perceptron's layers. Auto: adapts with λ", role=_TRAINING
+    )
+    weight_decay: float = key(0.01, number(0), "AdamW only", role=_TRAINING)
+    average: bool = key(True, flag, "End with a running average of the parameters", role=_TRAINING)
+    spin_every: int = key(50, whole(0), "Steps between measurements of ⟨S²⟩; 0 for none", role=_TRAINING)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    samples: int = key(65536, whole(1), "Fresh samples for the final estimate")
-    error: float | None = key(None, number(0, above=True), "Go on until the error bar is below this", 1e-4)
-    pieces: int = key(1, whole(1, 4096), "Independent parts, which `submit` runs side by side")
-    observables: tuple[str, ...] = key((), listed(choice(*OBSERVABLES)), "Any of " + ", ".join(OBSERVABLES))
+    samples: int = key(65536, whole(1), "Fresh samples for the final estimate", role=Role.MEASURING)
+    error: float | None = key(
+        None, number(0, above=True), "Go on until the error bar is below this", 1e-4, role=Role.MEASURING
+    )
+    pieces: int = key(1, whole(1, 4096), "Independent parts, which `submit` runs side by side", role=Role.MEASURING)
+    observables: tuple[str, ...] = key(
+        (), listed(choice(*OBSERVABLES)), "Any of " + ", ".join(OBSERVABLES), role=Role.MEASURING
+    )
     groups: tuple[tuple[str, tuple[int, ...]], ...] | None = key(
-        None, _groups, "Named orbitals, counted from 0, for ⟨S_A·S_B⟩", (("left", (0, 1)), ("right", (2, 3)))
+        None,
+        _groups,
+        "Named orbitals, counted from 0, for ⟨S_A·S_B⟩",
+        (("left", (0, 1)), ("right", (2, 3))),
+        role=Role.MEASURING | Role.NAMED_ENTRIES,
     )
 
     @property
@@ -236,32 +352,45 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    seconds: float = key(60.0, number(0), "Time between checkpoints")
-    walltime: float | None = key(None, duration, "Save and stop with status 75 after this long", "04:00:00")
+    seconds: float = key(60.0, number(0), "Time between checkpoints", role=Role.JOB)
+    walltime: float | None = key(
+        None, duration, "Save and stop with status 75 after this long", "04:00:00", role=Role.JOB
+    )
 
 
 @dataclass(frozen=True)
-class Pretrain:
-    bond_dimension: int | None = key(None, whole(1, 20000), "Of the spin-adapted DMRG; turns pretraining on", 100)
-    sweeps: int = key(10, whole(1, 1000), "DMRG sweeps")
-    steps: int = key(300, whole(0, 10**8), "Steps that fit the network to the MPS")
+class PretrainKeys:
+    bond_dimension: int | None = key(
+        None, whole(1, 20000), "Of the spin-adapted DMRG; turns pretraining on", 100, role=Role.START | Role.DMRG
+    )
+    sweeps: int = key(10, whole(1, 1000), "DMRG sweeps", role=Role.START | Role.DMRG)
+    steps: int = key(300, whole(0, 10**8), "Steps that fit the network to the MPS", role=Role.START)
 
 
 @dataclass(frozen=True)
 class Excited:
-    states: int = key(1, whole(1, 64), "How many of the lowest states of this spin and irrep to find in one run")
-    below: tuple[str, ...] = key((), listed(text), "Finished runs of the same system and spin; finds the next state")
+    states: int = key(
+        1, whole(1, 64), "How many of the lowest states of this spin and irrep to find in one run", role=Role.EXCITED
+    )
+    below: tuple[str, ...] = key(
+        (), listed(text), "Finished runs of the same system and spin; finds the next state", role=Role.EXCITED
+    )
     penalty: float | None = key(
-        None, number(0, above=True), "On the squared overlap, in hartree; it must exceed the gap. Auto: adapts"
+        None,
+        number(0, above=True),
+        "On the squared overlap, in hartree; it must exceed the gap. Auto: adapts",
+        role=Role.EXCITED | Role.TRAINING,
     )
 
 
 @dataclass(frozen=True)
 class Settings:
-    seed: int = key(1, whole(0, 2**63 - 1), "Every random number follows from this")
-    device: str = key("auto", choice("auto", "cpu", "cuda", gpu="cuda"), '"auto", "cpu" or "cuda"')
-    memory: float | None = key(None, number(0, above=True), "GiB that a rank may use. Auto: its share of the host's")
-    reference: float | None = key(None, number(), "A known energy, for reports only", -3.0)
+    seed: int = key(1, whole(0, 2**63 - 1), "Every random number follows from this", role=Role.STATE | Role.MEASURING)
+    device: str = key("auto", choice("auto", "cpu", "cuda", gpu="cuda"), '"auto", "cpu" or "cuda"', role=Role.JOB)
+    memory: float | None = key(
+        None, number(0, above=True), "GiB that a rank may use. Auto: its share of the host's", role=Role.JOB
+    )
+    reference: float | None = key(None, number(), "A known energy, for reports only", -3.0, role=Role.JOB)
     system: System = System()
     spin_function: SpinCompression = SpinCompression()
     ansatz: AnsatzKeys = AnsatzKeys()
@@ -270,7 +399,7 @@ class Settings:
     optimizer: OptimizerKeys = OptimizerKeys()
     estimate: Estimate = Estimate()
     checkpoint: Checkpoint = Checkpoint()
-    pretrain: Pretrain = Pretrain()
+    pretrain: PretrainKeys = PretrainKeys()
     excited: Excited = Excited()
     stage: tuple[dict[str, Any], ...] = ()
 
@@ -282,20 +411,23 @@ class Settings:
             base = with_values(base, {"ansatz.hidden": stages[-1].ansatz.hidden})
         return stages
 
-    def chosen(self, *prefixes: str) -> dict[str, Any]:
-        """The keys that differ from their defaults: all, or those that start with a prefix."""
+    def chosen(self, *kinds: str | Role) -> dict[str, Any]:
+        """Return the keys that differ from their defaults: all, or those with one of these prefixes or roles."""
+
+        def is_wanted(dotted: str, role: Role) -> bool:
+            return not kinds or any(dotted.startswith(own) if isinstance(own, str) else role & own for own in kinds)
+
         return {
             dotted: value_at(self, dotted)
             for dotted, field in walk(Settings)
-            if dotted.startswith(prefixes or "") and value_at(self, dotted) != field.default
+            if is_wanted(dotted, field.metadata["role"]) and value_at(self, dotted) != field.default
         }
 
     def as_table(self) -> dict[str, Any]:
         """Nested as in a campaign file, which `settings.files.from_table` reads back."""
-        table = _nested({dotted: value_at(self, dotted) for dotted, _ in walk(Settings)})
-        for section, name in (("estimate", "groups"), ("system", "basis"), ("system", "ecp")):
-            if isinstance(table[section][name], tuple):
-                table[section][name] = dict(table[section][name])
+        values = {dotted: value_at(self, dotted) for dotted, _ in walk(Settings)}
+        named = [dotted for dotted in keys_with(Settings, Role.NAMED_ENTRIES) if isinstance(values[dotted], tuple)]
+        table = _nested(values | {dotted: dict(values[dotted]) for dotted in named})
         return table | {"stage": [_nested(overrides) for overrides in self.stage]}
 
 

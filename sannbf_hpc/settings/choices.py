@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 from sannbf_hpc.settings import Estimate
 
-#: The keys of [ansatz] whose "auto" stays what it first became. Each is a field of `AnsatzChoices`.
-KEPT_AUTO_KEYS = ("layers", "sets", "activation", "jastrow", "pair_rows", "representation")
+NO_STEP_LIMIT = 10**8
 
 
 class Bounds(NamedTuple):
@@ -28,11 +27,13 @@ class Bounds(NamedTuple):
 class OrbitalChoices:
     """With `may_localize`, the solver samples in local orbitals if the input's are not.
 
-    `is_rotated` says that the user has had an FCIDUMP's orbitals localized.
+    `is_rotated` says that the user has had an FCIDUMP's orbitals localized. With `is_chained`, local orbitals
+    that the solver makes are put in an order that suits DMRG.
     """
 
     may_localize: bool
     is_rotated: bool
+    is_chained: bool = False
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class OptimizerChoices:
     """A stage ends after `steps`, or after `seconds` of the whole run, or, if it `stops_early`, once converged.
 
     A `tolerance` that is only worth having while it comes cheaply gives way to `late_tolerance` in a long run.
-    `without` names adaptive rules that are switched off, as in an ablation.
+    An adaptive rule takes `damping` as the least, and `momentum` as the most.
     """
 
     steps: int
@@ -106,15 +107,13 @@ class OptimizerChoices:
     rate: float
     schedule: str
     warmup: int
-    damping: Bounds
-    momentum: Bounds
+    damping: float
+    momentum: float
     max_norm: float
-    whitening: Bounds
+    whitening: float
     weight_decay: float
-    average: bool
     spin_every: int
     late_tolerance: float = 0.0
-    without: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -125,7 +124,14 @@ class DmrgChoices:
 
 @dataclass(frozen=True)
 class Choices:
-    """`penalty` bounds the weight of the overlaps with lower states. Each estimate may take `estimate_seconds`."""
+    """All that one stage does.
+
+    Attributes:
+        rules: The names of the adaptive rules that are on.
+        penalty: Bounds the weight of the overlaps with lower states.
+        estimate_seconds: What each estimate may take.
+        switched_off: A line for the user on the parts of the method that their keys have cost, if any.
+    """
 
     seed: int
     orbitals: OrbitalChoices
@@ -134,8 +140,10 @@ class Choices:
     sampler: SamplerChoices
     local_energy: LocalEnergyChoices
     optimizer: OptimizerChoices
+    rules: tuple[str, ...]
     penalty: Bounds
     dmrg: DmrgChoices | None
     estimate: Estimate
     estimate_seconds: float
     states: int = 1
+    switched_off: str = ""

@@ -1,6 +1,5 @@
 """From a campaign file or a bare FCIDUMP, and `--set` options, to checked settings."""
 
-import gzip
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -10,12 +9,21 @@ from typing import Any
 
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.settings import Settings
-from sannbf_hpc.settings.keys import Origin, checked_values, read_toml, text, value_at, walk, with_values
+from sannbf_hpc.settings.keys import (
+    Origin,
+    Role,
+    checked_values,
+    keys_with,
+    read_toml,
+    summary_of,
+    text,
+    value_at,
+    walk,
+    with_values,
+)
+from sannbf_hpc.text import read_head
 
-_IN_A_STAGE = ("sampler.", "local_energy.", "optimizer.", "ansatz.hidden", "ansatz.precision")
-_MOLECULE_ONLY = tuple(f"system.{name}" for name in ("basis", "ecp", "relativity", "unit", "charge", "select"))
-#: Tables whose own keys the user names, in a letter case that is kept.
-_NAMED_TABLES = ("estimate.groups", "system.basis", "system.ecp")
+_NAMED_TABLES = keys_with(Settings, Role.NAMED_ENTRIES)
 _COMMAND_LINE = Origin("--set")
 Assignment = str | tuple[str, Any]
 """KEY=VALUE from the command line, or a key and its value from Python."""
@@ -33,7 +41,7 @@ def load_settings(path: Path, assignments: Sequence[Assignment] = ()) -> Setting
     if (system.fcidump is None) == (system.atoms is None):
         raise origin.error("system", "give exactly one of `system.fcidump` and `system.atoms`.")
     if system.fcidump is not None:
-        for dotted in settings.chosen(*_MOLECULE_ONLY):
+        for dotted in settings.chosen(Role.MOLECULE):
             raise origin.error(dotted, f"`{dotted}` is for a molecule. For an FCIDUMP, set `system.electrons`.")
         if system.orbitals == "lowdin":
             raise origin.error("system.orbitals", 'an FCIDUMP has no atomic orbitals: use orbitals = "localized".')
@@ -197,8 +205,8 @@ def _stages(value: Any, origin: Origin) -> list[dict[str, Any]]:
 def _stage_values(table: dict[str, Any], origin: Origin) -> dict[str, Any]:
     values = checked_values(Settings, table, origin)
     for dotted in values:
-        if not dotted.startswith(_IN_A_STAGE):
-            allowed = ", ".join(name + "*" * name.endswith(".") for name in _IN_A_STAGE)
+        if dotted not in keys_with(Settings, Role.PER_STAGE):
+            allowed = summary_of(Settings, Role.PER_STAGE)
             raise origin.error(dotted, f"`{dotted}` holds for the whole run. A stage may set {allowed}.")
     return values
 
@@ -210,12 +218,10 @@ def _is_campaign(path: Path) -> bool:
     if path.suffix.lower() == ".xyz":
         raise InputError(f'{path}: a geometry goes into a campaign file: [system] atoms = "{path.name}".')
     try:
-        with path.open("rb") as file:
-            head = gzip.GzipFile(fileobj=file).read(2**14) if file.peek(2)[:2] == b"\x1f\x8b" else file.read(2**14)
-    except Exception:
+        head = read_head(path, 2**14)
+    except InputError:
         return False  # the FCIDUMP reader names the fault
-    pattern = rb"(?im)^\W*(\[\s*system\s*\]|system\s*[.=])"
-    return re.search(pattern, head.replace(b"\0", b"").replace(b"\r", b"\n")) is not None
+    return re.search(r"(?im)^\W*(\[\s*system\s*\]|system\s*[.=])", head) is not None
 
 
 def _anchored(settings: Settings, folder: Path) -> Settings:

@@ -7,6 +7,7 @@ import re
 import tomllib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from enum import Flag, auto
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,9 +20,53 @@ Check = Callable[[Any], Any]
 """Returns the value in its one spelling, or raises ValueError with what is wanted."""
 
 
-def key(default: Any, check: Check, doc: str, example: Any = None) -> Any:
-    """A default of None is "auto", or unset where the key has an `example` to show."""
-    return dataclasses.field(default=default, metadata={"check": check, "doc": doc, "example": example})
+class Role(Flag):
+    """What a campaign key changes. Labels, resuming, `estimate` and `[[stage]]` all go by this."""
+
+    NONE = 0
+    SYSTEM = auto()  # the Hamiltonian, whose identity a folder checks
+    MOLECULE = auto()  # and means nothing for an FCIDUMP
+    START = auto()  # what comes before the first optimization, so a stored network cannot go on with it
+    SPIN_FUNCTION = auto()
+    DMRG = auto()
+    STATE = auto()  # which state is trained: no checkpoint that differs in it can be continued
+    FIXED_AUTO = auto()  # and its "auto" stays what it first became, which `AnsatzChoices` has under the same name
+    TRAINING = auto()  # how the state is trained: a checkpoint can be continued with another value
+    LENGTH = auto()  # and only for how long
+    CHAINS = auto()  # Metropolis chains alone, so to set it is to ask for them
+    MEASURING = auto()  # the final estimate
+    EXCITED = auto()  # which states are wanted
+    JOB = auto()  # no result, but where and how a job runs or reports
+    PER_STAGE = auto()  # a [[stage]] may set it
+    NAMED_ENTRIES = auto()  # it may be a table whose keys the user names, in a letter case that is kept
+
+
+def key(default: Any, check: Check, doc: str, example: Any = None, role: Role = Role.NONE) -> Any:
+    """Declare a key.
+
+    Args:
+        default: None is "auto", or unset where there is an `example`. A key whose default depends on anything else
+            must have None, or its being set could not be told.
+        check: What it accepts.
+        doc: Its line in the template and in the manual.
+        example: A value to show.
+        role: What it changes.
+    """
+    return dataclasses.field(default=default, metadata={"check": check, "doc": doc, "example": example, "role": role})
+
+
+def keys_with(schema: Any, roles: Role) -> list[str]:
+    """Return the dotted keys that have any of these roles."""
+    return [dotted for dotted, field in walk(schema) if field.metadata["role"] & roles]
+
+
+def summary_of(schema: Any, roles: Role) -> str:
+    """Return the keys that have any of these roles as words for a message, with `table.*` for a whole table."""
+    own = keys_with(schema, roles)
+    partly = {dotted.partition(".")[0] for dotted, _ in walk(schema) if dotted not in own}
+    tables = (dotted.partition(".")[0] for dotted in own)
+    words = (key if table in partly or table == key else f"{table}.*" for key, table in zip(own, tables, strict=True))
+    return ", ".join(dict.fromkeys(words))
 
 
 def number(lowest: float = -math.inf, highest: float = math.inf, above: bool = False) -> Check:

@@ -1,11 +1,12 @@
 """From the stages' work to a result and its verdict."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 
+from sannbf_hpc.ci.energies import Root
 from sannbf_hpc.estimators.error_bars import Measured
 from sannbf_hpc.estimators.extrapolation import Extrapolated, combined, extrapolate, tail_excess
 from sannbf_hpc.estimators.history import trace
@@ -23,7 +24,7 @@ from sannbf_hpc.solver.listener import Saved
 from sannbf_hpc.solver.problem import Problem
 from sannbf_hpc.solver.result import Level, Outcome, Pretraining, Result, SpinSummary
 from sannbf_hpc.solver.spectrum import transitions_of
-from sannbf_hpc.solver.values import Coupling, Piece, Training
+from sannbf_hpc.solver.values import Coupling, Dmrg, Piece, Training
 
 _PURE = 0.9  # the weight of one irrep
 _OF_THE_LOWEST = ("energy", "energy_error", "variance", "s2", "s2_error", "extrapolated", "irrep")
@@ -39,12 +40,28 @@ class _Assessed(NamedTuple):
     notes: list[str]
 
 
-def conclude(subjects: Sequence[Subject], work: Mapping[str, Saved[Any]]) -> Outcome:
-    """`subjects` are the states, lowest first. `work` has every stage before the result by name, in order."""
-    trainings: list[Saved[Training]] = [saved for name, saved in work.items() if name.startswith("optimize")]
-    pieces: list[Piece] = [saved.value for name, saved in work.items() if name.startswith("estimate")]
-    own_pieces = [pieces, *([saved.value] for name, saved in work.items() if name.startswith("state"))]
-    states = [_assessed(*pair, trainings) for pair in zip(subjects, own_pieces, strict=True)]
+class Finished(NamedTuple):
+    """The work of the stages before the result. What a run has no stage for is None.
+
+    Attributes:
+        optimizations: The stages of the state that was trained first.
+        pieces: Those of each state's estimate.
+        seconds: Of all the stages.
+    """
+
+    optimizations: list[Saved[Training]]
+    pieces: list[list[Piece]]
+    span: Piece | None
+    roots: tuple[Root, ...] | None
+    dmrg: Dmrg | None
+    pretraining: Training | None
+    seconds: float
+
+
+def conclude(subjects: Sequence[Subject], work: Finished) -> Outcome:
+    """Return the result for these states, which come lowest first."""
+    trainings = work.optimizations
+    states = [_assessed(*pair, trainings) for pair in zip(subjects, work.pieces, strict=True)]
     lowest = states[0]
     problem = lowest.subject.problem
     space = problem.prepared.space
@@ -62,14 +79,13 @@ def conclude(subjects: Sequence[Subject], work: Mapping[str, Saved[Any]]) -> Out
     warnings = [*space.warnings, *lowest.level.warnings]
     notes = [*space.notes, *lowest.notes, *_notes(problem, lowest.subject.training)]
     levels: tuple[Level, ...] = ()
-    if len(states) > 1:
-        span = work["span"].value
+    if (span := work.span) is not None:
         transitions = transitions_of(problem, span)
         observables["transition_rdm1"] = transitions.between_eigenstates()
         one_body = observables["transition_rdm1"].value[0, 0]
         levels = related_levels([state.level for state in states], transitions, space.atomic)
         warnings += spectrum_warnings(levels, span)
-        notes += spectrum_notes(len(work["roots"].value), len(levels))
+        notes += spectrum_notes(len(work.roots or ()), len(levels))
 
     result = Result(
         **{name: getattr(lowest.level, name) for name in _OF_THE_LOWEST},
@@ -77,7 +93,7 @@ def conclude(subjects: Sequence[Subject], work: Mapping[str, Saved[Any]]) -> Out
         steps=sum(saved.value.progress.step for saved in trainings),
         stop_reason=lowest.subject.training.stop_reason,
         ranks=trainings[-1].ranks,
-        seconds=sum(saved.seconds for saved in work.values()),
+        seconds=work.seconds,
         converged=not warnings,
         warnings=tuple(warnings),
         mean_field_energy=problem.prepared.mean_field.energy,
@@ -90,7 +106,7 @@ def conclude(subjects: Sequence[Subject], work: Mapping[str, Saved[Any]]) -> Out
         states=levels,
     )
     molden = None if space.atomic is None or one_body is None else space.atomic.natural_orbitals_molden(one_body)
-    return Outcome(result, observables, _reached(problem, lowest.subject.training, pieces[0]), occupations, molden)
+    return Outcome(result, observables, _reached(lowest.subject.training, work.pieces[0][0]), occupations, molden)
 
 
 def _assessed(subject: Subject, pieces: list[Piece], first_trainings: list[Saved[Training]]) -> _Assessed:
@@ -200,10 +216,10 @@ def _irrep(subject: Subject, piece: Piece) -> tuple[str | int | None, list[str]]
             names = zip(space.symmetry.names, shares.tolist(), strict=False)
             parts = ", ".join(f"{name} {share:.0%}" for name, share in names if share > 0.02)
             notes.append(f"The state mixes irreps ({parts}), as degenerate states may. `system.irrep` picks one.")
-    if space.filed_irrep is not None and irrep is not None and space.filed_irrep != irrep:
+    if space.filed_irreps and irrep is not None and irrep not in space.filed_irreps:
         notes.append(
-            f"The file has ISYM={space.filed_irrep}, but this is the lowest state of all, whose irrep is {irrep}. "
-            "Set `system.irrep` to get another."
+            f"The file has ISYM={space.filed_irreps[0]}, but this is the lowest state of all, whose irrep is "
+            f"{irrep}. Set `system.irrep` to get another."
         )
     return irrep, notes
 
@@ -216,7 +232,10 @@ def _notes(problem: Problem, training: Training) -> Iterator[str]:
             f"The state was projected on {len(projector)} symmetries of the integrals, so its observables have those "
             "too. `ansatz.symmetrize = false` leaves it as it started."
         )
-    bound = [name for name in problem.choices.estimate.observables if name in ORBITAL_BOUND]
+    if problem.choices.switched_off:
+        yield problem.choices.switched_off
+    unrotated = ORBITAL_BOUND if problem.choices.orbitals.may_localize else (*ORBITAL_BOUND, "orbital_entropy")
+    bound = [name for name in problem.choices.estimate.observables if name in unrotated]
     if problem.prepared.space.rotation is not None and bound:
         yield (
             f"{', '.join(bound)}: given in the localized orbitals that were sampled, `Run.rotation`. For the input's, "
@@ -230,25 +249,24 @@ def _spin_summary(coupling: Coupling | None) -> SpinSummary | None:
     return SpinSummary(coupling.path, coupling.function.terms, coupling.loss, coupling.flips)
 
 
-def _pretraining(work: Mapping[str, Saved[Any]]) -> Pretraining | None:
-    if "pretrain" not in work:
+def _pretraining(work: Finished) -> Pretraining | None:
+    if work.dmrg is None or work.pretraining is None or work.pretraining.fits is None:
         return None
-    fit, start = work["pretrain"].value.fits
-    return Pretraining(work["dmrg"].value.energy, *fit, *start)
+    fit, start = work.pretraining.fits
+    return Pretraining(work.dmrg.energy, *fit, *start)
 
 
-def _reached(problem: Problem, training: Training, piece: Piece) -> dict[str, str | float]:
-    progress = training.progress
-    reached: dict[str, str | float] = {
-        "device": problem.machine.device.type,
-        "ansatz.backend": problem.machine.backend,
-        "ansatz.hidden": progress.hidden,
-    }
+def _reached(training: Training, piece: Piece) -> dict[str, str | float]:
+    """Return the campaign keys that adapted or that the machine decided, as they were at the last step."""
+    reached: dict[str, str | float] = {"ansatz.hidden": training.progress.hidden}
+    if training.made_on is not None:
+        reached["device"], reached["ansatz.backend"] = training.made_on
     if training.history and (last := training.history[-1]).momentum >= 0:
         reached["optimizer.damping"] = last.damping
         reached["optimizer.momentum"] = last.momentum
         reached["optimizer.whiten"] = last.whitening > 0
     if piece.walkers is not None:
+        reached["sampler.walkers"] = len(training.progress.walkers.configurations)
         reached["sampler.exponent"] = piece.walkers.exponent
         reached["sampler.thinning"] = round(piece.walkers.thinning)
     return reached

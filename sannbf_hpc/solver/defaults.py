@@ -1,14 +1,16 @@
-"""What "auto" means for a given system. This is the only place that knows."""
+"""What "auto" means for a given system, by the tables of `recipes.py`."""
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
-from sannbf_hpc.ci.coupled_cluster import MOST_CLUSTER_ORBITALS
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.settings import ORBITAL_BOUND, Settings
 from sannbf_hpc.settings.choices import (
+    NO_STEP_LIMIT,
     AnsatzChoices,
     Bounds,
     Choices,
@@ -19,20 +21,22 @@ from sannbf_hpc.settings.choices import (
     SamplerChoices,
     SpinChoices,
 )
-from sannbf_hpc.settings.keys import with_values
+from sannbf_hpc.settings.keys import Role, with_values
+from sannbf_hpc.solver.recipes import LARGEST_SUMMED_SPACE, MODULE_RECIPE, RULES, SMALL_SPACE, Recipe, recipe_for
+from sannbf_hpc.solver.switched_off import switched_off
 from sannbf_hpc.spin.paths import check_path, simplest_path
 
 T = TypeVar("T")
 
-#: Up to so many determinants, evaluating all of them costs less than a step's local energies.
-SMALL_SPACE = 50_000
-#: The most that fit in memory for an exact sum, or as a CI vector from `Run.amplitudes`.
-LARGEST_SUMMED_SPACE = 20_000_000
-RULES: dict[str, dict[str, Any]] = {
+UPDATE_RULES: dict[str, dict[str, Any]] = {
     "spring": {"rate": 1.0, "schedule": "inverse", "damping": 3e-4, "momentum": 0.97, "max_norm": 0.5},
     "adamw": {"rate": 1e-3, "schedule": "paper", "damping": 1e-3, "momentum": 0.9, "max_norm": 1.0},
 }
-_FOR_CHAINS = ("sampler.moves", "sampler.restart", "sampler.thinning", "sampler.burn_in", "sampler.start")
+_MOVES = ("single", "double", "exchange")
+_BURN_IN = 300
+_MOST_STEPS = 3000
+_TOLERANCE = 8e-4  # hartree
+_TOLERANCE_OF_A_BUDGET = 4e-5
 _SHORT_ROW = 400  # excitations of a determinant: so few are summed for about the cost of drawing among them
 _FITTED_EXACTLY = 2000  # determinants
 _SHARP_TOLERANCE = 1e-6  # hartree
@@ -78,31 +82,37 @@ def resolved(
     Raises:
         InputError: A key does not fit this system.
     """
+    resolve = partial(_choices, is_delocalized=is_delocalized, narrowest=narrowest)
+    choices = resolve(settings, electrons)
+    _check(choices, particle_sector(choices.ansatz.representation, electrons))
+    return replace(choices, switched_off=switched_off(settings, electrons, is_delocalized, resolve))
+
+
+def _choices(settings: Settings, electrons: Sector, is_delocalized: bool, narrowest: int | None) -> Choices:
     may_localize = _may_localize(settings, electrons)
-    is_delocalized = is_delocalized and not may_localize
-    sampler = _sampler(settings, electrons, is_delocalized)
-    ansatz = _ansatz(settings, electrons, is_delocalized, narrowest)
+    recipe = recipe_for(electrons, is_delocalized and not may_localize)
+    sampler = _sampler(settings, electrons, recipe)
+    ansatz = _ansatz(settings, electrons, recipe, narrowest)
     particles = particle_sector(ansatz.representation, electrons)
     pretrain = settings.pretrain
     is_rotated = settings.system.atoms is None and settings.system.orbitals == "localized"
-    optimizer = _optimizer(settings, sampler)
+    optimizer = _optimizer(settings)
     states = settings.excited.states
-    choices = Choices(
+    return Choices(
         seed=settings.seed,
-        orbitals=OrbitalChoices(may_localize, is_rotated),
+        orbitals=OrbitalChoices(may_localize, is_rotated, may_localize and pretrain.bond_dimension is not None),
         spin=_spin(settings, particles),
         ansatz=ansatz,
         sampler=sampler,
         local_energy=_local_energy(settings, electrons),
         optimizer=optimizer,
+        rules=_rules(settings, sampler),
         penalty=_bounds(settings.excited.penalty, _LEAST_PENALTY * (states > 1), math.inf),
         dmrg=None if pretrain.bond_dimension is None else DmrgChoices(pretrain.bond_dimension, pretrain.sweeps),
         estimate=settings.estimate,
         estimate_seconds=_ESTIMATE_SHARE * optimizer.seconds * 2 / (states + 1),
         states=states,
     )
-    _check(choices, particles)
-    return choices
 
 
 def sharpened(settings: Settings, electrons: Sector) -> Settings:
@@ -117,26 +127,46 @@ def sharpened(settings: Settings, electrons: Sector) -> Settings:
 
 def for_pretraining(first_stage: Settings) -> Settings:
     """The fit to the MPS uses the first stage's network and walkers, and always SPRING."""
-    optimizer = replace(Settings().optimizer, steps=first_stage.pretrain.steps, spin_every=0, **RULES["spring"])
+    optimizer = replace(Settings().optimizer, steps=first_stage.pretrain.steps, spin_every=0, **UPDATE_RULES["spring"])
     return replace(first_stage, optimizer=optimizer)
 
 
-def _is_paper_protocol(settings: Settings) -> bool:
-    """The paper's rule keeps the paper's ansatz, orbitals and local energy."""
-    return settings.optimizer.rule == "adamw"
+def pretraining_choices(first_stage: Settings, choices: Choices) -> Choices:
+    """Return the choices of the fit to the MPS, given those of the first optimization."""
+    fitting = for_pretraining(first_stage)
+    return replace(choices, optimizer=_optimizer(fitting), rules=_rules(fitting, choices.sampler, energy=False))
+
+
+def tolerance_of(settings: Settings) -> float:
+    """Return the tolerance in force. A time budget is there to be used, and lowers it unless it is set."""
+    given = settings.optimizer
+    return _or(given.tolerance, _TOLERANCE if given.minutes is None else _TOLERANCE_OF_A_BUDGET)
+
+
+def rules_for(fixed: Collection[str], **has: bool) -> list[str]:
+    """Return the names of the adaptive rules that no `fixed` key replaces, and whose needs a stage `has`."""
+    return [name for name, use in RULES.items() if use.fixed_by not in fixed and all(has[need] for need in use.needs)]
+
+
+def _rules(settings: Settings, sampler: SamplerChoices, energy: bool = True) -> tuple[str, ...]:
+    is_spring = settings.optimizer.rule == "spring"
+    is_perceptron = settings.ansatz.network == "perceptron"
+    fixed = settings.chosen()
+    return tuple(
+        rules_for(fixed, chains=not sampler.is_exact, spring=is_spring, perceptron=is_perceptron, energy=energy)
+    )
 
 
 def _may_localize(settings: Settings, electrons: Sector) -> bool:
-    """Only where nothing else depends on the input's orbitals: no CI vector, cut, irrep, MPS or user's network."""
+    """Whether nothing depends on the input's orbitals: no CI vector, observable, irrep or user's network."""
     is_tied = (
         settings.system.orbitals is not None
         or electrons.dimension <= LARGEST_SUMMED_SPACE
         or any(name in ORBITAL_BOUND for name in settings.estimate.observables)
         or bool(electrons.labels)
-        or settings.pretrain.bond_dimension is not None
         or settings.ansatz.network.startswith("custom")
     )
-    return not (is_tied or _is_paper_protocol(settings))
+    return not is_tied
 
 
 def _spin(settings: Settings, particles: Sector) -> SpinChoices:
@@ -151,68 +181,53 @@ def _spin(settings: Settings, particles: Sector) -> SpinChoices:
     )
 
 
-def _ansatz(settings: Settings, electrons: Sector, is_delocalized: bool, narrowest: int | None) -> AnsatzChoices:
-    """In local orbitals a smooth, deep network learns correlation that is alike in many configurations.
-
-    In delocalized ones each excitation has an amplitude of its own, which takes width, and units that do not saturate.
-    So has each in a small space, which is fitted almost exactly.
-    """
+def _ansatz(settings: Settings, electrons: Sector, recipe: Recipe, narrowest: int | None) -> AnsatzChoices:
     given = settings.ansatz
     is_perceptron = given.network == "perceptron"
-    is_ours = is_perceptron and not _is_paper_protocol(settings)
-    is_small = electrons.dimension <= SMALL_SPACE
-    is_smooth = is_ours and not is_delocalized and not is_small
-    hidden = 64
-    if is_smooth:  # a unit for each orbital, and some to spare
-        hidden = 32 * max(2, math.ceil(1.2 * min(electrons.orbitals, MOST_CLUSTER_ORBITALS) / 32))
-    if is_delocalized and not is_small:
-        hidden = 128 if electrons.dimension <= LARGEST_SUMMED_SPACE / 4 else 256
-    if given.kind == "nnbf":
-        hidden //= 2  # it has twice the outputs
-    if given.network == "transformer":
-        hidden = 16
+    is_spin_adapted = given.kind == "sa-nnbf"
+    if not is_perceptron:
+        recipe = MODULE_RECIPE
+    hidden = recipe.hidden(electrons) // (1 if is_spin_adapted else 2)  # NNBF has twice the outputs
     hidden = _or(given.hidden, min(hidden, narrowest or hidden))
-    may_grow = is_ours and narrowest is None and given.hidden is None
-    activation = _or(given.activation, "tanh" if is_smooth else "silu")
-    jastrow = _or(given.jastrow, is_smooth)
-    can_hold_doubles = is_ours and given.kind == "sa-nnbf" and activation == "tanh" and jastrow
-    is_one_free_state = settings.excited.states == 1 and not electrons.labels
+    may_grow = is_perceptron and narrowest is None and given.hidden is None
+    activation = _or(given.activation, recipe.activation)
+    jastrow = _or(given.jastrow, recipe.jastrow)
+    can_hold_doubles = is_spin_adapted and activation == "tanh" and jastrow
+    is_lowest = not settings.excited.below
+    is_one_free_state = is_lowest and settings.excited.states == 1 and not electrons.labels
     return AnsatzChoices(
-        spin_adapted=given.kind == "sa-nnbf",
+        spin_adapted=is_spin_adapted,
         network=given.network,
         hidden=hidden,
         widest=_GROWTH * hidden if may_grow else hidden,
-        layers=_or(given.layers, 2 if is_smooth else 1),
+        layers=_or(given.layers, recipe.layers),
         sets=_or(given.sets, 1),
         activation=activation,
         jastrow=jastrow,
         representation=_or(given.representation, "hole" if electrons.particles > electrons.orbitals else "electron"),
         precision=given.precision,
         start=given.start,
-        is_start_correlated=given.correlated_start and given.start == "mean-field" and can_hold_doubles,
-        pair_rows=_or(given.pair_rows, is_smooth and given.kind == "sa-nnbf"),
-        may_project=given.symmetrize and is_one_free_state and is_smooth and given.kind == "sa-nnbf",
+        is_start_correlated=given.correlated_start and given.start == "mean-field" and can_hold_doubles and is_lowest,
+        pair_rows=_or(given.pair_rows, recipe.pair_rows and is_spin_adapted),
+        may_project=given.symmetrize and recipe.may_project and is_spin_adapted and is_one_free_state,
     )
 
 
-def _sampler(settings: Settings, electrons: Sector, is_delocalized: bool) -> SamplerChoices:
+def _sampler(settings: Settings, electrons: Sector, recipe: Recipe) -> SamplerChoices:
     given = settings.sampler
-    is_small = electrons.dimension <= SMALL_SPACE and not settings.chosen(*_FOR_CHAINS)
+    is_small = electrons.dimension <= SMALL_SPACE and not settings.chosen(Role.CHAINS)
     # With one determinant a chain has nowhere to go.
     is_exact = electrons.dimension == 1 or (is_small if given.method is None else given.method == "exact")
-    walkers = _or(
-        given.walkers, 512 if electrons.dimension <= (SMALL_SPACE if is_delocalized else LARGEST_SUMMED_SPACE) else 1024
-    )
-    may_grow = given.walkers is None and not is_exact and not _is_paper_protocol(settings)
+    walkers = _or(given.walkers, recipe.walkers(electrons))
     has_mps = settings.pretrain.bond_dimension is not None
     return SamplerChoices(
         is_exact=is_exact,
         walkers=walkers,
-        most_walkers=_GROWTH * walkers if may_grow else walkers,
+        most_walkers=_GROWTH * walkers if given.walkers is None and not is_exact else walkers,
         exponent=_bounds(given.exponent, 0.9, 2.0),
-        moves=given.moves,
+        moves=_or(given.moves, _MOVES),
         thinning=_bounds(given.thinning, 1.0, math.inf),
-        burn_in=given.burn_in,
+        burn_in=_or(given.burn_in, _BURN_IN),
         restart=given.restart,
         start=_or(given.start, "mps" if has_mps else settings.ansatz.start),
     )
@@ -221,39 +236,32 @@ def _sampler(settings: Settings, electrons: Sector, is_delocalized: bool) -> Sam
 def _local_energy(settings: Settings, electrons: Sector) -> LocalEnergyChoices:
     given = settings.local_energy
     is_summed = electrons.connections <= _SHORT_ROW and given.samples is None
-    usual_control = "off" if _is_paper_protocol(settings) else "if it pays"
     return LocalEnergyChoices(
         threshold=_or(given.threshold, 0.0 if is_summed else math.inf),
         draws=_bounds(given.samples, 32, max(32, min(electrons.connections // 2, 2000))),
         guided=given.guided,
-        control_variate={True: "on", False: "off", None: usual_control}[given.control_variate],
+        control_variate={True: "on", False: "off", None: "if it pays"}[given.control_variate],
     )
 
 
-def _optimizer(settings: Settings, sampler: SamplerChoices) -> OptimizerChoices:
+def _optimizer(settings: Settings) -> OptimizerChoices:
     given = settings.optimizer
-    rule = RULES[given.rule]
-    chosen = settings.chosen("optimizer.")
-    has_budget = given.minutes is not None
-    # A budget is there to be used: it lifts the limits that the user has not set.
-    max_steps = 10**8 if has_budget and "optimizer.max_steps" not in chosen else given.max_steps
-    tolerance = given.tolerance / 20 if has_budget and "optimizer.tolerance" not in chosen else given.tolerance
-    adapts = given.damping is None and given.rule == "spring" and not sampler.is_exact
+    rule = UPDATE_RULES[given.rule]
+    max_steps = _or(given.max_steps, _MOST_STEPS if given.minutes is None else NO_STEP_LIMIT)
     return OptimizerChoices(
         steps=_or(given.steps, max_steps),
         stops_early=given.steps is None,
         seconds=60 * _or(given.minutes, math.inf),
-        tolerance=tolerance,
+        tolerance=tolerance_of(settings),
         rule=given.rule,
         rate=_or(given.rate, rule["rate"]),
         schedule=_or(given.schedule, rule["schedule"]),
         warmup=given.warmup,
-        damping=_bounds(None if adapts else _or(given.damping, rule["damping"]), rule["damping"], math.inf),
-        momentum=_bounds(given.momentum, 0.0 if adapts else rule["momentum"], rule["momentum"]),
+        damping=_or(given.damping, rule["damping"]),
+        momentum=_or(given.momentum, rule["momentum"]),
         max_norm=_or(given.max_norm, rule["max_norm"]),
-        whitening=_bounds(None if given.whiten is None else float(given.whiten), 0.0, float(adapts)),
+        whitening=float(bool(given.whiten) and settings.ansatz.network == "perceptron"),
         weight_decay=given.weight_decay,
-        average=given.average,
         spin_every=given.spin_every,
     )
 

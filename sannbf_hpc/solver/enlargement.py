@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from sannbf_hpc.control.growth import Size, grown, projected, wanted_size
+from sannbf_hpc.control.growth import Size, grown, wanted_size
+from sannbf_hpc.control.projection import symmetry_search, with_projector
 from sannbf_hpc.estimators.extrapolation import recent_excess
 from sannbf_hpc.estimators.history import History
 from sannbf_hpc.optimize.progress import Progress
@@ -12,44 +13,35 @@ from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.solver.memory import plan_memory
 from sannbf_hpc.solver.problem import Problem
 from sannbf_hpc.symmetry.permutations import symmetries_of
-from sannbf_hpc.symmetry.search import SymmetrySearch
 from sannbf_hpc.symmetry.subgroups import LARGEST_GROUP, Operators
 
 
 @dataclass
 class Enlargement:
-    """`tell` gets a line about each change."""
+    """Carries out the rules that act between steps, as far as the memory allows. `tell` gets a line on each change."""
 
     problem: Problem
     optimization: Optimization
     tell: Callable[[str], None]
 
     def projected(self, progress: Progress, history: History, poll: Callable[[], None]) -> Progress:
-        """The search takes as long as dozens of steps, and calls `poll` as often."""
+        """Return the progress projected on the best symmetry, if any. The search calls `poll` once in a step's time."""
         problem = self.problem
-        if "projection" in problem.choices.optimizer.without:
-            return progress
-        # A state above another may need any symmetry.
-        if not problem.choices.ansatz.may_project or problem.choices.sampler.is_exact or problem.below:
-            return progress
         if not self._fits(Size(progress.hidden, len(progress.walkers.configurations)), LARGEST_GROUP):
             return progress
         stream = problem.stream("symmetry", progress.step)
-        search = SymmetrySearch(self.optimization, self._operators, progress, recent_excess(history), poll)
-        gain = search.best(stream)
+        gain = symmetry_search(self.optimization, self._operators, progress, recent_excess(history), poll).best(stream)
         if gain is None:
             return progress
         self.tell(
             f"from step {progress.step}, projected on {len(gain.projector)} symmetries, which gains "
             f"{1e3 * gain.energy:.1f} ± {1e3 * gain.error:.1f} mHa at once"
         )
-        return projected(self.optimization, progress, gain.projector, stream.child("burn-in"))
+        return with_projector(self.optimization, progress, gain.projector, stream.child("burn-in"))
 
     def grown(self, progress: Progress) -> Progress:
         size = wanted_size(self.problem.choices, progress)
-        if size is None or "growth" in self.problem.choices.optimizer.without:
-            return progress
-        if not self._fits(size, len(progress.projector) if progress.projector else 1):
+        if size is None or not self._fits(size, len(progress.projector) if progress.projector else 1):
             return progress
         self.tell(f"from step {progress.step}, {size.hidden} units and {size.walkers} walkers")
         return grown(self.problem.ansatz, progress, size, self.problem.stream("widening", size.hidden))

@@ -60,10 +60,12 @@ class Subject:
     def observables(self) -> Observables:
         return observables_of(self.problem, self.visited)
 
-    def measuring(self, *names: str) -> "Subject":
-        """With other observables."""
+    def measuring(self, *names: str, samples: int | None = None) -> "Subject":
+        """Return it with other observables, and with another number of `samples` if that is given."""
         choices = self.problem.choices
         estimate = replace(choices.estimate, observables=names, groups=None, pieces=1)
+        if samples is not None:
+            estimate = replace(estimate, samples=samples, error=None)
         return replace(self, problem=replace(self.problem, choices=replace(choices, estimate=estimate)))
 
     def equilibrated(self) -> tuple[ChainSampler, Walkers]:

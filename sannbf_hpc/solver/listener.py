@@ -24,11 +24,14 @@ class Saved(Generic[T]):
 
 
 class Status(NamedTuple):
-    """`total` is an upper bound where `open_ended`. `figures` are named numbers such as the energy."""
+    """A stage's progress, with named `figures` such as the energy.
+
+    `total` is an upper bound where `open_ended`, and None until it is known how many steps a time budget allows.
+    """
 
     stage: str
     done: int
-    total: int
+    total: int | None
     seconds_left: float | None
     open_ended: bool
     figures: dict[str, float]

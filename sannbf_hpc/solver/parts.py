@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc.ansatz.state import State
-from sannbf_hpc.control.first_walkers import suited_walkers
 from sannbf_hpc.control.rules import rules_of
 from sannbf_hpc.estimators.configurations import candidates_among
 from sannbf_hpc.estimators.local_energy import LocalEnergy
@@ -92,17 +91,14 @@ def optimization_of(
     rule = update_rule(choices.optimizer)
     stream = problem.stream(name)
     nearness = torch.tensor(affinity(problem.hamiltonian), device=problem.machine.device)
-    is_spring_on_chains = choices.optimizer.rule == "spring" and not choices.sampler.is_exact
-    suits_walkers = is_spring_on_chains and "first_walkers" not in choices.optimizer.without
     return Optimization(
         ansatz=problem.ansatz,
         sampler=sampler,
         objective=objective,
         penalty=_penalty(problem, sampler),
         natural_gradient=NaturalGradient(problem.ansatz.output_scales, nearness, rule.preconditioned),
-        rule=rule,
+        update_rule=rule,
         adaptive_rules=rules_of(choices),
-        suit_walkers=suited_walkers if suits_walkers else None,
         choices=choices,
         stream=stream.child(steps_before) if steps_before else stream,
         steps_before=steps_before,

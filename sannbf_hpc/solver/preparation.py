@@ -13,7 +13,7 @@ from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.irreps import irrep_weights
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.hamiltonian.mean_field_search import MeanFieldSearch
-from sannbf_hpc.hamiltonian.orbitals import localizing_rotation, rotated
+from sannbf_hpc.hamiltonian.orbitals import chain_order, localizing_rotation, rotated
 from sannbf_hpc.settings.choices import OrbitalChoices, SpinChoices
 from sannbf_hpc.solver.values import Coupling, Prepared
 from sannbf_hpc.spin.compression import compress, loss_of
@@ -31,7 +31,7 @@ def prepare(space: ActiveSpace, choices: OrbitalChoices, backend: str = "numba")
     notes = (*space.notes, *_spin_hints(space, mean_field, search.high_spin), *survey.notes)
     space = replace(space, notes=notes, warnings=space.warnings + survey.warnings)
     prepared = Prepared(space, mean_field, survey.start, survey.energies)
-    return _localized(prepared) if choices.may_localize else prepared
+    return _localized(prepared, choices.is_chained) if choices.may_localize else prepared
 
 
 def _spin_hints(space: ActiveSpace, own: MeanField, by_spin: list[MeanField]) -> Iterator[str]:
@@ -45,20 +45,24 @@ def _spin_hints(space: ActiveSpace, own: MeanField, by_spin: list[MeanField]) ->
         )
 
 
-def _sampling_rotation(hamiltonian: Hamiltonian, determinant: MeanField) -> np.ndarray | None:
+def _sampling_rotation(hamiltonian: Hamiltonian, determinant: MeanField, is_chained: bool) -> np.ndarray | None:
     """To local orbitals, and on to tuned ones. None keeps the input's."""
     localizing = localizing_rotation(hamiltonian)
     local = rotated(hamiltonian, localizing)
     if local.coulomb.trace() <= _WORTH_LOCALIZING * hamiltonian.coulomb.trace():
         return tuning_rotation(hamiltonian, determinant)
+    if is_chained:
+        localizing = localizing[:, chain_order(local)]
+        local = rotated(hamiltonian, localizing)
     tuning = tuning_rotation(local, determinant.rotated(localizing))
     return localizing if tuning is None else localizing @ tuning
 
 
-def _localized(prepared: Prepared) -> Prepared:
+def _localized(prepared: Prepared, is_chained: bool) -> Prepared:
     """In local orbitals every configuration has weight, so walkers go where the state lacks correlation."""
     space = prepared.space
-    rotation = _sampling_rotation(space.hamiltonian, prepared.mean_field.broken_symmetry or prepared.mean_field)
+    determinant = prepared.mean_field.broken_symmetry or prepared.mean_field
+    rotation = _sampling_rotation(space.hamiltonian, determinant, is_chained)
     if rotation is None:
         return prepared
     irrep = None

@@ -62,6 +62,11 @@ class Machine:
     def device(self) -> torch.device:
         return self.kernels.device
 
+    @property
+    def description(self) -> tuple[str, str]:
+        """The kind of device and the back end, in the words of the campaign keys."""
+        return self.device.type, self.backend
+
     def working(self) -> AbstractContextManager[None]:
         """Wraps long work."""
         return self.world.threads_apart() if self.device.type == "cpu" else nullcontext()

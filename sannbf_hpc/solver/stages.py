@@ -1,80 +1,368 @@
-"""The stages of a run, and the order in which they depend on each other."""
+"""The kinds of stage, and the order in which they depend on each other.
 
-from dataclasses import dataclass, replace
+Each imports its numerical work late, since a run is planned, and bad input refused, without waiting for torch.
+"""
 
-from sannbf_hpc.hamiltonian.integrals import Sector
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from sannbf_hpc.ci.energies import Root
+from sannbf_hpc.hamiltonian.fock import Fock
+from sannbf_hpc.hamiltonian.mean_field import in_representation
+from sannbf_hpc.launcher import available_cores
+from sannbf_hpc.mps.dmrg import run_dmrg
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.choices import Choices
-from sannbf_hpc.solver.defaults import for_pretraining, resolved
+from sannbf_hpc.settings.keys import Role
+from sannbf_hpc.solver.defaults import for_pretraining, pretraining_choices
+from sannbf_hpc.solver.result import Outcome
+from sannbf_hpc.solver.stage import InputLabels, Stage, StageRunner, digest
+from sannbf_hpc.solver.values import Coupling, Dmrg, LowerState, Prepared, Training
 
-TRAININGS = ("pretrain", "optimize", "excite")
-MEASUREMENTS = ("span", "estimate", "state")
+_CLOSING_SECONDS = 3.0  # of a time budget, for starting the program and for writing its result
+
+
+class Prepare(Stage):
+    """The integrals, the mean field, the selected CI, and the orbitals to sample in."""
+
+    kind = "integrals"
+    file = "hamiltonian.h5"
+
+    def depends_on(self, settings: Settings, inputs: InputLabels) -> Any:
+        orbitals = self.choices.orbitals
+        if not orbitals.may_localize:
+            return inputs.system
+        return [inputs.system, "localized in a chain" if orbitals.is_chained else "localized"]
+
+    def made(self, driver: StageRunner) -> Prepared:
+        from sannbf_hpc.solver.preparation import prepare
+
+        def work() -> Prepared:
+            with threadpool_limits(1):  # the same bits on any number of cores
+                space = driver.inputs.space()
+                if isinstance(space, Prepared):
+                    return space
+                if driver.inputs.warm is not None:
+                    return driver.inputs.warm.prepared_for(space)
+                return prepare(space, self.choices.orbitals, driver.hardware.cpu_backend)
+
+        prepared = driver.world.on_rank_zero(work)
+        driver.listener.note(f"Mean field: {prepared.mean_field.energy:.6f}")
+        return prepared
+
+
+class Couple(Stage):
+    """The spin function."""
+
+    kind = "spin"
+    file = "spin.h5"
+
+    def depends_on(self, settings: Settings, inputs: InputLabels) -> Any:
+        return [self.choices.spin.path, settings.chosen(Role.SPIN_FUNCTION)]
+
+    def made(self, driver: StageRunner) -> Coupling | None:
+        from sannbf_hpc.solver.preparation import couple, flips_of
+
+        if driver.inputs.warm is not None:
+            return driver.inputs.warm.coupling
+        flips = flips_of(driver.value(Prepare.kind)) if self.needs else 0
+        return driver.world.on_rank_zero(lambda: couple(self.choices.spin, flips))
+
+
+class CopyLower(Stage):
+    """The finished runs below an excited state."""
+
+    kind = "lower"
+    file = "lower.h5"
+
+    def depends_on(self, settings: Settings, inputs: InputLabels) -> Any:
+        return inputs.below
+
+    def made(self, driver: StageRunner) -> tuple[LowerState, ...]:
+        return driver.world.on_rank_zero(driver.inputs.below)
+
+
+class FindRoots(Stage):
+    """The selected CI's excited states, from which the higher of several states start."""
+
+    kind = "roots"
+    file = "roots.h5"
+
+    def settings_among(self, optimizations: Sequence[Settings]) -> Settings:
+        return optimizations[-1]
+
+    def depends_on(self, settings: Settings, inputs: InputLabels) -> Any:
+        return self.choices.states
+
+    def made(self, driver: StageRunner) -> tuple[Root, ...]:
+        from sannbf_hpc.ci.survey import survey_roots
+
+        if driver.inputs.warm is not None:
+            return driver.inputs.warm.starts
+        prepared: Prepared = driver.value(Prepare.kind)
+
+        def work() -> tuple[Root, ...]:
+            with threadpool_limits(1):
+                fock_of = Fock(prepared.space.hamiltonian)
+                return survey_roots(fock_of, prepared.mean_field, driver.hardware.cpu_backend, self.choices.states)
+
+        return driver.world.on_rank_zero(work)
+
+
+class RunDmrg(Stage):
+    """The MPS that pretraining fits."""
+
+    kind = "dmrg"
+    file = "mps.h5"
+    is_threaded = True
+    if_too_long = (
+        "DMRG keeps no checkpoint, and has not ended in two jobs running. Raise the wall time, or lower "
+        "`pretrain.bond_dimension` or `pretrain.sweeps`."
+    )
+
+    def depends_on(self, settings: Settings, inputs: InputLabels) -> Any:
+        return settings.chosen(Role.DMRG)
+
+    def made(self, driver: StageRunner) -> Dmrg:
+        world = driver.world
+        listener = driver.listener
+        prepared: Prepared = driver.value(Prepare.kind)
+        choices = self.choices.dmrg
+        assert choices is not None
+        representation = self.choices.ansatz.representation
+        particles = in_representation(representation, prepared.space.hamiltonian, prepared.determinant)
+        threads = min(len(available_cores()), world.threads * world.local_size)
+        listener.note(f"DMRG at bond dimension {choices.bond_dimension}…")
+
+        def work() -> Dmrg:
+            with listener.scratch(self.name) as folder:
+                return Dmrg(*run_dmrg(*particles, choices, threads, folder, listener.stop_if_asked))
+
+        dmrg = world.on_rank_zero(work)
+        listener.note(f"DMRG: {dmrg.energy:.6f}")
+        return dmrg
+
+
+class Train(Stage):
+    """One that changes a network. Its label has two parts: for the state, and for how that is trained."""
+
+    file = "checkpoint.h5"
+    samples = True
+
+    def label(self, earlier: list[str], settings: Settings, inputs: InputLabels) -> str:
+        state = settings.chosen(Role.STATE)
+        if state.get("ansatz.layers") == 1:  # format 1's labels do not name a single layer
+            del state["ansatz.layers"]
+        return f"{self.name}-{digest(earlier, state)}-{digest(settings.chosen(Role.TRAINING))}"
+
+    def perform(self, driver: StageRunner) -> None:
+        from sannbf_hpc.solver.training import Trainer
+
+        problem = driver.problem(self)
+        warm = driver.inputs.warm
+        trainer = Trainer(
+            problem,
+            self.name,
+            driver.listener,
+            earlier=self._earlier(driver),
+            deadline=self._deadline(driver),
+            steps_before=warm.schedule_steps if warm else 0,
+            target=problem.mps if isinstance(self, Pretrain) else None,
+        )
+        with problem.machine.working():
+            trainer.run()
+
+    def _earlier(self, driver: StageRunner) -> Training | None:
+        """Return the training that this one goes on from."""
+        warm = driver.inputs.warm
+        return warm.trainings[self.root] if warm else None
+
+    def _states_done(self, driver: StageRunner) -> float:
+        """Return how many states' shares of a time budget may be spent by its end."""
+        return self.root + 1
+
+    def _deadline(self, driver: StageRunner) -> float:
+        """Return the seconds of the whole run after which it has to end."""
+        choices = self.choices
+        if choices.optimizer.seconds == math.inf:
+            return math.inf
+        measurements = choices.states + len(driver.of_kind(MeasureSpan))
+        seconds = choices.optimizer.seconds - measurements * choices.estimate_seconds - _CLOSING_SECONDS
+        return seconds * self._states_done(driver) / choices.states
+
+
+class Pretrain(Train):
+    """The fit of the network to the MPS."""
+
+    kind = "pretrain"
+
+    def settings_among(self, optimizations: Sequence[Settings]) -> Settings:
+        return for_pretraining(optimizations[0])
+
+
+class Optimize(Train):
+    """One `[[stage]]` of the lowest state's optimization."""
+
+    kind = "optimize"
+
+    def settings_among(self, optimizations: Sequence[Settings]) -> Settings:
+        return optimizations[(self.number or 1) - 1]
+
+    def _earlier(self, driver: StageRunner) -> Training | None:
+        before = [stage.name for stage in driver.of_kind(Train) if stage.name in self.needs]
+        return driver.value(before[0]) if before else super()._earlier(driver)
+
+    def _states_done(self, driver: StageRunner) -> float:
+        return (self.number or 1) / len(driver.of_kind(Optimize))
+
+
+class Excite(Train):
+    """The optimization of the state of its `number`, above those before it."""
+
+    kind = "excite"
+
+    @property
+    def root(self) -> int:
+        return (self.number or 1) - 1
+
+    def settings_among(self, optimizations: Sequence[Settings]) -> Settings:
+        return optimizations[-1]
+
+
+class Measure(Stage):
+    """One that samples trained states. These and the result are labelled together, by `Plan.measuring`."""
+
+    file = "sums.h5"
+    samples = True
+
+
+class MeasureSpan(Measure):
+    """H and the overlaps between several states, by which they are unmixed."""
+
+    kind = "span"
+
+    def perform(self, driver: StageRunner) -> None:
+        from sannbf_hpc.solver.spectrum import measure_span
+
+        trained = driver.trained()
+        with trained[0].problem.machine.working():
+            measure_span(trained, driver.listener)
+
+
+class MeasureEnergy(Measure):
+    """One piece of the lowest state's estimate. Number 0 follows the others, and goes on to `estimate.error`."""
+
+    kind = "estimate"
+
+    def perform(self, driver: StageRunner) -> None:
+        from sannbf_hpc.solver.estimation import estimate, merged
+
+        subject = driver.subjects()[self.root]
+        others = merged([driver.value(name) for name in self.needs]) if self.number == 0 else None
+        with subject.problem.machine.working():
+            estimate(subject, self.name, driver.listener, others)
+
+
+class MeasureHigher(MeasureEnergy):
+    """The estimate of the state of its `number`."""
+
+    kind = "state"
+
+    @property
+    def root(self) -> int:
+        return (self.number or 1) - 1
+
+
+class Conclude(Stage):
+    """The result and its verdict."""
+
+    kind = "result"
+    file = "result.h5"
+
+    def made(self, driver: StageRunner) -> Outcome:
+        from sannbf_hpc.solver.conclusion import Finished, conclude
+
+        def saved(kind: type[Stage]) -> list[Any]:
+            return [driver.listener.require(stage.name) for stage in driver.of_kind(kind)]
+
+        def only_value(kind: type[Stage]) -> Any:
+            return next((own.value for own in saved(kind)), None)
+
+        subjects = driver.subjects()
+        estimates = driver.of_kind(MeasureEnergy)
+        finished = Finished(
+            optimizations=saved(Optimize),
+            pieces=[[driver.value(own.name) for own in estimates if own.root == root] for root in range(len(subjects))],
+            span=only_value(MeasureSpan),
+            roots=only_value(FindRoots),
+            dmrg=only_value(RunDmrg),
+            pretraining=only_value(Pretrain),
+            seconds=sum(driver.listener.require(stage.name).seconds for stage in driver.stages if stage is not self),
+        )
+        return driver.world.on_rank_zero(lambda: conclude(subjects, finished))
+
+
+def _kinds(base: type[Stage]) -> dict[str, type[Stage]]:
+    found = {base.kind: base} if "kind" in vars(base) else {}
+    return found | {name: kind for own in base.__subclasses__() for name, kind in _kinds(own).items()}
+
+
+KINDS = _kinds(Stage)
 
 
 def kind_of(name: str) -> str:
     return name.rstrip("0123456789")
 
 
-@dataclass(frozen=True)
-class Stage:
-    """`name` is the kind, with a number where there can be several. `needs` are names."""
-
-    name: str
-    needs: tuple[str, ...]
-    choices: Choices
-
-    @property
-    def kind(self) -> str:
-        return kind_of(self.name)
-
-    @property
-    def root(self) -> int:
-        """The state that it works on, counted from 0."""
-        return int(self.name.removeprefix(self.kind)) - 1 if self.kind in ("excite", "state") else 0
+def stage_named(name: str, needs: Sequence[str], choices: Choices) -> Stage:
+    """Return the stage that was stored under this name."""
+    number = name.removeprefix(kind_of(name))
+    return KINDS[kind_of(name)](tuple(needs), choices, int(number) if number else None)
 
 
-def stages_of(first: Settings, optimizations: list[Choices], electrons: Sector) -> list[Stage]:
-    """All stages in an order in which they can run.
+def stages_of(first: Settings, optimizations: list[Choices]) -> list[Stage]:
+    """Return all stages, in an order in which they can run.
 
     Args:
         first: The settings of the first optimization, which say whether anything comes before it.
         optimizations: The choices of each optimization.
-        electrons: The system's space.
     """
     choices = optimizations[0]
-    stages = [Stage("integrals", (), choices)]
-    needs = ["integrals"]
-    if choices.ansatz.spin_adapted:
-        stages.append(Stage("spin", ("integrals",) if choices.spin.may_flip else (), choices))
-        needs.append("spin")
-    if first.excited.below:
-        stages.append(Stage("lower", ("integrals",), choices))
-        needs.append("lower")
-    if choices.dmrg is not None:
-        fitting = replace(choices, optimizer=resolved(for_pretraining(first), electrons).optimizer)
-        stages.append(Stage("dmrg", ("integrals",), choices))
-        stages.append(Stage("pretrain", (*needs, "dmrg"), fitting))
-        needs = ["pretrain"]
-    for number, own in enumerate(optimizations, 1):
-        stages.append(Stage(f"optimize{number}", tuple(needs), own))
-        needs = [f"optimize{number}"]
     last = optimizations[-1]
+    stages: list[Stage] = []
+
+    def added(stage: Stage) -> tuple[str]:
+        stages.append(stage)
+        return (stage.name,)
+
+    integrals = added(Prepare((), choices))
+    needs: tuple[str, ...] = integrals
+    if choices.ansatz.spin_adapted:
+        needs += added(Couple(integrals if choices.spin.may_flip else (), choices))
+    if first.excited.below:
+        needs += added(CopyLower(integrals, choices))
+    if choices.dmrg is not None:
+        needs += added(RunDmrg(integrals, choices))
+        needs = added(Pretrain(needs, pretraining_choices(first, choices)))
+    for number, own in enumerate(optimizations, 1):
+        needs = added(Optimize(needs, own, number))
     if last.states > 1:
-        stages.append(Stage("roots", ("integrals",), last))
-    for number in range(2, last.states + 1):
-        stages.append(Stage(f"excite{number}", (needs[0], "roots"), last))
-        needs = [f"excite{number}"]
+        roots = added(FindRoots(integrals, last))
+        for number in range(2, last.states + 1):
+            needs = added(Excite(needs + roots, last, number))
     return stages + measuring_stages(needs[0], last)
 
 
-def measuring_stages(state: str, choices: Choices) -> list[Stage]:
-    """What follows the last training, named `state`: the pieces of the lowest state's estimate, and the result.
-
-    Several states are first unmixed in their `span`, and each higher one has an estimate of its own.
-    """
-    span = [Stage("span", (state,), choices)] if choices.states > 1 else []
+def measuring_stages(training: str, choices: Choices) -> list[Stage]:
+    """Return what follows the last training, of that name: the estimates and the result."""
+    span = [MeasureSpan((training,), choices)] if choices.states > 1 else []
+    needs = (span[0].name if span else training,)
     count = 1 if choices.sampler.is_exact else choices.estimate.pieces
-    names = [f"estimate{number}" for number in range(1, count + 1)]
-    names += [f"state{number}" for number in range(2, choices.states + 1)]
-    estimates = [Stage(name, ("span" if span else state,), choices) for name in names]
-    return [*span, *estimates, Stage("result", tuple(names), choices)]
+    pieces = [MeasureEnergy(needs, choices, number) for number in range(1, count + 1)]
+    estimates = [*pieces, *(MeasureHigher(needs, choices, number) for number in range(2, choices.states + 1))]
+    if choices.estimate.error is not None and not choices.sampler.is_exact:
+        estimates.append(MeasureEnergy(tuple(piece.name for piece in pieces), choices, 0))
+    return [*span, *estimates, Conclude(tuple(stage.name for stage in estimates), choices)]

@@ -1,28 +1,32 @@
 """The stages that change the network: pretraining and optimization."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from torch import OutOfMemoryError
 
-from sannbf_hpc.control.growth import wants_growth, wants_search
+from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.control.growth import wants_growth
+from sannbf_hpc.control.projection import wants_search
 from sannbf_hpc.control.stopping import stop_reason
 from sannbf_hpc.errors import DivergedError, InputError
 from sannbf_hpc.estimators.history import History, trace
 from sannbf_hpc.estimators.overlap import squared_overlap
+from sannbf_hpc.mps.state import MatrixProductState
 from sannbf_hpc.optimize.objectives import Infidelity
 from sannbf_hpc.optimize.pretraining import assess_fit
 from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.safeguards import MOST_SETBACKS, Fallback, finite_step, has_run_away
 from sannbf_hpc.optimize.step import Optimization
+from sannbf_hpc.settings.choices import NO_STEP_LIMIT
 from sannbf_hpc.solver.beginning import first_progress
 from sannbf_hpc.solver.enlargement import Enlargement
 from sannbf_hpc.solver.estimation import trained_state
 from sannbf_hpc.solver.listener import Listener, Pace, Saved, Status
 from sannbf_hpc.solver.parts import energy_objective, first_state, lower_state, optimization_of
 from sannbf_hpc.solver.problem import Problem
-from sannbf_hpc.solver.stages import Stage
 from sannbf_hpc.solver.values import Training
 from sannbf_hpc.symmetry.permutations import are_symmetries
 
@@ -38,22 +42,23 @@ class Trainer:
         earlier: The training that this one goes on from.
         deadline: The seconds of the whole run after which it has to end.
         steps_before: How far along its schedule it begins.
+        target: What pretraining fits the network to. Without it, the energy is lowered.
     """
 
     problem: Problem
-    stage: Stage
+    name: str
     listener: Listener
     earlier: Training | None
     deadline: float
     steps_before: int = 0
+    target: MatrixProductState | None = None
 
     def __post_init__(self) -> None:
         problem = self.problem
-        self._target = problem.mps if self.stage.kind == "pretrain" else None
-        objective = None if self._target is None else Infidelity(problem.world, self._target)
-        self._optimization: Optimization = optimization_of(problem, self.stage.name, objective, self.steps_before)
+        objective = None if self.target is None else Infidelity(problem.world, self.target)
+        self._optimization: Optimization = optimization_of(problem, self.name, objective, self.steps_before)
         self._enlargement = Enlargement(problem, self._optimization, self._tell)
-        self._saved: Saved[Training] | None = self.listener.load(self.stage.name)
+        self._saved: Saved[Training] | None = self.listener.load(self.name)
         self._pace = Pace(self._saved.seconds if self._saved else 0.0)
 
     def run(self) -> None:
@@ -69,14 +74,14 @@ class Trainer:
                     self._save(training)
                 raise
             self._show(training.history)
-            self.listener.offer(self.stage.name, self._as_saved(replace(training, history=list(training.history))))
+            self.listener.offer(self.name, self._as_saved(replace(training, history=list(training.history))))
             self._poll(training)
         self._save(self._assessed(replace(training, stop_reason=reason)))
 
     def _begun(self) -> Training:
         problem = self.problem
-        if self._target is not None:
-            progress = self._optimization.begin(first_state(problem))
+        if self.target is not None:
+            progress = self._optimization.begin(self._unfitted(self.listener.note))
         elif self.earlier is None:
             progress = first_progress(problem, self._optimization, self.listener.note)
         else:
@@ -89,13 +94,21 @@ class Trainer:
                 progress = replace(progress, projector=last.projector)
         return Training(progress, [], Fallback.at(progress), problem.prepared.space.hamiltonian.fingerprint)
 
+    def _unfitted(self, tell: Callable[[str], None]) -> State:
+        """Return the state that pretraining begins with, which an optimization would begin with too."""
+        problem = self.problem
+        if not problem.choices.ansatz.is_start_correlated:
+            return first_state(problem)
+        return first_progress(problem, optimization_of(problem, self.name), tell).state(problem.ansatz)
+
     def _resumed(self, training: Training) -> Training:
         if training.fingerprint != self.problem.prepared.space.hamiltonian.fingerprint:
             raise InputError(
-                f"The checkpoint of {self.stage.name} is of other integrals than the run's hamiltonian.h5. It is left "
+                f"The checkpoint of {self.name} is of other integrals than the run's hamiltonian.h5. It is left "
                 "as it was. Restore that file, or start again with another --out."
             )
-        return Training(self._adopted(training.progress), training.history, training.fallback, training.fingerprint)
+        progress = self._adopted(training.progress)
+        return replace(training, progress=progress, stop_reason="unfinished", fits=None, overlaps=())
 
     def _adopted(self, progress: Progress) -> Progress:
         """On this machine, and within this stage's choices."""
@@ -104,23 +117,24 @@ class Trainer:
         return replace(progress.on(self.problem.machine.device), walkers=walkers, draws=draws)
 
     def _enlarged(self, training: Training) -> Training:
-        if self._target is not None:
-            return training
-        tolerance = self.problem.choices.optimizer.tolerance
+        choices = self.problem.choices
         progress = training.progress
         history = training.history
-        if wants_search(tolerance, progress, history) and not self._is_late(_SEARCH_SHARE * self._pace.seconds):
+        # A state above another may need any symmetry.
+        is_due = wants_search(choices, progress, history) and not self.problem.below
+        if is_due and not self._is_late(_SEARCH_SHARE * self._pace.seconds):
             progress = progress.keeping(searched_at=progress.step)
             progress = self._enlargement.projected(progress, history, partial(self._poll, training))
-        if wants_growth(tolerance, progress, history):
+        if wants_growth(choices, progress, history):
             progress = self._enlargement.grown(progress)
         return replace(training, progress=progress)
 
     def _stepped(self, training: Training) -> Training:
         progress, row = finite_step(self.problem.world, self._optimization, training.progress)
+        training = replace(training, made_on=self.problem.machine.description)
         history = training.history
         history.append(row._replace(seconds=self._pace.seconds))
-        if self._target is None and has_run_away(history):
+        if self.target is None and has_run_away(history):
             restored = self._adopted(training.fallback.restored(progress))
             self._tell(f"the energy ran away at step {progress.step}; back to step {restored.step}, with shorter steps")
             return replace(
@@ -159,7 +173,7 @@ class Trainer:
             return
         recent = history[-max(1, min(50, done // 10)) :]
         figures = {name: float(trace(recent, name).mean()) for name in ("energy", "variance", "acceptance")}
-        if self._target:
+        if self.target:
             figures = {"fidelity": 1 / (1 + figures["variance"]), "acceptance": figures["acceptance"]}
         total = choices.steps
         seconds_left = self._pace.seconds_left(done, total)
@@ -167,14 +181,15 @@ class Trainer:
         if seconds_left and allowed < seconds_left:
             total = done + round((total - done) * allowed / seconds_left)
             seconds_left = allowed
-        self.listener.update(Status(self.stage.name, done, total, seconds_left, choices.stops_early, figures))
+        shown = None if choices.stops_early and total == NO_STEP_LIMIT else total
+        self.listener.update(Status(self.name, done, shown, seconds_left, choices.stops_early, figures))
 
     def _assessed(self, training: Training) -> Training:
         problem = self.problem
         progress = training.progress
         sampler = self._optimization.sampler
         state = trained_state(problem, training)
-        if self._target is None:
+        if self.target is None:
             overlaps = []
             for number, lower in enumerate(() if problem.root else problem.below):  # else the span has them
                 pair = [(state, progress.walkers), (lower_state(problem, lower), sampler.adopted(lower.walkers))]
@@ -183,8 +198,8 @@ class Trainer:
             return replace(training, overlaps=tuple(overlaps))
         draws = problem.choices.local_energy.draws.held(4 * progress.draws.count)
         fit, start = (
-            assess_fit(sampler, energy_objective(problem), draws, self._target, own, problem.stream("assess", number))
-            for number, own in enumerate((state, first_state(problem)))
+            assess_fit(sampler, energy_objective(problem), draws, self.target, own, problem.stream("assess", number))
+            for number, own in enumerate((state, self._unfitted(lambda text: None)))
         )
         self.listener.note(
             f"Pretrained: fidelity {fit.fidelity:.4f} ± {fit.fidelity_error:.4f}, energy {fit.energy:.4f} ± "
@@ -193,10 +208,10 @@ class Trainer:
         return replace(training, fits=(fit, start))
 
     def _tell(self, text: str) -> None:
-        self.listener.note(f"{self.stage.name}: {text}")
+        self.listener.note(f"{self.name}: {text}")
 
     def _save(self, training: Training) -> None:
-        self.listener.save(self.stage.name, self._as_saved(training))
+        self.listener.save(self.name, self._as_saved(training))
 
     def _as_saved(self, training: Training) -> Saved[Training]:
         return Saved(training, training.stop_reason != "unfinished", self._pace.seconds, self.problem.world.size)

@@ -82,6 +82,7 @@ class Training:
         fingerprint: Of the Hamiltonian that it belongs to.
         fits: After pretraining, that of the fitted network and that of the start.
         overlaps: Once finished, the squared overlap with each state below, and its error.
+        made_on: The kind of device and the back end of its last step.
     """
 
     progress: "Progress"
@@ -91,6 +92,7 @@ class Training:
     stop_reason: str = "unfinished"
     fits: "tuple[Fit, Fit] | None" = None
     overlaps: tuple[tuple[float, float], ...] = ()
+    made_on: tuple[str, str] | None = None
 
 
 @dataclass(frozen=True)

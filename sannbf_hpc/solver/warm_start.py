@@ -34,7 +34,6 @@ class WarmStart:
         if rotation is not None:
             space = replace(space, hamiltonian=rotated(space.hamiltonian, rotation), rotation=rotation, symmetry=None)
         energy = Fock(space.hamiltonian).determinant(earlier.mean_field.alpha, earlier.mean_field.beta).energy
-        space = replace(space, warnings=earlier.space.warnings)
         return replace(earlier, space=space, mean_field=replace(earlier.mean_field, energy=energy), ci=None)
 
     @property

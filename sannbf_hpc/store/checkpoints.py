@@ -1,7 +1,5 @@
 """Trainings, pieces of an estimate and lower states, to and from records. All their tensors come back on the CPU."""
 
-import math
-
 import numpy as np
 import torch
 
@@ -25,7 +23,7 @@ from sannbf_hpc.symmetry.permutations import Permutations
 from sannbf_hpc.symmetry.projection import Projector
 
 _DRAWS_AT_FULL_EFFORT = 200  # format 1 stored a share of a limit; the count adapts again from about there
-_KEPT_BY_FORMAT_2 = ("stride", "boost", "pair_freedom", "grown_at", "searched_at", "projected_at")
+_KEPT_BY_FORMAT_2 = ("grown_at", "searched_at", "projected_at")
 _FACTS = ("folder", "energy", "energy_error", "converged")
 
 
@@ -61,8 +59,7 @@ def _progress_record(progress: Progress) -> Record:
         "draws": progress.draws.count,
         "control": progress.draws.control,
     }
-    meta["setbacks"] = progress.setbacks
-    meta["kept"] = {name: value for name, value in progress.kept.items() if not math.isnan(value)}
+    meta |= {"pair_freedom": progress.pair_freedom, "setbacks": progress.setbacks, "kept": dict(progress.kept)}
     arrays |= {name: getattr(progress, name).cpu().numpy() for name in ("average", "memory")}
     arrays |= _projector_arrays(progress.projector)
     if progress.parameters is not progress.average:
@@ -85,17 +82,16 @@ def _progress_from(record: Record) -> Progress:
     parameters = torch.from_numpy(arrays["parameters"]) if "parameters" in arrays else average
     memory = torch.from_numpy(arrays["memory"])
     walkers = _walkers_from(record)
+    numbers = {name: meta[name] for name in ("step", "hidden", "pair_freedom", "setbacks") if name in meta}
     return Progress(
-        meta["step"],
-        meta["hidden"],
-        parameters,
-        average,
-        memory,
-        walkers,
-        plan,
-        kept,
-        meta.get("setbacks", 0),
-        _projector_from(arrays),
+        parameters=parameters,
+        average=average,
+        memory=memory,
+        walkers=walkers,
+        draws=plan,
+        kept=kept,
+        projector=_projector_from(arrays),
+        **numbers,
     )
 
 
@@ -110,6 +106,8 @@ def training_record(training: Training) -> Record:
     if training.fits:
         fit, start = training.fits
         meta["fit"] = fit._asdict() | {f"start_{name}": value for name, value in start._asdict().items()}
+    if training.made_on:
+        meta["made_on"] = training.made_on
     if training.overlaps:
         meta["overlaps"] = training.overlaps
     return Record(meta, arrays)
@@ -128,7 +126,9 @@ def training_from(record: Record) -> Training:
         fit, start = (Fit(*(meta["fit"][prefix + name] for name in Fit._fields)) for prefix in ("", "start_"))
         fits = fit, start
     overlaps = tuple(map(tuple, meta.get("overlaps", ())))
-    return Training(progress, history_from(record), fallback, meta["fingerprint"], meta["stop_reason"], fits, overlaps)
+    made_on = tuple(meta["made_on"]) if "made_on" in meta else None
+    history = history_from(record)
+    return Training(progress, history, fallback, meta["fingerprint"], meta["stop_reason"], fits, overlaps, made_on)
 
 
 def piece_record(piece: Piece) -> Record:

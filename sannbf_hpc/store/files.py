@@ -13,7 +13,7 @@ import numpy as np
 
 from sannbf_hpc.errors import InputError, StorageError
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Record(NamedTuple):

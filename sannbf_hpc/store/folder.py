@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from sannbf_hpc.errors import InputError
-from sannbf_hpc.store.files import read_json
+from sannbf_hpc.store.files import read_json, write_json
+from sannbf_hpc.store.ownership import refuse_foreign
 
-_OWN_NAMES = ("result.json", "history.csv", "observables.h5", "stages", "runs.json")
+_PUBLISHED = ("result.json", "history.csv", "observables.h5")
+_OWN_NAMES = (*_PUBLISHED, "stages", "runs.json")
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,11 @@ class RunFolder:
     def result_path(self) -> Path:
         return self.path / "result.json"
 
+    @property
+    def published_paths(self) -> list[Path]:
+        """The copies at its top, under fixed names, of what the stages hold."""
+        return [self.path / name for name in _PUBLISHED]
+
     def stage_path(self, label: str) -> Path:
         return self.path / "stages" / label
 
@@ -31,7 +38,7 @@ class RunFolder:
         return read_json(self.manifest_path)
 
     def check_holds(self, identity: str) -> None:
-        """Refuse a folder with another system's run, or with files of ours that no run made. Writes nothing."""
+        """Refuse a folder with another system's run, or with files of our names that no run made. Writes nothing."""
         if self.manifest_path.is_file():
             manifest = self.manifest()
             if manifest.get("identity") != identity:
@@ -39,7 +46,7 @@ class RunFolder:
                     f"{self.path} holds a run of another system ({manifest.get('description')}): the integrals, "
                     "the electrons or the spin differ. It is left as it was. Choose another folder with --out."
                 )
-            return
+            return refuse_foreign(self.published_paths)
         for name in _OWN_NAMES:
             if (self.path / name).exists():
                 raise InputError(
@@ -53,3 +60,10 @@ def run_folders(path: Path) -> list[RunFolder]:
         return [RunFolder(path)]
     folders = (RunFolder(path / name) for name in read_json(path / "runs.json")["runs"])
     return [folder for folder in folders if folder.manifest_path.exists()]
+
+
+def begin_runs(path: Path, names: list[str], summary: str) -> None:
+    """Make a locked folder that of these runs, and take away the earlier `summary`, which was of other settings."""
+    refuse_foreign([path / "runs.json", path / summary])
+    (path / summary).unlink(missing_ok=True)
+    write_json(path / "runs.json", {"runs": names})

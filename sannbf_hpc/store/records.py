@@ -38,7 +38,7 @@ def prepared_record(prepared: Prepared) -> Record:
         "warnings": space.warnings,
         "notes": space.notes,
         "symmetry": to_json(space.symmetry),
-        "filed_irrep": space.filed_irrep,
+        "filed_irreps": space.filed_irreps,
         "start_irrep": prepared.start_irrep,
         "ci": to_json(prepared.ci),
     }
@@ -77,7 +77,7 @@ def prepared_from(record: Record) -> Prepared:
         warnings=tuple(meta["warnings"]),
         notes=tuple(meta.get("notes", ())),
         symmetry=from_json(Symmetry, meta.get("symmetry")),
-        filed_irrep=meta.get("filed_irrep"),
+        filed_irreps=tuple(own for own in meta.get("filed_irreps", [meta.get("filed_irrep")]) if own is not None),
         atomic=atomic,
     )
     mean_field = field("mean_field", field("magnet"))

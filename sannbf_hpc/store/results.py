@@ -9,8 +9,8 @@ import numpy as np
 
 from sannbf_hpc import __version__
 from sannbf_hpc.settings import Settings
-from sannbf_hpc.settings.choices import KEPT_AUTO_KEYS, Choices
-from sannbf_hpc.settings.keys import with_values
+from sannbf_hpc.settings.choices import NO_STEP_LIMIT, Choices
+from sannbf_hpc.settings.keys import Role, keys_with, value_at, with_values
 from sannbf_hpc.solver.result import Outcome, Result
 from sannbf_hpc.store.files import Record
 from sannbf_hpc.store.json_values import from_json, to_json
@@ -54,15 +54,18 @@ def result_from(table: dict[str, Any]) -> Result:
 
 def _in_force(choices: Choices) -> dict[str, Any]:
     """What "auto" became, by campaign key."""
-    threshold = choices.local_energy.threshold
+    optimizer = choices.optimizer
     keys = {
         "spin_function.method": choices.spin.method,
         "sampler.method": "exact" if choices.sampler.is_exact else "metropolis",
-        "sampler.walkers": choices.sampler.walkers,
-        "local_energy.threshold": None if threshold == math.inf else threshold,
+        "local_energy.threshold": None
+        if choices.local_energy.threshold == math.inf
+        else choices.local_energy.threshold,
+        "optimizer.max_steps": optimizer.steps if optimizer.stops_early and optimizer.steps < NO_STEP_LIMIT else None,
     }
-    for name in KEPT_AUTO_KEYS:
-        keys[f"ansatz.{name}"] = getattr(choices.ansatz, name)
-    for name in ("rate", "schedule", "max_norm"):
-        keys[f"optimizer.{name}"] = getattr(choices.optimizer, name)
-    return keys
+    same_name = [
+        *keys_with(Settings, Role.FIXED_AUTO),
+        *(f"sampler.{name}" for name in ("walkers", "moves", "burn_in")),
+        *(f"optimizer.{name}" for name in ("tolerance", "rate", "schedule", "max_norm")),
+    ]
+    return keys | {key: value_at(choices, key) for key in same_name}

@@ -4,24 +4,24 @@ from collections.abc import Callable
 from typing import Any
 
 from sannbf_hpc.solver.listener import Saved
-from sannbf_hpc.solver.stages import MEASUREMENTS, TRAININGS
+from sannbf_hpc.solver.stage import Stage
 from sannbf_hpc.store import checkpoints, records
 from sannbf_hpc.store.files import Record
 
-#: By kind of stage: from its value to a record, and back.
+#: By file: from a stage's value to a record, and back.
 _CODECS: dict[str, tuple[Callable[[Any], Record], Callable[[Record], Any]]] = {
-    "integrals": (records.prepared_record, records.prepared_from),
-    "spin": (records.coupling_record, records.coupling_from),
-    "roots": (records.roots_record, records.roots_from),
-    "dmrg": (records.dmrg_record, records.dmrg_from),
-    "lower": (checkpoints.lower_record, checkpoints.lower_from),
-    **dict.fromkeys(TRAININGS, (checkpoints.training_record, checkpoints.training_from)),
-    **dict.fromkeys(MEASUREMENTS, (checkpoints.piece_record, checkpoints.piece_from)),
+    "hamiltonian.h5": (records.prepared_record, records.prepared_from),
+    "spin.h5": (records.coupling_record, records.coupling_from),
+    "roots.h5": (records.roots_record, records.roots_from),
+    "mps.h5": (records.dmrg_record, records.dmrg_from),
+    "lower.h5": (checkpoints.lower_record, checkpoints.lower_from),
+    "checkpoint.h5": (checkpoints.training_record, checkpoints.training_from),
+    "sums.h5": (checkpoints.piece_record, checkpoints.piece_from),
 }
 
 
-def stage_record(kind: str, saved: Saved[Any]) -> Record:
-    return stamped(_CODECS[kind][0](saved.value), saved)
+def stage_record(stage: Stage, saved: Saved[Any]) -> Record:
+    return stamped(_CODECS[stage.file][0](saved.value), saved)
 
 
 def stamped(record: Record, saved: Saved[Any]) -> Record:
@@ -30,6 +30,6 @@ def stamped(record: Record, saved: Saved[Any]) -> Record:
     )
 
 
-def saved_from(kind: str, record: Record) -> Saved[Any]:
+def saved_from(stage: Stage, record: Record) -> Saved[Any]:
     meta = record.meta
-    return Saved(_CODECS[kind][1](record), meta["finished"], meta["seconds"], meta["ranks"])
+    return Saved(_CODECS[stage.file][1](record), meta["finished"], meta["seconds"], meta["ranks"])

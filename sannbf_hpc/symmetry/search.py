@@ -64,7 +64,7 @@ class SymmetrySearch:
     walkers: Walkers
     local_energies: Callable[[Shard, Stream], Tensor]
     excess: float
-    after_round: Callable[[], None] = lambda: None
+    after_round: Callable[[], None]
 
     def best(self, stream: Stream) -> Gain | None:
         """Return the best projection, or None unless its gain is both large and significant."""

@@ -13,7 +13,7 @@ import pytest
 import sannbf_hpc
 from sannbf_hpc.errors import DivergedError, InputError, StorageError
 from sannbf_hpc.optimize.step import Optimization
-from sannbf_hpc.solver.defaults import RULES
+from sannbf_hpc.solver.defaults import UPDATE_RULES
 from sannbf_hpc.store import files
 from sannbf_hpc.store.locks import locked
 from tests.systems import (
@@ -152,7 +152,7 @@ def test_more_steps_continue_a_finished_run_and_other_changes_redo_only_what_the
 
 def test_the_same_settings_resume_the_stored_plan_when_the_defaults_have_changed(campaign, tmp_path, monkeypatch):
     energy = sannbf_hpc.run(campaign, tmp_path / "out", SMALL).energy
-    monkeypatch.setitem(RULES["spring"], "rate", 0.1)
+    monkeypatch.setitem(UPDATE_RULES["spring"], "rate", 0.1)
     assert sannbf_hpc.run(campaign, tmp_path / "out", SMALL).energy == energy
     assert sannbf_hpc.run(campaign, tmp_path / "new", SMALL).energy != energy
 

@@ -53,7 +53,7 @@ def test_dmrg_that_outlasts_two_jobs_is_not_requeued_again(tmp_path, monkeypatch
         tmp_path / "out",
         "--set=pretrain.bond_dimension=8",
     ]
-    monkeypatch.setattr("sannbf_hpc.solver.driver.run_dmrg", outlasting)
+    monkeypatch.setattr("sannbf_hpc.solver.stages.run_dmrg", outlasting)
     here(*words, status=75)
     assert "Raise the wall time" in here(*words, status=1).output
 

@@ -1,6 +1,8 @@
-"""What the controller measures, and what it makes of that."""
+"""The adaptive rules: what each does to a step, and that the step applies it."""
 
 import dataclasses
+from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,19 +11,23 @@ import torch
 
 import sannbf_hpc
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
+from sannbf_hpc.control.damping import Damping
 from sannbf_hpc.control.growth import Size, grown, wanted_size, wants_growth
-from sannbf_hpc.estimators.history import StepRecord
+from sannbf_hpc.control.rules import STEP_RULES
+from sannbf_hpc.estimators.history import StepRecord, trace
 from sannbf_hpc.estimators.local_energy import LocalEnergy
 from sannbf_hpc.estimators.summary import summarize
 from sannbf_hpc.estimators.verdict import Evidence, findings
 from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
-from sannbf_hpc.optimize.direction import Direction
-from sannbf_hpc.optimize.minsr import spectrum
-from sannbf_hpc.optimize.observation import Moments
+from sannbf_hpc.optimize.controls import Controls
+from sannbf_hpc.optimize.direction import LastDirection
+from sannbf_hpc.optimize.minsr import gram_statistics
+from sannbf_hpc.optimize.updates import learning_rate
 from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.sampler import Walkers
 from sannbf_hpc.sampling.starts import random_configurations
 from sannbf_hpc.solver.parts import first_state, optimization_of, sampler_of
+from sannbf_hpc.solver.recipes import RULES
 from sannbf_hpc.solver.values import Prepared
 from sannbf_hpc.streams import Stream
 from tests.campaign.test_run import outcome
@@ -35,11 +41,13 @@ CHAINS = {"sampler__method": "metropolis", "sampler__walkers": 128, "sampler__bu
 def test_the_novelty_is_the_determinant_over_the_diagonal(width):
     rows = torch.randn(150, width, generator=torch.Generator().manual_seed(0)).double()
     weights = torch.arange(150.0).double().sin().softmax(dim=0)
-    found = spectrum(World(), FactoredJacobian((Factors(torch.ones(150, 1).double(), rows),)), weights)
+    diagonal, novelty = gram_statistics(
+        World(), FactoredJacobian((Factors(torch.ones(150, 1).double(), rows),)), weights
+    )
     gram = (rows @ rows.T * weights.sqrt().outer(weights.sqrt())).numpy()
-    assert found.diagonal == pytest.approx(np.exp(np.log(gram.diagonal()).mean()))
+    assert diagonal == pytest.approx(np.exp(np.log(gram.diagonal()).mean()))
     floored = gram + 1.5e-4 * np.diag(gram.diagonal())
-    assert found.novelty == pytest.approx(np.exp(np.linalg.slogdet(floored)[1] / 150) / found.diagonal)
+    assert novelty == pytest.approx(np.exp(np.linalg.slogdet(floored)[1] / 150) / diagonal)
 
 
 def after(steps, problem):
@@ -51,41 +59,68 @@ def after(steps, problem):
     return optimization, progress, history
 
 
-def test_keys_that_are_set_stay_as_they_are_and_the_others_adapt():
-    hamiltonian = chain(9, 1.1)
+@cache
+def steps_without(rule):
+    """Of a chain whose few walkers are novel, and whose rate is too high, so that every rule has work to do."""
+    keys = {
+        "ansatz__hidden": 24,
+        "sampler__walkers": 48,
+        "optimizer__rate": 4.0,
+        "local_energy__control_variate": False,
+    }
+    problem = from_lowest_mean_field(chain(16, orbitals="lowdin"), **keys)
+    rules = tuple(own for own in problem.choices.rules if own != rule)
+    return after(14, dataclasses.replace(problem, choices=dataclasses.replace(problem.choices, rules=rules)))[1:]
+
+
+def test_every_rule_in_the_table_exists():
+    assert {rule.name for rule in STEP_RULES} | {"growth", "projection"} == RULES.keys() and len(RULES) <= 12
+
+
+@pytest.mark.parametrize("rule", [rule.name for rule in STEP_RULES])
+def test_the_step_applies_each_rule_unless_it_is_switched_off(rule):
+    (usual, history), (plain, plain_history) = steps_without(None), steps_without(rule)
+    assert (usual.average - plain.average).norm() > 1e-6 * usual.average.norm()
+    column, sign = {
+        "damping": ("damping", 1),
+        "step_size": ("rate", -1),
+        "momentum": ("momentum", -1),
+        "whitening": ("whitening", 1),
+        "exponent": ("exponent", 1),
+        "moves": ("moves", 1),
+    }.get(rule, (None, 0))
+    assert not column or sign * (trace(history, column) - trace(plain_history, column)).mean() > 0
+
+
+def test_keys_that_are_set_stay_as_they_are_and_a_set_damping_keeps_the_trust_region():
     keys = {"optimizer__damping": 0.02, "optimizer__momentum": 0.5, "optimizer__whiten": False, "sampler__thinning": 3}
     keys |= {"sampler__exponent": 1.9, "local_energy__samples": 7, "local_energy__control_variate": False}
-    optimization, fixed, _ = after(21, problem_of(hamiltonian, **CHAINS, **keys))
-    controls, walkers = fixed.controls, fixed.walkers
-    assert (controls.damping, controls.momentum, controls.whitening) == (0.02, 0.5, 0)
-    assert (walkers.exponent, walkers.thinning, controls.draws.count, controls.draws.control) == (1.9, 3, 7, None)
-    assert optimization.controller.rate(1, controls, Direction(None, change=100.0)) > 0.99
-
-    optimization, _, history = after(21, problem_of(hamiltonian, ansatz__hidden=32, **CHAINS))
-    for column in ("damping", "novelty", "draws", "exponent"):
-        assert len({getattr(record, column) for record in history}) > 1, column
-    assert 100 * optimization.controller.rate(1, controls, Direction(None, change=100.0)) < 0.03
+    problem = problem_of(chain(9, 1.1), optimizer__rate=30.0, **CHAINS, **keys)
+    history = after(21, problem)[2]
+    for column, value in {
+        "damping": 0.02,
+        "momentum": 0.5,
+        "whitening": 0,
+        "exponent": 1.9,
+        "moves": 3,
+        "draws": 7,
+    }.items():
+        assert set(trace(history, column)) == {value}, column
+    assert np.isnan(trace(history, "control")).all()
+    assert all(row.rate * row.change <= 0.03 for row in history)
+    assert history[-1].rate < learning_rate(problem.choices.optimizer, 21) / 2
 
 
 @pytest.mark.parametrize(
-    "signal, damping, stride", [(0.0, None, 0.25), (1.0, None, 30), (0.2, None, 4), (np.nan, None, 1), (0, 0.1, 1)]
+    "signal, exponent, relief", [(0.0, 1.2, 1), (1.0, 1.2, 30), (0.2, 1.2, 4), (np.nan, 1.2, 1), (1.0, 1.0, 1)]
 )
-def test_the_stride_follows_the_signal_unless_the_damping_is_set(signal, damping, stride):
-    keys = {"optimizer__damping": damping} if damping else {}
-    controller = optimization_of(problem_of(chain(4), **CHAINS, **keys), "test").controller
-    controls = controller.first()
+def test_the_damping_is_relieved_while_new_samples_confirm_the_last_direction(signal, exponent, relief):
+    draw = SimpleNamespace(walkers=Walkers(None, exponent))
+    seen = SimpleNamespace(draw=draw, last_direction=LastDirection(None, None, 1.0, signal))
+    controls = Controls(1.0, 0.0, 0.9, 0.0, None, None, 1.0, kept={"diagonal": 2.0, "novelty": 0.5})
     for _ in range(400):
-        controls = controller.with_stride(controls, Walkers(None), Direction(None, signal=signal))
-    assert controls.stride == pytest.approx(stride, rel=1e-4)
-    controls = dataclasses.replace(controls, damping=damping or 1.0, novelty=0.5)
-    rate = controller.rate(1, controls, Direction(None))
-    assert rate <= 1 and rate / controller.metric(controls, 1.0).damping == pytest.approx(
-        stride / controls.damping, 0.01
-    )
-    shortened = dataclasses.replace(controls, stride=0.5)
-    direction = Direction(None, signal=signal)
-    assert (controller.with_stride(shortened, Walkers(None), direction).stride > 0.5) == (signal > 0)
-    assert controller.with_stride(controls, Walkers(None, exponent=1.0), direction).stride == 1
+        controls = Damping(None).adapted(dataclasses.replace(controls, damping=1e-3), seen)
+    assert controls.damping == pytest.approx(9 * 2.0 * 0.5**2 / (1 - 0.5) / relief, rel=1e-3)
 
 
 def test_growth_keeps_the_state_its_average_and_its_direction():
@@ -106,7 +141,7 @@ def test_a_run_grows_only_if_it_is_stuck_far_from_the_end(variance, fall, wanted
     problem = problem_of(chain(6), ansatz__hidden="auto", sampler__method="metropolis", sampler__burn_in=0)
     progress = dataclasses.replace(after(0, problem)[1], step=400)
     history = [StepRecord(energy, variance, noise=0.0, gap=1.0) for energy in np.linspace(fall, 0, 400)]
-    assert wants_growth(problem.choices.optimizer.tolerance, progress, history) == bool(wanted)
+    assert wants_growth(problem.choices, progress, history) == bool(wanted)
     if wanted:
         assert wanted_size(problem.choices, progress) == wanted
         progress = dataclasses.replace(progress, hidden=128)
@@ -114,8 +149,8 @@ def test_a_run_grows_only_if_it_is_stuck_far_from_the_end(variance, fall, wanted
 
 
 def test_a_run_that_grows_and_adapts_resumes_bit_for_bit(tmp_path, monkeypatch):
-    for name, value in (("_FIRST_CHECK", 12), ("_CHECK_EVERY", 12), ("_SLOW", np.inf)):
-        monkeypatch.setattr(f"sannbf_hpc.control.growth.{name}", value)
+    for name, value in (("growth._FIRST_CHECK", 12), ("stall._CHECK_EVERY", 12), ("stall._SLOW", np.inf)):
+        monkeypatch.setattr(f"sannbf_hpc.control.{name}", value)
     campaign = write_campaign(tmp_path / "c.toml", 9)
     keys = {"sampler.burn_in": 20, "estimate.samples": 512, "optimizer.tolerance": 1e-9}
     for out, lengths in (("whole", [26]), ("broken", [7, 15, 26])):
@@ -162,25 +197,5 @@ def test_a_walkers_local_energy_is_new_at_each_step_even_where_the_novelty_is_lo
     local_energy, unused = LocalEnergy(sampler.excitations, 0.0, 0.0), torch.zeros(512).double()
     places = [progress.walkers.configurations, sampler.draw(state, progress.walkers, Stream(0)).walkers.configurations]
     energies = [local_energy(state, own, state.amplitudes(own), unused).local for own in places]
-    assert history[-1].novelty < 0.05
+    assert history[-1].of_rules["novelty"] < 0.05
     assert scipy.stats.spearmanr(*energies).statistic < 0.1 + 3 / np.sqrt(512)  # three standard errors
-
-
-@pytest.mark.parametrize("atoms, is_raised", [(8, False), (20, True)])
-def test_the_walkers_of_a_large_system_start_where_they_would_have_got_to(atoms, is_raised):
-    problem = from_lowest_mean_field(chain(atoms, orbitals="lowdin"), ansatz__hidden=24)
-    walkers = optimization_of(problem, "test").begin(first_state(problem)).walkers
-    assert (walkers.exponent > 1.5 and walkers.thinning > 20) if is_raised else walkers.exponent == 1.2
-
-
-@pytest.mark.parametrize(
-    "height, gap, damping, boost", [(3, 1, "auto", 1), (15, 1, "auto", 3), (15, -1, "auto", 5), (15, 1, 0.1, 1)]
-)
-def test_the_time_step_does_not_shrink_with_the_size_of_the_system(height, gap, damping, boost):
-    controller = optimization_of(problem_of(chain(6), optimizer__damping=damping, **CHAINS), "test").controller
-    controls = first = dataclasses.replace(controller.first(), damping=0.1, novelty=0.5)
-    for _ in range(80):
-        controls = controller.with_boost(controls, Moments(0.0, 1.0, height, gap), 50)
-    rates = [controller.rate(1, own, Direction(None)) for own in (controls, first)]
-    dampings = [controller.metric(own, 1.0).damping for own in (controls, first)]
-    assert rates[0] / rates[1] == pytest.approx(boost) == dampings[0] / dampings[1]

@@ -9,7 +9,7 @@ from sannbf_hpc.estimators.history import StepRecord
 from sannbf_hpc.estimators.summary import CHAIN_SUMS, Sampling, Summary, summarize
 from sannbf_hpc.estimators.verdict import Evidence, findings
 from sannbf_hpc.hamiltonian.integrals import Sector
-from sannbf_hpc.settings import Settings
+from sannbf_hpc.settings import OptimizerKeys, Settings
 from sannbf_hpc.solver.defaults import resolved
 
 NOISE = np.random.default_rng(0).normal(size=800) * 1e-3

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pyscf.tools import fcidump
+from pyscf import gto, scf
+from pyscf.tools import fcidump, molden
 
+import sannbf_hpc
 from sannbf_hpc.campaign.inspection import inspection
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.sources import open_source
@@ -186,3 +188,59 @@ def test_a_file_read_in_pieces_keeps_its_integrals_and_line_numbers(tmp_path, mo
             read(tmp_path, CLEAN.replace("0.125 2 1 0 0", damage))
     with pytest.raises(InputError, match=r"lines 7 and 13: .*8-fold"):
         read(tmp_path, CLEAN + "0.3 1 1 2 2\n")
+
+
+@pytest.mark.parametrize("form", [r"\1 0.00000E+00 \2", r"( \1, 0.0 ) \2", r"\1 -0.0 \2 ! a comment"])
+def test_an_imaginary_part_is_read_if_it_is_zero_throughout(form, tmp_path):
+    body = re.sub(r"(?m)^(\S+) (.*)$", form, BODY)
+    assert read(tmp_path, HEADER + body).hamiltonian.fingerprint == read(tmp_path, CLEAN).hamiltonian.fingerprint
+    with pytest.raises(InputError, match="line 13: complex"):
+        read(tmp_path, HEADER + body + "0.25 0.1 1 2 2 1\n")
+
+
+def lattice_lines(hopping):
+    """With no core energy, as many programs write them."""
+    size = len(hopping)
+    lines = [f"&FCI NORB={size},NELEC={size} &END", *(f"4.0 {p} {p} {p} {p}" for p in range(1, size + 1))]
+    return lines + [f"-1.0 {p + 1} {q + 1} 0 0" for p, q in zip(*np.nonzero(np.tril(hopping + hopping.T)), strict=True)]
+
+
+@pytest.mark.parametrize("side", [np.eye(4, k=1), np.roll(np.eye(4), 1, axis=0)], ids=["open", "periodic"])
+def test_a_whole_lattice_needs_no_core_energy_and_no_cut_of_it_passes_in_silence(side, tmp_path):
+    lines = lattice_lines(np.kron(side, np.eye(4)) + np.kron(np.eye(4), side))
+    assert read(tmp_path, "\n".join(lines)).warnings == ()
+    for count in range(1, len(lines)):
+        try:
+            (told,) = read(tmp_path, "\n".join(lines[:count])).warnings
+        except InputError as error:
+            told = str(error)
+        assert "cut short" in told
+
+
+def test_a_site_that_a_cut_leaves_alone_is_refused_unless_the_file_is_closed(tmp_path):
+    lines = lattice_lines(np.eye(6, k=1))[:-1]
+    with pytest.raises(InputError, match="line 11: .* no hopping to orbital 6"):
+        read(tmp_path, "\n".join(lines))
+    assert read(tmp_path, "\n".join([*lines, "0.0 0 0 0 0"])).warnings == ()
+
+
+@pytest.mark.parametrize("orbitals, cause", [(300, "NORB=300 is outside"), (2, "limit for an FCIDUMP with NORB=2")])
+def test_a_packed_file_is_unpacked_only_as_far_as_its_header_allows(orbitals, cause, tmp_path):
+    """Its end is damaged, which a reader that got there would say."""
+    packed = gzip.compress((CLEAN.replace("NORB=2", f"NORB={orbitals}") + "0.5 1 1 1 1\n" * 10**6).encode())
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, packed[:-20])
+
+
+def test_a_file_of_another_kind_is_named(tmp_path):
+    field = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 1", verbose=0)).run(chkfile=str(tmp_path / "chk"))
+    molden.from_scf(field, str(tmp_path / "orbitals"))
+    (tmp_path / "geometry").write_text("2\n\nH 0 0 0\nH 0 0 1\n")
+    for name, kind in (("chk", "PySCF checkpoint"), ("orbitals", "Molden file"), ("geometry", "a geometry")):
+        with pytest.raises(InputError, match=f"{name}: is no.*{kind}"):
+            inspection(load_settings(tmp_path / name))
+
+
+def test_openmolcas_counts_isym_from_zero_and_gets_no_false_note(data, tmp_path):
+    result = sannbf_hpc.run(data / "reported" / "isym_from_zero.fcidump", tmp_path, {"optimizer.steps": 40}).result
+    assert result["irrep"] == 2 and not any("ISYM" in note for note in result["notes"])

@@ -191,3 +191,26 @@ def test_the_mean_field_of_many_centres_does_not_depend_on_the_orbitals(seed):
     found = [lowest_mean_field(rotated(singlet, np.linalg.qr(random.normal(size=(12, 12)))[0])) for _ in range(3)]
     assert np.ptp([field.energy for field in found]) < 1e-5 and found[0].broken_pairs == 6
     assert found[0].energy < hamiltonian.first_determinant_energy() - 1e-3
+
+
+@pytest.mark.parametrize(
+    "atoms, shells, bases, space",
+    [
+        (
+            "S 0 0 0; H 0 0.96 0.93; H 0 -0.96 0.93",
+            ("S 3s", "S 3p", "H 1s"),
+            ("6-31g", "lanl2dz", "ccecp-cc-pvdz"),
+            (8, 6),
+        ),
+        ("I 0 0 0; H 0 0 1.61", ("I 5s", "I 5p", "H 1s"), ("3-21g", "lanl2dz", "def2-svp"), (8, 5)),
+    ],
+)
+def test_the_same_shells_give_the_same_space_with_and_without_a_core_potential(atoms, shells, bases, space):
+    for basis in bases:
+        sector = open_source(System(atoms=atoms, basis=basis, select=shells)).sector
+        assert (sector.particles, sector.orbitals) == space, basis
+
+
+def test_a_shell_that_a_core_potential_stands_for_is_refused():
+    with pytest.raises(InputError, match="'Cl 2p' has no electrons here"):
+        open_source(System(atoms="Cl 0 0 0; H 0 0 1.27", basis="lanl2dz", select=("Cl 2p",)))

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from sannbf_hpc.control.projection import symmetry_search
 from sannbf_hpc.parallel import World
 from sannbf_hpc.solver.parts import optimization_of
 from sannbf_hpc.streams import Stream
 from sannbf_hpc.symmetry.permutations import symmetries_of
 from sannbf_hpc.symmetry.projection import Projector
-from sannbf_hpc.symmetry.search import SymmetrySearch
 from sannbf_hpc.symmetry.subgroups import TRIVIAL, Operators
 from tests.estimators.test_observables import sampled_sums
 from tests.systems import chain, hubbard_ring, problem_of, random_state, stepped
@@ -55,6 +55,6 @@ if __name__ == "__main__":
         results[f"projected_{walkers}"] = (
             stepped(optimization, projected, world)[0].parameters - state.parameters
         ).numpy()
-    results["gain"] = SymmetrySearch(optimization, operators, progress, 0.0).best(Stream(0))[1:]
+    results["gain"] = symmetry_search(optimization, operators, progress, 0.0, lambda: None).best(Stream(0))[1:]
     if world.is_rank_zero:
         np.savez(sys.argv[1], **results)

@@ -1,17 +1,18 @@
 """The local metric, and the freedom of the pair rows."""
 
-import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 from sannbf_hpc.ansatz.shape import split_blocks
+from sannbf_hpc.control.pair_freedom import PairFreedom
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.estimators.local_energy import DrawPlan
+from sannbf_hpc.optimize.controls import Controls
 from sannbf_hpc.optimize.direction import Metric
 from sannbf_hpc.optimize.locality import localized
-from sannbf_hpc.parallel import World
 from sannbf_hpc.solver.beginning import first_progress
 from sannbf_hpc.solver.parts import optimization_of
 from tests.kernels.test_amplitudes import dense
@@ -58,7 +59,7 @@ def test_a_row_learns_most_from_the_units_that_read_its_neighbours_unless_all_or
 
 def test_the_local_step_fits_the_samples_with_other_weights():
     gradient, fit = first_fit()
-    plain, local = (gradient.direction(World(), fit, None, Metric(1e-10, 1.0, own)).vector for own in (0.0, 1.0))
+    plain, local = (gradient.solution(fit, Metric(1e-10, 1.0, own)) for own in (0.0, 1.0))
     changes = [fit.jacobian.times(own / fit.units) for own in (plain, local)]
     assert (changes[0] - changes[1]).std() < 0.02 * changes[0].std()
     assert (plain - local).norm() > 0.1 * plain.norm()
@@ -71,16 +72,12 @@ def test_pair_rows_are_refused_where_the_network_cannot_have_them(keys):
 
 
 @pytest.mark.parametrize("share, sign", [(0.0, -1), (2.0, 1)])
-def test_the_pair_signal_tells_whether_the_prior_had_too_little_of_the_pair_rows(share, sign):
+def test_the_pair_rows_are_freed_if_the_last_direction_had_too_little_of_them(share, sign):
     gradient, fit = first_fit(pair_freedom=2.0)
-    prior = gradient.direction(World(), fit, None, Metric(1.0)).vector
-    wanted = prior.clone()
+    last = gradient.solution(fit, Metric(1.0))
+    wanted = last.clone()
     split_blocks(fit.state.shape, wanted)[-1][:, 64:] *= share
-    residuals = fit.jacobian.times(wanted / fit.units)
-    asking = fit._replace(residuals=residuals - fit.weights @ residuals)
-    direction = gradient.direction(World(), asking, prior, Metric(1.0))
-    assert sign * direction.pair_signal > 2  # standard errors
-
-    controller = optimization_of(problem_of(chain(4), **KEYS), "test").controller
-    controls = dataclasses.replace(controller.first(), pair_freedom=1.0)
-    assert sign * (controller.with_pair_freedom(controls, direction).pair_freedom - 1) > 0
+    asking = fit._replace(residuals=fit.effect_of(wanted))
+    seen = SimpleNamespace(state=fit.state, fit=asking, last_direction=asking.assessed(last))
+    controls = Controls(1.0, 1.0, 0.9, 0.0, draws=None, walkers=None, pair_freedom=1.0, kept={})
+    assert sign * np.log(PairFreedom(None).adapted(controls, seen).pair_freedom) > 0.05 * 2  # two standard errors

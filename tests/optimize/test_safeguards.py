@@ -37,7 +37,7 @@ def spoil_after_step_60(monkeypatch, times):
 
     def step(optimization, progress, *given):
         following, record = real_step(optimization, progress, *given)
-        if following.step <= 60 or progress.controls.setbacks >= times:
+        if following.step <= 60 or progress.setbacks >= times:
             return following, record
         noise = (1e3 * following.parameters).sin()
         return dataclasses.replace(following, parameters=noise, average=noise), record._replace(energy=9, variance=99)

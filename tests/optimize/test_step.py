@@ -12,7 +12,7 @@ from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.optimize.direction import Metric
 from sannbf_hpc.optimize.minsr import minsr
 from sannbf_hpc.optimize.safeguards import ATTEMPTS
-from sannbf_hpc.optimize.updates import MinsrAdamW, Update, learning_rate
+from sannbf_hpc.optimize.updates import MinsrAdamW, learning_rate
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import OptimizerKeys
 from sannbf_hpc.solver.parts import energy_objective, first_state, optimization_of, sampler_of
@@ -31,9 +31,10 @@ from tests.systems import (
 
 
 def direction_of(optimization, state, shard, energies, prior):
-    gradient, choices = optimization.natural_gradient, optimization.choices
-    metric = Metric(choices.damping.lowest, choices.whitening.lowest)
-    return gradient.direction(shard.world, gradient.least_squares(state, shard, energies, 1.0), prior, metric).vector
+    gradient, choices = optimization.natural_gradient, optimization.choices.optimizer
+    fit = gradient.least_squares(state, shard, energies, 1.0)
+    last = fit.assessed(torch.zeros_like(state.parameters) if prior is None else prior)
+    return gradient.direction(fit, last, 1.0, Metric(choices.damping, choices.whitening))
 
 
 @pytest.mark.parametrize("samples", [1, 40, 300])
@@ -163,13 +164,13 @@ def test_the_papers_rule_is_torchs_adamw():
     parameters = torch.linspace(-1, 1, 9).double().requires_grad_()
     reference, current = (
         torch.optim.AdamW([parameters], lr=0.01, weight_decay=0.1),
-        Update(parameters.detach().clone(), torch.zeros(2, 9).double()),
+        (parameters.detach().clone(), torch.zeros(2, 9).double()),
     )
     for step in range(1, 6):
         parameters.grad = (torch.arange(9.0).double() * step).cos()
         reference.step()
-        current = MinsrAdamW(0.9, 1e9, 0.1).apply(current, parameters.grad, 0.01, step)
-    np.testing.assert_allclose(current.parameters, parameters.detach(), atol=1e-12)
+        current = MinsrAdamW(0.9, 1e9, 0.1).apply(*current, parameters.grad, 0.01, step)
+    np.testing.assert_allclose(current[0], parameters.detach(), atol=1e-12)
 
 
 @pytest.mark.parametrize(

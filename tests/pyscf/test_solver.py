@@ -1,11 +1,12 @@
 """What PySCF does with its own solver, it does with ours."""
 
+import copy
 import io
 from functools import cache
 
 import numpy as np
 import pytest
-from pyscf import fci, gto, mcscf, mrpt, scf
+from pyscf import ao2mo, fci, gto, mcscf, mrpt, scf, solvent
 
 import sannbf_hpc
 from sannbf_hpc.pyscf import Solver, nevpt2
@@ -122,6 +123,8 @@ def test_what_cannot_work_says_what_to_do_instead():
         nevpt2(ours)
     ours.run()
     for call, cause in (
+        (lambda: mcscf.UCASCI(field_of().to_uhf(), 2, 2).set(fcisolver=Solver()).kernel(), "unrestricted"),
+        (lambda: nevpt2(ours.copy().set(frozen=5)), "only the 4 core"),
         (lambda: ours.newton().kernel(), "mc.mc2step"),
         (lambda: mrpt.NEVPT(ours).kernel(), "sannbf_hpc.pyscf.nevpt2"),
         (lambda: nevpt2(ours, root=1), "1 state"),
@@ -131,3 +134,98 @@ def test_what_cannot_work_says_what_to_do_instead():
     ):
         with pytest.raises(sannbf_hpc.InputError, match=cause):
             call()
+
+
+def test_a_scanner_follows_the_lowest_state_through_a_crossing():
+    molecules = [gto.M(atom=f"C 0 0 0; N 0 0 {length}", basis="6-31g", charge=1, verbose=0) for length in (1.1, 1.3)]
+    scanner = mcscf.CASCI(scf.RHF(molecules[0]), 4, 6).set(fcisolver=Solver(molecules[0])).as_scanner()
+    occupations = []
+    for mol in molecules:
+        energy = scanner(mol)
+        exact = fci.addons.fix_spin(fci.direct_spin1.FCI(), 1.0, 0)
+        one_body, core = scanner.get_h1eff()
+        assert energy == pytest.approx(
+            exact.kernel(one_body, scanner.get_h2eff(), 4, 6, ecore=core, nroots=4)[0][0], abs=1e-5
+        )
+        occupations.append(np.linalg.eigvalsh(scanner.fcisolver.make_rdm1(scanner.ci, 4, 6)))
+    assert np.abs(occupations[0] - occupations[1]).max() > 0.4  # another state
+
+
+@pytest.mark.parametrize(
+    "atoms, spin, space, wfnsym",
+    [("C 0 0 0; C 0 0 1.25", 0, (5, 4), "E2gx"), ("O 0 0 0; O 0 0 1.21", 2, (2, (1, 1)), "A1g")],
+    ids=["Δ above Σ", "Σ above Δ"],
+)
+def test_wfnsym_tells_sigma_from_delta(atoms, spin, space, wfnsym):
+    field = field_of(atoms, spin, True)
+    theirs, ours = (mcscf.CASCI(field, *space) for _ in range(2))
+    theirs.fix_spin_(1.0, 0)
+    ours.fcisolver = Solver(field.mol)
+    for calculation in (theirs, ours):
+        calculation.fcisolver.wfnsym = wfnsym
+        calculation.run()
+    assert ours.e_tot == pytest.approx(theirs.e_tot, abs=2e-5) and ours.converged
+    assert ours.ci.root > 0  # a lower state shares its irrep of D2h
+    assert ours.run().e_tot == pytest.approx(theirs.e_tot, abs=2e-5)
+
+
+def test_wfnsym_tells_an_atoms_s_from_its_d():
+    mol = gto.M(atom="C", basis="sto-3g", spin=2, symmetry=True, verbose=0)
+    field = scf.RHF(mol).run()
+    levels = mcscf.CASCI(field, 3, (1, 1)).set(fcisolver=fci.direct_spin0.FCI().set(nroots=6)).run().e_tot
+    for wfnsym, energy in (("d+0", levels[0]), ("s+0", levels[5])):
+        mc = mcscf.CASCI(field, 3, (1, 1)).set(fcisolver=Solver(mol).set(wfnsym=wfnsym))
+        assert mc.run().e_tot == pytest.approx(energy, abs=2e-5)
+    with pytest.raises(sannbf_hpc.InputError, match="0 have the angular momentum 4"):
+        mcscf.CASCI(field, 3, (1, 1)).set(fcisolver=Solver(mol).set(wfnsym="g+0")).run()
+
+
+def test_a_mix_of_spins_is_converged_only_if_each_is():
+    field = field_of()
+    for keys, is_converged in (({}, True), ({"optimizer.max_steps": 2}, False)):
+        solvers = [Solver(field.mol, spin=0), Solver(field.mol, spin=2, settings=keys)]
+        mc = mcscf.CASCI(field, 3, 4).state_average_mix(solvers, [0.5, 0.5]).run()
+        assert mc.fcisolver.converged == mc.converged == is_converged == (not mc.fcisolver.warnings)
+        assert mc.fcisolver.energy_error.shape == (2,)
+
+
+@pytest.mark.parametrize("model", [solvent.PCM, solvent.ddCOSMO])
+def test_casci_in_a_solvent(model):
+    theirs, ours = (model(own).run() for own in both(mcscf.CASCI, space=(2, 2)))
+    assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-5) and ours.converged
+
+
+def test_mc_pdft_of_a_finished_casscf_and_the_refusal_of_l_pdft():
+    mcpdft = pytest.importorskip("pyscf.mcpdft")
+    field = field_of("Li 0 0 0; H 0 0 1.8")
+    theirs, ours = (
+        mcpdft.CASSCF(own.run(), "tPBE", 2, 2, grids_level=1).compute_pdft_energy_(dump_chk=False)[0]
+        for own in both(mcscf.CASSCF, field, (2, 2))
+    )
+    assert ours == pytest.approx(theirs, abs=2e-5)
+    mc = mcpdft.CASSCF(field, "tPBE", 2, 2, grids_level=1).set(fcisolver=Solver(field.mol))
+    with pytest.raises(sannbf_hpc.InputError, match="L-PDFT .* use `mc.state_average"):
+        mc.multi_state([0.5, 0.5], "lin").run()
+
+
+def test_a_deep_copy_of_a_state_serves_both_solvers_at_the_callers_spin_projection():
+    mc = both(mcscf.CASCI, space=(3, 4), spin=2)[1].run(natorb=True)
+    copied = copy.deepcopy(mc.ci)
+    expected = mc.fcisolver.make_rdm12s(mc.ci, 3, (2, 2))[1]
+    for solver in (mc.fcisolver, fci.direct_spin1):
+        np.testing.assert_allclose(solver.make_rdm12s(copied, 3, (2, 2))[1], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("frozen", [1, [0, 12]])
+def test_nevpt2_leaves_out_the_frozen_orbitals(frozen):
+    """PySCF's is of the Hamiltonian without them, with the core's potential folded in."""
+    field = field_of()
+    size = 12 if frozen == 1 else 11
+    valence = mcscf.CASCI(field, size, 8)
+    model = scf.RHF(gto.M(verbose=0).set(nelectron=8, incore_anyway=True))
+    model.get_hcore, model.get_ovlp = lambda *_: valence.get_h1eff()[0], lambda *_: np.eye(size)
+    model._eri = ao2mo.restore(8, valence.get_h2eff(), size)
+    model.mo_coeff, model.mo_occ = np.eye(size), field.mo_occ[1 : 1 + size]
+    expected = mrpt.NEVPT(mcscf.CASCI(model, 2, 2).fix_spin_(1.0, 0).run()).kernel()
+    ours = both(mcscf.CASCI, space=(2, 2))[1].set(frozen=frozen).run()
+    assert nevpt2(ours)[0] == pytest.approx(expected, abs=2e-5)

@@ -4,6 +4,11 @@ import numpy as np
 import pytest
 import torch
 
+import sannbf_hpc
+from sannbf_hpc.campaign.planning import checked_plan
+from sannbf_hpc.campaign.publish import adopt, publish
+from sannbf_hpc.campaign.run import run_submitted_stage
+from sannbf_hpc.campaign.supervisor import Silent
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.estimators.summary import summarize
 from sannbf_hpc.mps.state import MatrixProductState
@@ -11,12 +16,15 @@ from sannbf_hpc.optimize.objectives import Infidelity
 from sannbf_hpc.optimize.safeguards import Fallback
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import OBSERVABLES
+from sannbf_hpc.settings.files import load_settings
 from sannbf_hpc.solver.estimation import exact_sums
 from sannbf_hpc.solver.parts import first_state, optimization_of
+from sannbf_hpc.solver.problem import Machine
 from sannbf_hpc.solver.values import Training
 from sannbf_hpc.store.checkpoints import training_from, training_record
+from sannbf_hpc.store.folder import RunFolder
 from tests.estimators.test_observables import sampled_sums
-from tests.systems import CPU, chain, problem_of, stepped, subject_of
+from tests.systems import CPU, chain, problem_of, stepped, subject_of, write_campaign
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 PRODUCT_STATE = {(site, min(site, 3), min(site, 2), (3, 3, 1, 0, 0)[site]): np.ones((1, 1)) for site in range(5)}
@@ -70,3 +78,28 @@ def test_ranks_take_the_visible_gpus_in_turn_and_none_is_a_clear_error(monkeypat
     assert world.claim_device("auto") == CPU
     with pytest.raises(InputError, match="sees no GPU"):
         world.claim_device("cuda")
+
+
+def test_ranks_of_which_only_some_see_a_gpu_are_an_error(monkeypatch):
+    monkeypatch.setattr(World, "gather_objects", lambda world, own: [4, own])
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    with pytest.raises(InputError, match="Rank 1 sees no GPU, though others do"):
+        World().claim_device("auto")
+
+
+def test_the_result_of_a_submitted_run_needs_no_gpu_and_records_where_the_state_was_made(tmp_path, monkeypatch):
+    """The jobs that sample get a device that calls itself cuda, and the result's job has none."""
+    settings = load_settings(write_campaign(tmp_path / "c.toml", 2), ["device=cuda", "optimizer.steps=2"])
+    folder = RunFolder(tmp_path / "out")
+    plan = checked_plan(settings, folder, None)[0]
+    adopt(folder, plan)
+    for stage in plan.stages:
+        with monkeypatch.context() as patch:
+            patch.setattr(torch.cuda, "device_count", lambda: 0)
+            if stage.work.samples:
+                patch.setattr(World, "claim_device", lambda world, name: CPU)
+                patch.setattr(Machine, "description", ("cuda", "warp"))
+            run_submitted_stage(World(), folder, stage.label, 1, None, Silent())
+    publish(folder, plan)
+    recorded = sannbf_hpc.load(folder.path).result["settings"]
+    assert (recorded["device"], recorded["ansatz"]["backend"]) == ("cuda", "warp")

@@ -10,6 +10,7 @@ from pyscf import fci
 
 import sannbf_hpc
 from sannbf_hpc.ci.survey import Survey
+from sannbf_hpc.control.projection import symmetry_search
 from sannbf_hpc.estimators.local_energy import DrawPlan, LocalEnergy
 from sannbf_hpc.estimators.summary import Summary
 from sannbf_hpc.estimators.verdict import Evidence, findings
@@ -21,7 +22,6 @@ from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.parallel import World
 from sannbf_hpc.solver.listener import Listener
 from sannbf_hpc.solver.parts import optimization_of
-from sannbf_hpc.solver.stages import Stage
 from sannbf_hpc.solver.training import Trainer
 from sannbf_hpc.solver.values import Training
 from sannbf_hpc.streams import Stream
@@ -206,7 +206,8 @@ def test_characters_that_a_symmetry_makes_degenerate_are_no_rivals():
 def searched(problem, state, excess):
     optimization = optimization_of(problem, "test")
     operators = Operators(symmetries_of(problem.hamiltonian), problem.hamiltonian.sector.particles)
-    return operators, SymmetrySearch(optimization, operators, optimization.begin(state), excess).best(Stream(0))
+    search = symmetry_search(optimization, operators, optimization.begin(state), excess, lambda: None)
+    return operators, search.best(Stream(0))
 
 
 def test_the_search_finds_the_best_projection_and_its_gain():
@@ -246,10 +247,11 @@ def test_a_symmetry_that_hardly_leads_is_doubted_and_the_verdict_says_so(monkeyp
 @pytest.fixture
 def stalling(monkeypatch):
     """Every run stalls at step 6, and takes any projection that gains."""
-    for name, value in (("_FIRST_SEARCH", 6), ("_CHECK_EVERY", 6), ("_SLOW", np.inf)):
-        monkeypatch.setattr(f"sannbf_hpc.control.growth.{name}", value)
+    for name, value in (("projection._FIRST_SEARCH", 6), ("stall._CHECK_EVERY", 6), ("stall._SLOW", np.inf)):
+        monkeypatch.setattr(f"sannbf_hpc.control.{name}", value)
     monkeypatch.setattr("sannbf_hpc.symmetry.search._WORTH_PROJECTING", 0.0)
-    monkeypatch.setattr("sannbf_hpc.solver.defaults.SMALL_SPACE", 0)
+    for module in ("defaults", "recipes"):
+        monkeypatch.setattr(f"sannbf_hpc.solver.{module}.SMALL_SPACE", 0)
 
 
 @pytest.mark.parametrize("seconds, steps, images", [(12, 8, 1), (40, 29, 8)])
@@ -296,7 +298,7 @@ def test_a_later_stage_keeps_the_projector_only_for_integrals_that_have_its_symm
     for hamiltonian, images in ((problem.hamiltonian, 6), (tilted, 1)):
         later = problem_of(hamiltonian, optimizer__steps=1, sampler__method="metropolis", sampler__walkers=32, **SMOOTH)
         listener = Listener()
-        Trainer(later, Stage("optimize2", (), later.choices), listener, earlier, np.inf).run()
+        Trainer(later, "optimize2", listener, earlier, np.inf).run()
         assert listener.require("optimize2").value.history[0].images == images
 
 

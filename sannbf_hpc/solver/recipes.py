@@ -1,0 +1,99 @@
+"""What each kind of problem gets, where the campaign sets nothing: its network, its sizes and its adaptive rules."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from sannbf_hpc.ci.coupled_cluster import MOST_CLUSTER_ORBITALS
+from sannbf_hpc.hamiltonian.integrals import Sector
+
+#: Up to so many determinants, evaluating all of them costs less than a step's local energies.
+SMALL_SPACE = 50_000
+#: The most that fit in memory for an exact sum, or as a CI vector from `Run.amplitudes`.
+LARGEST_SUMMED_SPACE = 20_000_000
+
+
+class Recipe(NamedTuple):
+    """The perceptron of one kind of problem, and its first sizes for a given space."""
+
+    layers: int
+    activation: str
+    jastrow: bool
+    pair_rows: bool
+    may_project: bool
+    hidden: Callable[[Sector], int]
+    walkers: Callable[[Sector], int]
+
+
+RECIPES = {
+    # Each determinant has an amplitude of its own, and all are fitted almost exactly.
+    "small": Recipe(
+        layers=1,
+        activation="silu",
+        jastrow=False,
+        pair_rows=False,
+        may_project=False,
+        hidden=lambda space: 64,
+        walkers=lambda space: 512,
+    ),
+    # A smooth, deep network learns correlation that is alike in many configurations. It has a unit for each orbital,
+    # which the correlated start needs, and some to spare.
+    "local": Recipe(
+        layers=2,
+        activation="tanh",
+        jastrow=True,
+        pair_rows=True,
+        may_project=True,
+        hidden=lambda space: 32 * max(2, math.ceil(1.2 * min(space.orbitals, MOST_CLUSTER_ORBITALS) / 32)),
+        walkers=lambda space: 512 if space.dimension <= LARGEST_SUMMED_SPACE else 1024,
+    ),
+    # One determinant leads, and each excitation has an amplitude of its own. That takes width, and units that do not
+    # saturate.
+    "delocalized": Recipe(
+        layers=1,
+        activation="silu",
+        jastrow=False,
+        pair_rows=False,
+        may_project=False,
+        hidden=lambda space: 128 if space.dimension <= LARGEST_SUMMED_SPACE / 4 else 256,
+        walkers=lambda space: 1024,
+    ),
+}
+#: A torch module has none of the perceptron's parts. The width is that of the transformer's tokens.
+MODULE_RECIPE = RECIPES["small"]._replace(hidden=lambda space: 16)
+
+
+def recipe_for(electrons: Sector, is_delocalized: bool) -> Recipe:
+    """Return the recipe of a space that is sampled in local orbitals, or else in delocalized ones."""
+    if electrons.dimension <= SMALL_SPACE:
+        return RECIPES["small"]
+    return RECIPES["delocalized" if is_delocalized else "local"]
+
+
+class Use(NamedTuple):
+    """When a stage has an adaptive rule.
+
+    Attributes:
+        needs: All that it cannot work without: "chains", "spring", "perceptron", or "energy" as the objective.
+        fixed_by: The key that takes its place if it is set.
+    """
+
+    needs: tuple[str, ...] = ()
+    fixed_by: str | None = None
+
+
+#: By the rules' names, as `control/` has them.
+RULES = {
+    "damping": Use(("chains", "spring", "energy"), "optimizer.damping"),
+    "step_size": Use(("chains", "spring", "energy")),
+    "momentum": Use(("chains", "spring", "energy"), "optimizer.momentum"),
+    "whitening": Use(("chains", "spring", "energy", "perceptron"), "optimizer.whiten"),
+    "locality": Use(("chains", "spring", "energy", "perceptron")),
+    "pair_freedom": Use(("spring", "energy", "perceptron")),
+    "draws": Use(("energy",)),
+    "exponent": Use(("chains",), "sampler.exponent"),
+    "moves": Use(("chains",), "sampler.thinning"),
+    "average": Use((), "optimizer.average"),
+    "projection": Use(("chains", "energy"), "ansatz.symmetrize"),
+    "growth": Use(("energy",)),
+}
