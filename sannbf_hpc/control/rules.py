@@ -1,6 +1,7 @@
 """The rules that act within a step, in their order. `growth` and `projection` act between steps."""
 
 from sannbf_hpc.control.average import Average
+from sannbf_hpc.control.confidence import Confidence
 from sannbf_hpc.control.damping import Damping
 from sannbf_hpc.control.draws import DrawCount
 from sannbf_hpc.control.exponent import Exponent
@@ -18,7 +19,7 @@ STEP_RULES = (Damping, StepSize, Momentum, Whitening, Locality, PairFreedom, Dra
 
 
 def rules_of(choices: Choices) -> tuple[Rule, ...]:
-    """Return those that the choices have switched on, after the measurement that they share."""
+    """Return those that the choices have switched on, after the measurements that they share."""
     rules = tuple(rule(choices) for rule in STEP_RULES if rule.name in choices.rules)
-    has_novelty = choices.optimizer.rule == "spring" and not choices.sampler.is_exact
-    return (Novelty(choices), *rules) if has_novelty else rules
+    is_measured = choices.optimizer.rule == "spring" and not choices.sampler.is_exact
+    return (Novelty(choices), Confidence(choices), *rules) if is_measured else rules

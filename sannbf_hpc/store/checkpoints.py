@@ -23,7 +23,8 @@ from sannbf_hpc.symmetry.permutations import Permutations
 from sannbf_hpc.symmetry.projection import Projector
 
 _DRAWS_AT_FULL_EFFORT = 200  # format 1 stored a share of a limit; the count adapts again from about there
-_KEPT_BY_FORMAT_2 = ("grown_at", "searched_at", "projected_at")
+#: The rules' own numbers, which format 2 had among the others, by their names there.
+_KEPT_BY_FORMAT_2 = {"stride": "confidence"} | {name: name for name in ("grown_at", "searched_at", "projected_at")}
 _FACTS = ("folder", "energy", "energy_error", "converged")
 
 
@@ -77,7 +78,7 @@ def _progress_from(record: Record) -> Progress:
         guide = Guide(arrays["guide_linear"], arrays["guide_quadratic"], meta["guide_exchange"])
     draws = meta["draws"] if "draws" in meta else _DRAWS_AT_FULL_EFFORT * meta["effort"]
     plan = DrawPlan(draws, guide, meta.get("control"))
-    kept = meta["kept"] if "kept" in meta else {name: meta[name] for name in _KEPT_BY_FORMAT_2 if name in meta}
+    kept = meta["kept"] if "kept" in meta else {new: meta[old] for old, new in _KEPT_BY_FORMAT_2.items() if old in meta}
     average = torch.from_numpy(arrays["average"])
     parameters = torch.from_numpy(arrays["parameters"]) if "parameters" in arrays else average
     memory = torch.from_numpy(arrays["memory"])

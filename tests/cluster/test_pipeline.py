@@ -16,6 +16,7 @@ from sannbf_hpc.cluster.local import ThisMachine
 from sannbf_hpc.cluster.site import Resources, Site, load_site
 from sannbf_hpc.cluster.tasks import Task
 from sannbf_hpc.settings import Settings
+from sannbf_hpc.solver.stages import stage_named
 from sannbf_hpc.store.folder import RunFolder
 from tests.campaign.test_run import SMALL, contents, options, outcome, saved_step
 from tests.systems import ROOT, SANNBF, here, sannbf, wait_for, write_campaign
@@ -117,7 +118,7 @@ def test_stages_side_by_side_get_their_own_cores_and_gpus(tmp_path, monkeypatch)
     monkeypatch.setattr("sannbf_hpc.cluster.local.available_cores", lambda: {0, 1, 2, 3})
     task = Task(
         RunFolder(tmp_path),
-        PlannedStage("estimate1", (), None, "label", Settings()),
+        PlannedStage(stage_named("estimate1", (), None), "label", Settings()),
         Resources(ranks=1, cores=2, gpus=1),
     )
     machine, got = ThisMachine(Site(), [task]), []

@@ -18,6 +18,7 @@ from sannbf_hpc.cluster.site import Resources, Site, load_site
 from sannbf_hpc.cluster.tasks import Task
 from sannbf_hpc.errors import SannbfError
 from sannbf_hpc.settings import Settings
+from sannbf_hpc.solver.stages import stage_named
 from sannbf_hpc.store.folder import RunFolder
 from tests.campaign.test_run import SMALL, options, outcome
 from tests.cluster.faults import KINDS, with_faults
@@ -39,7 +40,9 @@ def submitting(folder, text, words=None):
 
 
 def task_in(folder, **resources):
-    task = Task(RunFolder(folder), PlannedStage("optimize1", (), None, "label", Settings()), Resources(**resources))
+    task = Task(
+        RunFolder(folder), PlannedStage(stage_named("optimize1", (), None), "label", Settings()), Resources(**resources)
+    )
     (task.path / "job").mkdir(parents=True)
     return task
 
@@ -126,7 +129,10 @@ def test_only_the_stages_that_sample_go_to_the_gpu_partition(tmp_path):
         'memory = "500 MB"\npartition = "gpu"\noptions = ["-C a100"]\n[resources.dmrg]\npartition = "fat"\nmemory = 900'
     )
     site = load_site(tmp_path / "site.toml")
-    found = [site.resources_for(PlannedStage(name, (), None, "", Settings())) for name in ("spin", "dmrg", "excite2")]
+    found = [
+        site.resources_for(PlannedStage(stage_named(name, (), None), "", Settings()))
+        for name in ("spin", "dmrg", "excite2")
+    ]
     assert [(own.partition, own.gpus, own.options, round(1024 * own.memory)) for own in found] == [
         ("cpu", 0, ("--qos=long",), 500),
         ("fat", 0, ("--qos=long",), 921600),

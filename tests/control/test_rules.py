@@ -11,9 +11,11 @@ import torch
 
 import sannbf_hpc
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
+from sannbf_hpc.control.confidence import Confidence
 from sannbf_hpc.control.damping import Damping
 from sannbf_hpc.control.growth import Size, grown, wanted_size, wants_growth
 from sannbf_hpc.control.rules import STEP_RULES
+from sannbf_hpc.control.step_size import StepSize
 from sannbf_hpc.estimators.history import StepRecord, trace
 from sannbf_hpc.estimators.local_energy import LocalEnergy
 from sannbf_hpc.estimators.summary import summarize
@@ -112,15 +114,17 @@ def test_keys_that_are_set_stay_as_they_are_and_a_set_damping_keeps_the_trust_re
 
 
 @pytest.mark.parametrize(
-    "signal, exponent, relief", [(0.0, 1.2, 1), (1.0, 1.2, 30), (0.2, 1.2, 4), (np.nan, 1.2, 1), (1.0, 1.0, 1)]
+    "signal, exponent, confidence", [(0.0, 1.2, 0.25), (1.0, 1.2, 30), (0.2, 1.2, 4), (np.nan, 1.2, 1), (1.0, 1.0, 1)]
 )
-def test_the_damping_is_relieved_while_new_samples_confirm_the_last_direction(signal, exponent, relief):
+def test_a_signal_lowers_the_damping_and_its_lack_lowers_the_rate(signal, exponent, confidence):
     draw = SimpleNamespace(walkers=Walkers(None, exponent))
-    seen = SimpleNamespace(draw=draw, last_direction=LastDirection(None, None, 1.0, signal))
-    controls = Controls(1.0, 0.0, 0.9, 0.0, None, None, 1.0, kept={"diagonal": 2.0, "novelty": 0.5})
+    seen = SimpleNamespace(draw=draw, last_direction=LastDirection(None, None, 1e-6, signal), scheduled=1)
+    controls = Controls(1.0, 1e-3, 0.9, 0.0, None, None, 1.0, kept={"diagonal": 2.0, "novelty": 0.5})
     for _ in range(400):
-        controls = Damping(None).adapted(dataclasses.replace(controls, damping=1e-3), seen)
-    assert controls.damping == pytest.approx(9 * 2.0 * 0.5**2 / (1 - 0.5) / relief, rel=1e-3)
+        controls = Confidence(None).adapted(controls, seen)
+    controls = StepSize(None).adapted(Damping(None).adapted(controls, seen), seen)
+    assert controls.rate == pytest.approx(min(confidence, 1))
+    assert controls.damping == pytest.approx(9 * 2.0 * 0.5**2 / (1 - 0.5) / max(confidence, 1), rel=1e-3)
 
 
 def test_growth_keeps_the_state_its_average_and_its_direction():
