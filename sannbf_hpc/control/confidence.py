@@ -11,8 +11,8 @@ from sannbf_hpc.sampling.sampler import USUAL_EXPONENT
 from sannbf_hpc.settings.choices import Bounds
 
 _RANGE = Bounds(0.25, 30.0)
-_WANTED_SIGNAL = 0.1  # lower takes longer steps, with more noise in them
-_GAIN = 0.4  # higher follows faster, and follows the signal's own noise
+_WANTED_SIGNAL = 0.09  # lower takes longer steps, with more noise in them
+_GAIN = 0.45  # higher follows faster, and follows the signal's own noise
 
 
 class Confidence(Rule):
@@ -28,4 +28,4 @@ class Confidence(Rule):
             return controls.keeping(confidence=1.0)
         confidence = controls.kept.get("confidence", 1.0)
         surplus = signal - _WANTED_SIGNAL * math.sqrt(max(confidence, 1.0))  # soft spin modes keep up some signal
-        return controls.keeping(confidence=_RANGE.held(confidence * math.exp(_GAIN * min(max(surplus, -0.2), 0.4))))
+        return controls.keeping(confidence=_RANGE.held(confidence * math.exp(_GAIN * min(max(surplus, -0.18), 0.36))))

@@ -8,6 +8,7 @@ from sannbf_hpc.optimize.observation import Observation
 from sannbf_hpc.sampling.sampler import HIGHEST_EXPONENT, USUAL_EXPONENT
 
 _DISTINCT_SHARE = 0.7  # of the walkers: with fewer on configurations of their own, it falls
+_SPREAD_SHARE = 0.99  # with more, none will pile up, and it rises at once
 _GAINED = 0.8  # at a novelty of 1. Higher evens the weights, and slights small amplitudes
 
 
@@ -19,5 +20,8 @@ class Exponent(Rule):
     def adapted(self, controls: Controls, seen: Observation) -> Controls:
         shard, walkers, _ = seen.draw
         highest = min(USUAL_EXPONENT + _GAINED * novelty_of(controls), HIGHEST_EXPONENT)
-        exponent = min(walkers.exponent + 0.1 * (shard.total / shard.walkers - _DISTINCT_SHARE), highest)
+        share = shard.total / shard.walkers
+        exponent = (
+            highest if share > _SPREAD_SHARE else min(walkers.exponent + 0.1 * (share - _DISTINCT_SHARE), highest)
+        )
         return replace(controls, walkers=replace(controls.walkers, exponent=exponent).within(self.choices.sampler))

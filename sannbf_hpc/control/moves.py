@@ -18,7 +18,7 @@ class MoveCount(Rule):
     name = "moves"
 
     def adapted(self, controls: Controls, seen: Observation) -> Controls:
-        shard, walkers, acceptance = seen.draw
+        shard, _, acceptance = seen.draw
         acceptance = max(acceptance, 0.1)
         work = Work.of(seen.state)
         plan = controls.draws
@@ -29,4 +29,4 @@ class MoveCount(Rule):
             min(_FOR_NEW_ENERGIES * sweep, rest_of_step / 6),
             min(_FOR_NEW_GRADIENTS * novelty_of(controls) * sweep, rest_of_step / 2),
         )
-        return replace(controls, walkers=replace(controls.walkers, thinning=0.8 * walkers.thinning + 0.2 * wanted))
+        return replace(controls, walkers=replace(controls.walkers, thinning=wanted))

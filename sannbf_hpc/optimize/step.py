@@ -65,9 +65,14 @@ class Optimization:
         """Return the progress before the first step, with new walkers or these, and this much control variate."""
         parameters = state.parameters
         memory = parameters.new_zeros(self.update_rule.memory_rows, len(parameters))
-        walkers = self.sampler.start(state, self.stream) if walkers is None else self.sampler.adopted(walkers)
         draws = self.allowed(DrawPlan(2 * self.choices.local_energy.draws.lowest, control=control))
-        return Progress(0, state.shape.hidden, parameters, parameters, memory, walkers, draws)
+        first = self.sampler.start(state, self.stream) if walkers is None else self.sampler.adopted(walkers)
+        progress = Progress(0, state.shape.hidden, parameters, parameters, memory, first, draws)
+        if walkers is not None or self.choices.sampler.is_exact:
+            return progress
+        # The rules set new walkers' exponent and moves in a rehearsal: one step with wrong ones spoils a good start.
+        suited = self._controls(progress, self._observed(progress, self.stream.child("rehearsal")), 1.0).walkers
+        return replace(progress, walkers=self.sampler.draw(state, suited, self.stream.child("settle")).walkers)
 
     def allowed(self, draws: DrawPlan) -> DrawPlan:
         """Return the draws of a checkpoint, as this stage's choices allow them."""

@@ -114,7 +114,7 @@ def test_keys_that_are_set_stay_as_they_are_and_a_set_damping_keeps_the_trust_re
 
 
 @pytest.mark.parametrize(
-    "signal, exponent, confidence", [(0.0, 1.2, 0.25), (1.0, 1.2, 30), (0.2, 1.2, 4), (np.nan, 1.2, 1), (1.0, 1.0, 1)]
+    "signal, exponent, confidence", [(0.0, 1.2, 0.25), (1.0, 1.2, 30), (0.18, 1.2, 4), (np.nan, 1.2, 1), (1.0, 1.0, 1)]
 )
 def test_a_signal_lowers_the_damping_and_its_lack_lowers_the_rate(signal, exponent, confidence):
     draw = SimpleNamespace(walkers=Walkers(None, exponent))
@@ -203,3 +203,10 @@ def test_a_walkers_local_energy_is_new_at_each_step_even_where_the_novelty_is_lo
     energies = [local_energy(state, own, state.amplitudes(own), unused).local for own in places]
     assert history[-1].of_rules["novelty"] < 0.05
     assert scipy.stats.spearmanr(*energies).statistic < 0.1 + 3 / np.sqrt(512)  # three standard errors
+
+
+@pytest.mark.parametrize("atoms, is_raised", [(8, False), (20, True)])
+def test_the_walkers_of_a_large_system_start_where_they_would_have_got_to(atoms, is_raised):
+    problem = from_lowest_mean_field(chain(atoms, orbitals="lowdin"), ansatz__hidden=24)
+    walkers = optimization_of(problem, "test").begin(first_state(problem)).walkers
+    assert (walkers.exponent > 1.5 and walkers.thinning > 20) if is_raised else walkers.exponent < 1.25
