@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 from pathlib import Path
 from typing import Any
 
@@ -83,13 +84,10 @@ def _molden_file(sections: str, version: int) -> bytes:
 
 def _own_molden_files(folder: RunFolder) -> list[Path]:
     """Return those that are, to the byte, of a result in this folder. One that is edited or brought is the user's."""
-    present = [path for path in folder.path.glob(f"{_MOLDEN}*.molden") if path.is_file()]
+    present = [path for path in folder.path.glob("*.molden") if re.fullmatch(rf"{_MOLDEN}(-\d+)?", path.stem)]
     written = set()
     for path in folder.path.glob(f"stages/*/{Conclude.file}") if present else ():
         with contextlib.suppress(DamagedError):
             if sections := read_record(path).meta.get("natural_orbitals"):
                 written |= {_molden_file(sections, version) for version in range(1, FORMAT + 1)}
-    ours = (
-        path for path in present if path.stem.removeprefix(_MOLDEN).removeprefix("-").isdigit() or path.stem == _MOLDEN
-    )
-    return [path for path in ours if path.read_bytes() in written]
+    return [path for path in present if path.is_file() and path.read_bytes() in written]

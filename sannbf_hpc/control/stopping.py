@@ -39,7 +39,7 @@ def stop_reason(
 
 
 def _has_converged(history: History, tolerance: float) -> bool:
-    """The energy has stopped falling, and either the variance agrees or the plateau is beyond doubt."""
+    """Whether the energy has stopped falling, and either the variance agrees or the plateau is beyond doubt."""
     fall, error = energy_fall(trace(history, "energy"))
     excess = recent_excess(history)
     if excess < _NOTHING_LEFT * tolerance:

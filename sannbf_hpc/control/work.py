@@ -39,6 +39,6 @@ class Work:
         )
 
     def besides_draws(self, moves: float, walkers: int, is_controlled: bool) -> float:
-        """The moves, the row's scan, the derivatives, and a sample's part of the Gram matrix and its factor."""
+        """Return the work of the moves, the row's scan, the derivatives, and a sample's part of the solve."""
         solve = walkers * (self.gram / 2 + walkers / 4)
         return (moves + 20) * self.amplitude + self.scan + solve + is_controlled * self.control

@@ -53,6 +53,7 @@ class LeastSquares(NamedTuple):
         return effect - self.world.sum((self.weights @ effect)[None])
 
     def assessed(self, vector: Tensor) -> LastDirection:
+        """Return how the last step's direction fares at these samples."""
         effect = self.effect_of(vector)
         square, product = self.world.sum(torch.stack([effect**2, effect * self.residuals]) @ self.weights).tolist()
         return LastDirection(vector, effect, math.sqrt(square), product / square if square > 0 else math.nan)
@@ -81,6 +82,7 @@ class NaturalGradient:
     is_preconditioned: bool
 
     def least_squares(self, state: State, shard: Shard, energies: Energies, pair_freedom: float) -> LeastSquares:
+        """Return the fit of the change of log|Ψ| to the samples' local energies."""
         mean = shard.mean(energies.local)
         residuals = _clipped(shard, energies.local - mean)
         if not self.is_preconditioned:
@@ -93,15 +95,13 @@ class NaturalGradient:
         if state.shape.pair_rows:
             scales = torch.cat([scales, pair_freedom * scales])
         jacobian, units = state.restrained_jacobian(shard.configurations, scales)
-        return LeastSquares(
-            shard.world, state, jacobian, residuals / gaps, shard.weights * gaps / shard.mean(gaps), units
-        )
+        weights = shard.weights * gaps / shard.mean(gaps)
+        return LeastSquares(shard.world, state, jacobian, residuals / gaps, weights, units)
 
     def direction(self, fit: LeastSquares, last: LastDirection, momentum: float, metric: Metric) -> Tensor:
         """Return `momentum` times the last direction, plus the damped least-squares correction to that."""
-        return momentum * last.vector + self.solution(
-            fit._replace(residuals=fit.residuals - momentum * last.effect), metric
-        )
+        unexplained = fit._replace(residuals=fit.residuals - momentum * last.effect)
+        return momentum * last.vector + self.solution(unexplained, metric)
 
     def solution(self, fit: LeastSquares, metric: Metric) -> Tensor:
         """Return the damped solution that is smallest in this metric."""

@@ -61,25 +61,6 @@ class Optimization:
         )
         return following, step_record(seen, controls, self.adaptive_rules, self.choices.optimizer.spin_every)
 
-    def begin(self, state: State, walkers: Walkers | None = None, control: float = 1.0) -> Progress:
-        """Return the progress before the first step, with new walkers or these, and this much control variate."""
-        parameters = state.parameters
-        memory = parameters.new_zeros(self.update_rule.memory_rows, len(parameters))
-        draws = self.allowed(DrawPlan(2 * self.choices.local_energy.draws.lowest, control=control))
-        first = self.sampler.start(state, self.stream) if walkers is None else self.sampler.adopted(walkers)
-        progress = Progress(0, state.shape.hidden, parameters, parameters, memory, first, draws)
-        if walkers is not None or self.choices.sampler.is_exact:
-            return progress
-        # The rules set new walkers' exponent and moves in a rehearsal: one step with wrong ones spoils a good start.
-        suited = self._controls(progress, self._observed(progress, self.stream.child("rehearsal")), 1.0).walkers
-        return replace(progress, walkers=self.sampler.draw(state, suited, self.stream.child("settle")).walkers)
-
-    def allowed(self, draws: DrawPlan) -> DrawPlan:
-        """Return the draws of a checkpoint, as this stage's choices allow them."""
-        choices = self.choices.local_energy
-        may_control = self.objective.makes_draws and choices.control_variate != "off"
-        return DrawPlan(choices.draws.held(draws.count), draws.guide, draws.control if may_control else None)
-
     def _observed(self, progress: Progress, stream: Stream) -> Observation:
         """Sample the state, and work out the samples' local energies and gradients."""
         state = progress.state(self.ansatz)
@@ -122,3 +103,22 @@ class Optimization:
         for rule in self.adaptive_rules:
             controls = rule.adapted(controls, seen)
         return replace(controls, rate=controls.rate / caution, damping=controls.damping * caution)
+
+    def begin(self, state: State, walkers: Walkers | None = None, control: float = 1.0) -> Progress:
+        """Return the progress before the first step, with new walkers or these, and this much control variate."""
+        parameters = state.parameters
+        memory = parameters.new_zeros(self.update_rule.memory_rows, len(parameters))
+        draws = self.allowed(DrawPlan(2 * self.choices.local_energy.draws.lowest, control=control))
+        first = self.sampler.start(state, self.stream) if walkers is None else self.sampler.adopted(walkers)
+        progress = Progress(0, state.shape.hidden, parameters, parameters, memory, first, draws)
+        if walkers is not None or self.choices.sampler.is_exact:
+            return progress
+        # The rules set new walkers' exponent and moves in a rehearsal: one step with wrong ones spoils a good start.
+        suited = self._controls(progress, self._observed(progress, self.stream.child("rehearsal")), 1.0).walkers
+        return replace(progress, walkers=self.sampler.draw(state, suited, self.stream.child("settle")).walkers)
+
+    def allowed(self, draws: DrawPlan) -> DrawPlan:
+        """Return the draws of a checkpoint, as this stage's choices allow them."""
+        choices = self.choices.local_energy
+        may_control = self.objective.makes_draws and choices.control_variate != "off"
+        return DrawPlan(choices.draws.held(draws.count), draws.guide, draws.control if may_control else None)

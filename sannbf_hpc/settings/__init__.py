@@ -310,13 +310,13 @@ class OptimizerKeys:
         None, number(0, above=True), "MinSR's λ. Auto: adapts for SPRING with chains", role=_TRAINING
     )
     momentum: float | None = key(
-        None, number(0, 0.9999), "SPRING's μ, or AdamW's β1. Auto: adapts with λ", role=_TRAINING
+        None, number(0, 0.9999), "SPRING's μ, or AdamW's β1. Auto: adapts for SPRING with chains", role=_TRAINING
     )
     max_norm: float | None = key(
         None, number(0, above=True), "Cap on SPRING's update or AdamW's input. Auto: by rule", role=_TRAINING
     )
     whiten: bool | None = key(
-        None, flag, "Partly whiten the inputs of the perceptron's layers. Auto: adapts with λ", role=_TRAINING
+        None, flag, "Partly whiten the inputs of the perceptron's layers. Auto: adapts", role=_TRAINING
     )
     weight_decay: float = key(0.01, number(0), "AdamW only", role=_TRAINING)
     average: bool = key(True, flag, "End with a running average of the parameters", role=_TRAINING)

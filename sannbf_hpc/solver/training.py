@@ -111,7 +111,7 @@ class Trainer:
         return replace(training, progress=progress, stop_reason="unfinished", fits=None, overlaps=())
 
     def _adopted(self, progress: Progress) -> Progress:
-        """On this machine, and within this stage's choices."""
+        """Return the progress on this machine, and within this stage's choices."""
         walkers = self._optimization.sampler.adopted(progress.walkers)
         draws = self._optimization.allowed(progress.draws)
         return replace(progress.on(self.problem.machine.device), walkers=walkers, draws=draws)
@@ -154,7 +154,7 @@ class Trainer:
         return "time limit" if self._is_late(self._overtime_of_estimate(training)) else None
 
     def _overtime_of_estimate(self, training: Training) -> float:
-        """Beyond its share of the budget, which does not foresee that a projection makes every amplitude dearer."""
+        """Return the seconds that the estimate needs beyond its share, since a projection makes amplitudes dearer."""
         durations = np.diff(trace(training.history[-4:], "seconds"))
         if training.progress.projector is None or len(durations) == 0:
             return 0.0

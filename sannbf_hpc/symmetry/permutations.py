@@ -17,7 +17,7 @@ _PROBES = 2
 
 @dataclass(frozen=True, eq=False)
 class Permutations:
-    """Number g takes orbital p to signs[g, p] times orbital targets[g, p]. Both are int64 [G, K]."""
+    """Signed permutations: number g takes orbital p to signs[g, p] times orbital targets[g, p]. Both are [G, K]."""
 
     targets: np.ndarray
     signs: np.ndarray
@@ -30,7 +30,9 @@ class Permutations:
 
 
 def symmetries_of(hamiltonian: Hamiltonian) -> Permutations:
-    """The identity first. Of two that differ only by the sign of every orbital, the one that keeps the first's.
+    """Return the signed permutations that leave the integrals as they are, the identity first.
+
+    Of two that differ only by the sign of every orbital, the one is given that keeps the first orbital's.
 
     Where there are very many, these are only some.
     """
@@ -41,7 +43,10 @@ def symmetries_of(hamiltonian: Hamiltonian) -> Permutations:
 
 
 def are_symmetries(hamiltonian: Hamiltonian, permutations: Permutations) -> np.ndarray:
-    """[G]. The two-body integrals are compared by their products with random signs, which keep a change's norm."""
+    """Return for each permutation whether it leaves the integrals as they are.
+
+    The two-body integrals are compared by their products with random signs, which keep a change's norm.
+    """
     targets, signs = permutations.targets, permutations.signs
     fock = hamiltonian.even_fock()
     moved = fock[targets[:, :, None], targets[:, None]] * signs[:, :, None] * signs[:, None]
@@ -58,7 +63,7 @@ def are_symmetries(hamiltonian: Hamiltonian, permutations: Permutations) -> np.n
 
 
 def _one_body_symmetries(hamiltonian: Hamiltonian) -> Iterator[np.ndarray]:
-    """Targets and signs [2, K] that keep the Fock, Coulomb and exchange matrices, by backtracking."""
+    """Yield the targets and signs [2, K] that keep the Fock, Coulomb and exchange matrices, by backtracking."""
     size = hamiltonian.sector.orbitals
     fock = hamiltonian.even_fock()
     unsigned = np.stack([hamiltonian.coulomb, hamiltonian.exchange, np.abs(fock)])
@@ -90,7 +95,7 @@ def _one_body_symmetries(hamiltonian: Hamiltonian) -> Iterator[np.ndarray]:
 
 
 def _most_coupled_first(fock: np.ndarray) -> np.ndarray:
-    """From orbital 0, each next one is the most coupled to those before, which then fix its image and its sign."""
+    """Return the orbitals in an order in which each is the most coupled to those before, which fix its image."""
     order = [0]
     while len(order) < len(fock):
         coupling = np.abs(fock[order]).max(axis=0)

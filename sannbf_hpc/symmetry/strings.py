@@ -9,7 +9,10 @@ from sannbf_hpc.symmetry.permutations import Permutations
 
 
 class PermutedStrings:
-    """A string's image is the exclusive or of its orbitals' images, and so is the mask of those that it overtakes."""
+    """Applies permutations to configurations.
+
+    A string's image is the exclusive or of its orbitals' images, and so is the mask of those that it overtakes.
+    """
 
     def __init__(self, permutations: Permutations, device: torch.device) -> None:
         targets, signs = permutations.targets.T, permutations.signs.T
@@ -25,7 +28,7 @@ class PermutedStrings:
         self._tables = torch.from_numpy(tables).to(device)
 
     def __call__(self, configurations: Tensor) -> tuple[Tensor, Tensor]:
-        """The images [B, G, 2, W], and the signs [B, G] that their creators take on the way into ascending order."""
+        """Return the images [B, G, 2, W], and the signs [B, G] that their creators take on the way into order."""
         octets = octets_of(configurations, self._orbitals).flatten(0, 1)
         found = self._tables[0].index_select(0, octets[:, 0])
         for number in range(1, len(self._tables)):

@@ -35,12 +35,12 @@ class Operators:
             row[(row >= 0) & (product.signs[:, 0] ** particles < 0)] += count * _TURN // 2
 
     def split(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers of its permutations, ascending, and the real parts of their characters."""
+        """Return the numbers of a group's permutations, ascending, and the real parts of their characters."""
         phases, numbers = np.divmod(sorted(group, key=lambda member: member % self._count), self._count)
         return numbers, np.cos(2 * np.pi * phases / _TURN).round(15)
 
     def extensions(self, group: Group) -> Iterator[Group]:
-        """Those with one more generator, up to the largest size. Of two conjugate characters only one is given."""
+        """Yield the groups with one more generator, up to the largest size, and one of two conjugate characters."""
         members = np.array(group)
         numbers = members % self._count
         left = self._products[:, numbers]
@@ -52,7 +52,7 @@ class Operators:
                 yield from self._with_each_root(members, powers)
 
     def characters_like(self, group: Group) -> list[Group]:
-        """The same permutations with each character that no symmetry makes equivalent to this one."""
+        """Return the groups of the same permutations whose characters no symmetry makes equivalent to this one."""
         numbers = set(self.split(group)[0].tolist())
         found = {TRIVIAL}
         while smaller := {own for own in found if len(own) < len(group)}:
@@ -67,7 +67,7 @@ class Operators:
         return {self._canonical(row) for row in self._times(left, inverses[:, None]) if row.min() >= 0}
 
     def _powers(self, generator: int, numbers: np.ndarray) -> np.ndarray | None:
-        """From the zeroth to the first that is among `numbers`. None if the group would be too large."""
+        """Return a generator's powers up to the first among `numbers`, or None if the group would be too large."""
         powers = [0, generator]
         while powers[-1] >= 0 and len(numbers) * (len(powers) - 1) <= LARGEST_GROUP:
             if powers[-1] % self._count in numbers:
@@ -76,7 +76,7 @@ class Operators:
         return None
 
     def _with_each_root(self, members: np.ndarray, powers: np.ndarray) -> Iterator[Group]:
-        """The generator takes each phase that makes its last power one of the members."""
+        """Yield the groups that a generator adds, with each phase that makes its last power one of the members."""
         order = len(powers) - 1
         reached = members[members % self._count == powers[-1] % self._count][0]
         lacking = (reached - powers[-1]) // self._count % _TURN
@@ -94,11 +94,11 @@ class Operators:
         return np.where((product < 0) | (left < 0) | (right < 0), -1, phased)
 
     def _canonical(self, members: np.ndarray) -> Group:
-        """The lesser of a group and its complex conjugate."""
+        """Return the lesser of a group and its complex conjugate."""
         phases, numbers = np.divmod(members, self._count)
         return min(tuple(np.sort(numbers + self._count * (own % _TURN)).tolist()) for own in (phases, -phases))
 
 
 def _keys(permutations: Permutations) -> np.ndarray:
-    """The same for two that differ only by the sign of every orbital."""
+    """Return a key that is the same for two permutations that differ only by the sign of every orbital."""
     return (permutations.targets + 1) * permutations.signs * permutations.signs[:, :1]
