@@ -54,15 +54,22 @@ CASES = {
     "water": Case(512, 0.8, 32768),
     "n2_631g": Case(1024, 1.6, 16384),
     "h24_cube": Case(256, 1.1, 16384),
+    "h11_ring": Case(256, 1.2, 16384),
+    "h12_cube": Case(256, 2.5, 32768),
 }
 
 
 def input_of(system):
+    if system == "h11_ring":  # with a hole, which the mean field pins to one place. Its steps are cheap, so it stalls
+        angles = 2 * np.pi * np.arange(11) / 11
+        atoms = "; ".join(f"H {2.6 * np.cos(angle):.9f} {2.6 * np.sin(angle):.9f} 0" for angle in angles)
+        return clusters.molecule(system, atoms, "charge = 1")
     if system == "h30":
         return clusters.hydrogen(system, chain_atoms(30, 2))
-    if system == "h24_cube":  # distorted, and three atoms short of 3 × 3 × 3; no constant was tuned on it
+    if system in ("h12_cube", "h24_cube"):  # parts of a distorted 3 × 3 × 3; no constant was tuned on them
         places = 2.9 * np.array(list(np.ndindex(3, 3, 3))[:24]) + 0.15 * np.random.default_rng(7).normal(size=(24, 3))
-        return clusters.hydrogen(system, "; ".join(f"H {x:.4f} {y:.4f} {z:.4f}" for x, y, z in places))
+        atoms = "; ".join(f"H {x:.4f} {y:.4f} {z:.4f}" for x, y, z in places[: int(system[1:3])])
+        return clusters.hydrogen(system, atoms)
     return clusters.SYSTEMS[system][0]()
 
 
@@ -200,6 +207,9 @@ def print_table(folder, systems, rules, name="energy"):
     for system, rule in itertools.product(systems, rules):
         found[system][rule] = {seed: scaled(own) for seed, own in results_of(folder, system, rule, name).items()}
     scatters = {system: scatter_of(found[system].values()) for system in systems}
+    for system in systems if name == "energy" else ():  # a few seeds may agree better than their error bars allow
+        errors = list(results_of(folder, system, ALL_ON, "error").values())
+        scatters[system] = np.fmax(scatters[system], 1e3 * np.median(errors))
 
     def cell(system, rule):
         own, base = found[system][rule], found[system][ALL_ON]

@@ -206,7 +206,8 @@ def test_characters_that_a_symmetry_makes_degenerate_are_no_rivals():
 def searched(problem, state, excess):
     optimization = optimization_of(problem, "test")
     operators = Operators(symmetries_of(problem.hamiltonian), problem.hamiltonian.sector.particles)
-    search = symmetry_search(optimization, operators, optimization.begin(state), excess, lambda: None)
+    progress = optimization.begin(state, optimization.sampler.start(state, optimization.stream))
+    search = symmetry_search(optimization, operators, progress, excess, lambda: None)
     return operators, search.best(Stream(0))
 
 
