@@ -41,7 +41,7 @@ def stand_in(tmp_path_factory):
 
 
 def case_of(path):
-    is_large = "femoco" in path.stem or "h50" in path.stem
+    is_large = any(name in path.stem for name in ("femoco", "h50", "h20"))
     return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * is_large)
 
 
