@@ -94,10 +94,7 @@ class Solution:
             return self._written_out[root][name].copy()
         if root not in self._measured or name not in self._measured[root][0]:
             names = _DENSITY_MATRICES[: max(_DENSITY_MATRICES.index(name) + 1, 2)]
-            listener = Listener()
-            with borrowed_threads(self.driver.world):
-                estimate(self.subjects[root].measuring(*names), "densities", listener)
-            self._measured[root] = names, listener.require("densities").value.sums
+            self._measured[root] = names, self._sums_of(self.subjects[root].measuring(*names))
         names, sums = self._measured[root]
         return self.subjects[root].measuring(*names).observables.values(sums)[name]
 
@@ -107,11 +104,15 @@ class Solution:
             two_body = self.density("rdm2", root)
             return self.density("rdm1", root), two_body
         subject = self.subjects[root].measuring("rdm1", "rdm2", samples=_ROUGH_SAMPLES)
+        values = subject.observables.values(self._sums_of(subject))
+        return values["rdm1"], values["rdm2"]
+
+    def _sums_of(self, subject: Subject) -> Sums:
+        """Measure a state's observables, and return their sums."""
         listener = Listener()
         with borrowed_threads(self.driver.world):
             estimate(subject, "densities", listener)
-        values = subject.observables.values(listener.require("densities").value.sums)
-        return values["rdm1"], values["rdm2"]
+        return listener.require("densities").value.sums
 
     def transition_density(self, root: int, other: "Solution", other_root: int) -> np.ndarray:
         """⟨root|a†_p a_q|other_root⟩."""
