@@ -54,5 +54,6 @@ bench: .venv/tools .venv/ready .venv-peers/ready
 # The short run compiles the kernels into Numba's cache, once and not once for each rank.
 .venv/ready: .venv/installed
 	rm -rf .venv/warm-up
-	$(BIN)/sannbf run workflows/h12.toml --out .venv/warm-up --set optimizer.steps=1 --set estimate.samples=16 >/dev/null
+	$(BIN)/sannbf run workflows/h12.toml --out .venv/warm-up --set optimizer.steps=1 --set estimate.samples=16 \
+		--set estimate.lanczos=false >/dev/null
 	touch $@

@@ -17,7 +17,10 @@ import numpy as np
 from common import FE2S2_ENERGY, ROOT, SANNBF, chain_atoms, fe2s2, on_ranks, problem_of, row, table
 from pyscf.tools import fcidump
 
+from sannbf_hpc.hamiltonian.orbitals import rotated
+from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.mps.dmrg import nearest_csf
+from sannbf_hpc.settings import System
 
 OUT = ROOT / "runs" / "clusters"
 BONDS = "30,30,60,60,100,100,180,180,180,180,300,300,400,400,600,600,800,800,1200,1200"
@@ -44,6 +47,17 @@ def hubbard(side, electrons, repulsion=8.0):
     return path
 
 
+def shuffled(name):
+    """The same integrals, with their orbitals in a random order."""
+    hamiltonian = open_source(System(fcidump=str(SYSTEMS[name][0]()))).build().hamiltonian
+    sector = hamiltonian.sector
+    hamiltonian = rotated(hamiltonian, np.random.default_rng(0).permutation(np.eye(sector.orbitals)))
+    path = OUT / f"{name}_shuffled.fcidump"
+    integrals = hamiltonian.one_body, hamiltonian.two_body
+    fcidump.from_integrals(str(path), *integrals, sector.orbitals, sector.particles, hamiltonian.core_energy)
+    return path
+
+
 SHEET = "; ".join(f"H {2.8 * x:g} {2.8 * y:g} 0" for x in range(6) for y in range(6))
 WATER = "O 0 0 0; H 1.515263 0 -1.049898; H -1.515263 0 -1.049898"
 #: The input, and the exact energy where it is known; docs/results.md has the sources.
@@ -51,6 +65,8 @@ SYSTEMS = {
     "fe2s2": (fe2s2, FE2S2_ENERGY),
     "dimer": (lambda: fe2s2().with_name("fe_dimer.fcidump.gz"), -4733.939888),
     "fe4s4": (lambda: fe2s2().with_name("fe4s4.fcidump.gz"), None),
+    "li_chan": (lambda: fe2s2().with_name("fe4s4_li_chan.fcidump.gz"), -327.2471),
+    "li_chan_shuffled": (lambda: shuffled("li_chan"), -327.2471),
     "n2": (lambda: molecule("n2", "N 0 0 0; N 0 0 2.118", 'unit = "bohr"\nbasis = "cc-pvdz"'), -109.282173),
     "water": (lambda: molecule("water", WATER, 'unit = "bohr"\nbasis = "cc-pvdz"'), -76.241860),
     "c2": (lambda: molecule("c2", "C 0 0 0; C 0 0 1.24253", 'basis = "cc-pvdz"'), -75.731960),
@@ -95,6 +111,7 @@ def ours(name, minutes, seed):
     result = json.loads((folder / "result.json").read_text())
     row(
         f"{name}, seed {seed}", f"{seconds:.0f} s", shown(result["energy"], result["energy_error"], exact),
+        shown(result["lanczos"]["energy"], result["lanczos"]["error"], exact) if result.get("lanczos") else "",
         shown(*result["extrapolated"].values(), exact), f"{result['steps']}, {result['stop_reason']}",
         result["converged"], f"{usage.ru_maxrss / 1e6:.1f} GB", curve(folder, exact),
     )  # fmt: skip
@@ -128,12 +145,13 @@ def block2(name, seconds, order=None):
                         process.terminate()
     (OUT / f"{name}-block2.json").write_text(json.dumps(sweeps))
     values = (f"{taken:.0f} s, D = {bond}: {energy - (exact or 0):.4f}" for taken, energy, bond in sweeps)
-    row(f"{name}, block2, {order or 'given'} order", *[""] * 6, "; ".join(values))
+    row(f"{name}, block2, {order or 'given'} order", *[""] * 7, "; ".join(values))
 
 
 if __name__ == "__main__":
     OUT.mkdir(parents=True, exist_ok=True)
-    table("System", "Time", "`energy`", "`extrapolated`", "Steps", "Converged", "Memory of a rank", "Steps' energy")
+    energies = "`energy`", "`lanczos`", "`extrapolated`"
+    table("System", "Time", *energies, "Steps", "Converged", "Memory of a rank", "Steps' energy")
     for word in sys.argv[1:]:
         wanted, _, seed = word.partition("@")
         name, *budget = wanted.split(":")

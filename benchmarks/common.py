@@ -32,7 +32,7 @@ def fe2s2():
 
 def problem_of(path, assignments=(), world=None):
     """On one thread of each rank."""
-    world, settings = world or World(), load_settings(path, assignments)
+    world, settings = world or World(), load_settings(path, ["ansatz.starts=1", *assignments])
     world.threads, source = 1, open_source(settings.system)
     stages = stages_of(settings.stages()[0], resolved_stages(settings, source.sector, source.is_delocalized))
     stages = [stage for stage in stages if not isinstance(stage, RunDmrg)]

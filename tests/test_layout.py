@@ -7,9 +7,9 @@ from tests.systems import ROOT
 
 #: Each imports only from those after it, as in docs/layout.md.
 ORDER = [
-    "__main__", "cli", "parsl", "pyscf", "api", "selftest", "cluster", "report", "campaign", "store", "perturbation",
-    "solver", "control", "optimize", "symmetry", "estimators", "sampling", "ansatz", "ci", "mps", "kernels", "spin",
-    "hamiltonian", "settings", "streams", "parallel", "launcher", "text", "errors",
+    "__main__", "cli", "parsl", "api", "selftest", "cluster", "report", "campaign", "pyscf", "store", "solver",
+    "perturbation", "starts", "control", "optimize", "symmetry", "estimators", "sampling", "ansatz", "ci", "mps",
+    "kernels", "spin", "hamiltonian", "settings", "streams", "parallel", "launcher", "text", "errors",
 ]  # fmt: skip
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -44,7 +44,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 def test_the_solver_opens_no_file():
     for module, path in FILES.items():
-        if module.split(".")[1] in ORDER[ORDER.index("perturbation") : ORDER.index("mps")]:
+        if module.split(".")[1] in ORDER[ORDER.index("solver") : ORDER.index("mps")]:
             tree = ast.parse(path.read_text(encoding="utf-8"))
             used = {getattr(node, "attr", getattr(node, "id", None)) for node in ast.walk(tree)}
             assert not used & {"open", "print", "read_text", "write_text", "read_bytes", "write_bytes", "h5py"}, path

@@ -11,7 +11,7 @@ import pytest
 import sannbf_hpc
 from tests.systems import ROOT
 
-QUICK = " --set optimizer.steps=3 --set estimate.samples=256 --set sampler.walkers=64"
+QUICK = " --set optimizer.steps=3 --set estimate.samples=256 --set sampler.walkers=64 --set estimate.lanczos=false"
 
 
 def blocks(page, language):
@@ -50,3 +50,4 @@ def test_the_readmes_chain_of_twelve_atoms_is_sampled_to_chemical_accuracy(tmp_p
     run = sannbf_hpc.run(ROOT / "workflows" / "h12.toml", tmp_path)
     assert run.result["settings"]["sampler"]["method"] == "metropolis" and run.result["converged"]
     assert -4 * run.energy_error < run.energy - -5.66540065 < 5e-4 + 4 * run.energy_error  # four standard errors
+    assert run.result["lanczos"]["exact"] and run.result["lanczos"]["energy"] == pytest.approx(-5.66540065, abs=1e-6)

@@ -57,6 +57,8 @@ def test_a_few_steps_of_each(path, tmp_path, request, monkeypatch):
         settings["system.fcidump"] = (
             request.getfixturevalue("stand_in") if is_femoco else request.getfixturevalue("data") / "fe2s2.fcidump"
         )
+    if "h12" in path.name or "doublet" in path.name:  # their exact stage and their starts take 20 s each
+        settings |= {"estimate.lanczos": "doublet" in path.name, "ansatz.starts": 1}
     if "femoco" in path.name:
         # A DMRG on 76 orbitals is too costly for a test, so here the walkers start without it.
         settings |= {

@@ -1,4 +1,4 @@
-"""Starting parameters, and the widening of a trained network."""
+"""Starting parameters, and the enlargement of a trained network."""
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from sannbf_hpc.hamiltonian.mean_field import MeanField
 _OUTPUT_SCALE = 0.08
 # Large enough that the hidden units start out nonlinear, and differ between occupations.
 _EMBEDDING_SCALE, _INPUT_SCALE = 1.7, 2.0
+_NEW_SET = 1e-3  # of the amplitude of the set that it is a copy of
+_KICK = 0.3  # of its orbitals' size: equal sets would get equal updates for ever
 _LARGEST_READING = 0.62  # of a unit that reads one occupation, before its first tanh
 
 
@@ -54,6 +56,14 @@ def starting_parameters(
         of_pairs[:] = 0
         common *= _backflow_size(shape) * scales
         common[-1] = _starting_bias(shape, mean_field, random, scales)
+    return _flat([*blocks, np.zeros(shape.jastrow_size)])
+
+
+def parameters_of_sets(shape: Shape, sets: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Random hidden layers, and an output that is the orbitals [sets, K, N]. Any noise would spoil so good a start."""
+    blocks = _random_blocks(shape, random)
+    blocks[-1][:] = 0
+    blocks[-1][-1, : shape.outputs] = sets.ravel()
     return _flat([*blocks, np.zeros(shape.jastrow_size)])
 
 
@@ -127,7 +137,7 @@ def _starting_bias(
     shape: Shape, mean_field: MeanField, random: np.random.Generator, scales: np.ndarray | float
 ) -> np.ndarray:
     alpha, beta = mean_field.alpha, mean_field.beta
-    orbitals = np.hstack([alpha, beta])
+    orbitals = mean_field.orbitals
     if not shape.spin_adapted:
         orbitals = np.vstack([np.hstack([alpha, 0 * beta]), np.hstack([0 * alpha, beta])])
     # Equal sets would get equal updates for ever.
@@ -143,3 +153,14 @@ def widened(shape: Shape, parameters: np.ndarray, wider: Shape, random: np.rando
         kept[:] = 0
         kept[: len(old) - 1], kept[-1] = old[:-1], old[-1]
     return _flat([*blocks, flat_jastrow(shape, parameters)])
+
+
+def with_twice_the_sets(shape: Shape, parameters: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """All but the same wavefunction. Each new set is a shaken copy of an old one, whose first orbital is tiny."""
+    *hidden, last = split_blocks(shape, parameters)
+    old = last.reshape(len(last), 1 + shape.pair_rows, shape.sets, -1, shape.sector.particles)
+    new = old.copy()
+    orbitals = new[-1, 0]
+    orbitals += _KICK * orbitals.std(axis=(1, 2), keepdims=True) * random.normal(size=orbitals.shape)
+    new[..., 0] *= _NEW_SET
+    return _flat([*hidden, np.concatenate([old, new], axis=2), flat_jastrow(shape, parameters)])

@@ -1,6 +1,5 @@
 """The finished runs below an excited state. They are copied into its folder, which then stands alone."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +65,7 @@ def lower_state(path: str, own: Prepared) -> LowerState:
     stage = plan.of_kind(Optimize)[-1]
     progress = training_from(read_record(stage.output(folder))).progress
     spin = next((coupling_from(read_record(own.output(folder))).function for own in plan.of_kind(Couple)), None)
-    ansatz = replace(stage.choices.ansatz, hidden=progress.hidden)
+    ansatz = progress.choices_of(stage.choices.ansatz)
     facts = path, result.energy, result.energy_error, result.converged
-    return LowerState(*facts, ansatz, spin, progress.average, progress.walkers, progress.projector)
+    energies = result.lanczos, result.extrapolated, result.nevpt2
+    return LowerState(*facts, ansatz, spin, progress.average, progress.walkers, progress.projector, *energies)

@@ -4,6 +4,7 @@ A stage's label is a hash of all the keys that its result depends on, the labels
 change of settings therefore gives new labels to just the stages that it affects, and the old results stay.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from sannbf_hpc.settings.choices import Choices
 from sannbf_hpc.settings.files import from_table
 from sannbf_hpc.settings.keys import Origin, Role
 from sannbf_hpc.solver.stage import Stage, digest
-from sannbf_hpc.solver.stages import measuring_stages, stage_named
+from sannbf_hpc.solver.stages import Conclude, SolveExactly, measuring_stages, stage_named
 from sannbf_hpc.store.files import FORMAT, read_newest
 from sannbf_hpc.store.folder import RunFolder
 from sannbf_hpc.store.json_values import from_json, to_json
@@ -73,8 +74,19 @@ class Plan:
     def measuring(self, state: PlannedStage, settings: Settings, choices: Choices, variant: Any = None) -> "Plan":
         """The stages up to `state`, and then an estimate of it with these settings."""
         key = digest(state.label, variant, settings.chosen(Role.MEASURING))
+        states = choices.states + len(settings.excited.below)
+        keys: dict[type[Stage], str] = {
+            SolveExactly: digest(
+                self["integrals"].label,
+                states,
+                choices.lanczos_seconds < math.inf and key,
+                bool(choices.estimate.groups),
+            ),
+            Conclude: key if choices.lanczos == "off" else digest(key, choices.lanczos),
+        }
         added = [
-            PlannedStage(stage, f"{stage.name}-{key}", settings) for stage in measuring_stages(state.name, choices)
+            PlannedStage(stage, f"{stage.name}-{keys.get(type(stage), key)}", settings)
+            for stage in measuring_stages(state.name, choices)
         ]
         return replace(self, stages=(*self.stages[: self.stages.index(state) + 1], *added))
 

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import TYPE_CHECKING
 
 from sannbf_hpc.campaign.lower import lower_state, prepared_in
@@ -15,12 +16,13 @@ from sannbf_hpc.campaign.publish import adopt, publish
 from sannbf_hpc.campaign.supervisor import Reporter, Supervisor, holding
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace, Source
+from sannbf_hpc.hamiltonian.molecule import Molecule
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.mps.dmrg import require_block2
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import Checkpoint, Settings
 from sannbf_hpc.settings.files import Assignment, assigned, assigned_keys, check_together
-from sannbf_hpc.settings.keys import Origin, Role, keys_with, summary_of
+from sannbf_hpc.settings.keys import Origin, Role, keys_with, summary_of, with_values
 from sannbf_hpc.solver.defaults import resolved
 from sannbf_hpc.solver.memory import Hardware, require_memory, shape_of
 from sannbf_hpc.solver.result import Result
@@ -34,9 +36,11 @@ from sannbf_hpc.store.records import prepared_from
 if TYPE_CHECKING:
     from torch.nn import Module
 
+    from sannbf_hpc.pyscf.densities import NetworkDensities
     from sannbf_hpc.solver.driver import Driver
 
 _REMEASURABLE = Role.MEASURING | Role.JOB
+_CHANGED = "The input has changed since this run was planned. Run it again with another --out."
 
 
 def run_campaign(
@@ -157,6 +161,19 @@ def driver_for(
 
     below = plan.settings.excited.below
 
+    @cache
+    def molecule() -> Molecule:
+        found = Molecule(plan.settings.system)
+        if found.identity != plan.identity:
+            raise InputError(_CHANGED)
+        return found
+
+    @cache
+    def network() -> NetworkDensities:
+        from sannbf_hpc.pyscf.densities import NetworkDensities
+
+        return NetworkDensities(world, plan.settings)
+
     def space() -> ActiveSpace | Prepared:
         nonlocal source
         if below:
@@ -164,7 +181,7 @@ def driver_for(
         given = source or open_source(plan.settings.system)
         source = None  # its integrals are not needed again
         if given.identity != plan.identity or given.sector != plan.electrons:
-            raise InputError("The input has changed since this run was planned. Submit it again with another --out.")
+            raise InputError(_CHANGED)
         return given.build()
 
     def lower_states() -> tuple[LowerState, ...]:
@@ -173,7 +190,8 @@ def driver_for(
 
     keeper = Keeper(world, folder, plan, reporter, supervisor, began)
     stages = [stage.work for stage in plan.stages]
-    return Driver(world, stages, Inputs(space, lower_states, module), Hardware.of(plan.stages[-1].settings), keeper)
+    inputs = Inputs(space, lower_states, module, molecule, lambda hamiltonian, watch: network()(hamiltonian, watch))
+    return Driver(world, stages, inputs, Hardware.of(plan.stages[-1].settings), keeper)
 
 
 def require_module(settings: Settings, module: Module | None) -> None:
@@ -209,10 +227,11 @@ def _measuring_plan(world: World, folder: RunFolder, assignments: Sequence[Assig
                 f"{summary_of(Settings, _REMEASURABLE)}."
             )
     check_together(settings, Origin("--set"))
-    asked = with_network_of(state.choices, resolved(settings, plan.electrons))
+    asked = with_network_of(state.choices, resolved(with_values(settings, {"optimizer.minutes": None}), plan.electrons))
     if "sampler.walkers" not in keys:  # whose default depends on orbitals that are not at hand here
         asked = replace(asked, sampler=replace(asked.sampler, walkers=state.choices.sampler.walkers))
     slices = {key.partition(".")[0] for key in keys} & {"seed", "ansatz", "estimate", "sampler", "local_energy"}
-    choices = replace(state.choices, estimate_seconds=math.inf, **{name: getattr(asked, name) for name in slices})
+    slices |= {"estimate_seconds", "lanczos", "lanczos_seconds"}
+    choices = replace(state.choices, **{name: getattr(asked, name) for name in slices})
     require_memory([choices], plan.electrons, Hardware.of(settings), world.size, world.local_size)
     return plan.measuring(state, settings, choices, [step, settings.device, settings.ansatz.backend])

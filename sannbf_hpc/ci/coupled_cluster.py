@@ -17,6 +17,7 @@ class ClusterAmplitudes(NamedTuple):
 
     singles: tuple[np.ndarray, ...]
     doubles: tuple[np.ndarray, ...]
+    correlation_energy: float
 
 
 def cluster_amplitudes(hamiltonian: Hamiltonian, spaces: list[ParticleHoleSpace]) -> ClusterAmplitudes | None:
@@ -40,9 +41,9 @@ def cluster_amplitudes(hamiltonian: Hamiltonian, spaces: list[ParticleHoleSpace]
     cluster = UCCSD(field).set(conv_tol=1e-4, conv_tol_normt=3e-3, max_cycle=_ITERATIONS, incore_complete=True)
     try:
         with lib.with_omp_threads(1), np.errstate(all="ignore"):  # on one thread it gives the same bits each time
-            _, singles, doubles = cluster.kernel()
+            energy, singles, doubles = cluster.kernel()
     except (np.linalg.LinAlgError, ValueError):
         return None
     if not all(np.abs(own).max() < 1 for own in (*singles, *doubles)):
         return None
-    return ClusterAmplitudes(tuple(singles), tuple(own.transpose(0, 2, 1, 3) for own in doubles))
+    return ClusterAmplitudes(tuple(singles), tuple(own.transpose(0, 2, 1, 3) for own in doubles), float(energy))

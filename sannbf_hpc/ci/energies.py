@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 
+#: So many open shells fit in the first space of the selected CI, with all of their states.
+FEW_OPEN_SHELLS = 6
 CORRECTION_ERROR = 0.1  # of the second-order correction
 _UNRELIABLE_CORRECTION = 0.25  # hartree: one so large may be wrong by as much
 HOPELESS_CORRECTION = _UNRELIABLE_CORRECTION / 2
@@ -32,3 +34,8 @@ class Root(NamedTuple):
 
     energies: CiEnergies | None
     start: MeanField
+
+
+def davidson_vectors(states: int) -> int:
+    """Return how many the exact iteration holds at most, each with its image."""
+    return 2 * states + 10

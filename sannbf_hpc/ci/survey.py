@@ -13,23 +13,25 @@ import numpy as np
 import torch
 
 from sannbf_hpc.ci.determinants import MOST_ORBITALS, nearest_determinants, occupations_of, spin_complete, strings_of
-from sannbf_hpc.ci.energies import CORRECTION_ERROR, HOPELESS_CORRECTION, CiEnergies, Root, with_error
+from sannbf_hpc.ci.energies import CORRECTION_ERROR, FEW_OPEN_SHELLS, HOPELESS_CORRECTION, CiEnergies, Root, with_error
 from sannbf_hpc.ci.refinement import CiState, refined
 from sannbf_hpc.ci.selected import SelectedCI, States
 from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.hamiltonian.orbitals import rotated
+from sannbf_hpc.hamiltonian.spin_projection import projected_energy
 from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.bits import irreps_of
 from sannbf_hpc.kernels.interface import DeterminantSum, Kernels
 from sannbf_hpc.spin.function import quadrature
 
 _STATES = 10
-_FRONTIER_ORBITALS = (6, 4)  # all of their determinants are in the first space; fewer where rows are long
+_FRONTIER_ORBITALS = (FEW_OPEN_SHELLS, 4)  # all of their determinants are in the first space; fewer where rows are long
 _SINGLES_WINDOW = 5  # and single excitations between so many orbitals on either side
 _LEAST_ELEMENTS = 1e6  # so much work, a fraction of a second, is always done
 _MOST_ELEMENTS = 3e7  # about ten seconds, and 2 GB
+_SHARE_OF_LARGE = 0.01  # of its elements: about what those are in the smallest space that cannot be written out
 _MARGIN = 4  # times a gap's error, before a state is dropped
 _ALWAYS_KEPT = 0.02  # hartree above the lowest
 _LEAST_SHARE = 0.2  # of the lowest state in the start
@@ -70,24 +72,30 @@ class _Solved(NamedTuple):
         return nearest_determinants(self.states.determinants, self.states.vectors[:, number], len(self.orbitals))
 
 
-def _solved(fock_of: Fock, mean_field: MeanField, backend: str, count: int) -> _Solved | None:
-    """For the `count` lowest states."""
+def _solved(fock_of: Fock, mean_field: MeanField, backend: str, count: int, is_like_large: bool) -> _Solved | None:
+    """For the `count` lowest states. A space that `is_like_large` has no more of it covered than a large one."""
     hamiltonian = fock_of.hamiltonian
     sector = hamiltonian.sector
-    orbitals, labels, occupations = _natural_orbitals(fock_of, mean_field.broken_symmetry or mean_field)
-    open_shells = int((np.abs(occupations - 1) < 0.9).sum())
+    usual = mean_field.broken_symmetry or mean_field
+    orbitals, labels = _natural_orbitals(fock_of, usual)
+    open_shells = usual.open_shells
+    if sector.dimension * sector.connections <= 10 * _MOST_ELEMENTS and not is_like_large:
+        open_shells = min(open_shells, FEW_OPEN_SHELLS)  # it can grow until it has most of the space
     first_space = _affordable_first_space(replace(sector, labels=labels), open_shells)
     if first_space is None:
         return None
     natural = replace(rotated(hamiltonian, orbitals), sector=replace(sector, labels=labels))
     kernels = make_kernels(backend, torch.device("cpu"))
-    *earlier, states = _growing(SelectedCI(natural, kernels), first_space, _least_elements(sector), count)
+    most = min(_MOST_ELEMENTS, _SHARE_OF_LARGE * sector.dimension * sector.connections if is_like_large else math.inf)
+    *earlier, states = _growing(SelectedCI(natural, kernels), first_space, _least_elements(sector), most, count)
     return _Solved(kernels, natural, orbitals, earlier, states) if len(states.energies) else None
 
 
-def survey_roots(fock_of: Fock, mean_field: MeanField, backend: str, count: int) -> tuple[Root, ...]:
+def survey_roots(
+    fock_of: Fock, mean_field: MeanField, backend: str, count: int, is_like_large: bool = False
+) -> tuple[Root, ...]:
     """The second to the `count`-th state, or as many as a small CI can tell."""
-    solved = _solved(fock_of, mean_field, backend, count)
+    solved = _solved(fock_of, mean_field, backend, count, is_like_large)
     if solved is None:
         return ()
     states = solved.states
@@ -104,8 +112,8 @@ def survey_roots(fock_of: Fock, mean_field: MeanField, backend: str, count: int)
     return tuple(roots)
 
 
-def survey_states(fock_of: Fock, mean_field: MeanField, backend: str) -> Survey:
-    solved = _solved(fock_of, mean_field, backend, 1)
+def survey_states(fock_of: Fock, mean_field: MeanField, backend: str, is_like_large: bool = False) -> Survey:
+    solved = _solved(fock_of, mean_field, backend, 1, is_like_large)
     if solved is None:
         return Survey()
     states = solved.states
@@ -120,7 +128,10 @@ def survey_states(fock_of: Fock, mean_field: MeanField, backend: str) -> Survey:
         overlaps = solved.squared_overlaps(field)
         return overlaps[alike].sum(), overlaps[~alike].max(initial=0.0)
 
-    survey = Survey(_refined_energies(solved, lowest) if backend == "numba" else _energies(states, solved.earlier))
+    energies = _refined_energies(solved, lowest) if backend == "numba" else _energies(states, solved.earlier)
+    if not solved.hamiltonian.sector.labels and _lies_above(energies, fock_of.hamiltonian, usual):
+        return Survey()
+    survey = Survey(energies)
     wanted, other = shares(usual.rotated(orbitals))
     if wanted < max(_LEAST_SHARE, _DOMINANCE * other):
         candidates = solved.nearest_to(lowest)
@@ -134,8 +145,14 @@ def survey_states(fock_of: Fock, mean_field: MeanField, backend: str) -> Survey:
     return _with_rivals(survey, states)
 
 
-def _natural_orbitals(fock_of: Fock, field: MeanField) -> tuple[np.ndarray, tuple[int, ...], np.ndarray]:
-    """Of the mean field, fullest first and canonical where equally full; with their irreps and occupations."""
+def _lies_above(energies: CiEnergies, hamiltonian: Hamiltonian, field: MeanField) -> bool:
+    """A CI that is not shown to reach the projected mean field has missed its state, and can say nothing of it."""
+    projected = projected_energy(hamiltonian, field.alpha, field.beta)
+    return min(energies.variational, energies.estimate + energies.error) > projected + _HARMLESS / 4
+
+
+def _natural_orbitals(fock_of: Fock, field: MeanField) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Of the mean field, fullest first and canonical where equally full; with their irreps."""
     sector = fock_of.hamiltonian.sector
     charge = field.densities.sum(axis=0)
     fock = fock_of(np.stack([charge / 2] * 2)[None])[0, 0]
@@ -147,17 +164,13 @@ def _natural_orbitals(fock_of: Fock, field: MeanField) -> tuple[np.ndarray, tupl
         block = np.ix_(labels == label, labels == label)
         values[labels == label], orbitals[block] = np.linalg.eigh(ordering[block])
     order = np.argsort(values, kind="stable")
-    orbitals = orbitals[:, order]
-    occupations = np.einsum("pi,pq,qi->i", orbitals, charge, orbitals)
-    return orbitals, tuple(labels[order].tolist()) if sector.labels else (), occupations
+    return orbitals[:, order], tuple(labels[order].tolist()) if sector.labels else ()
 
 
 def _affordable_first_space(sector: Sector, open_shells: int) -> np.ndarray | None:
     """None where a small CI can say nothing, as in a cluster."""
     if sector.dimension == 1 or sector.orbitals > MOST_ORBITALS:
         return None
-    if sector.dimension * sector.connections <= 10 * _MOST_ELEMENTS:
-        open_shells = min(open_shells, _FRONTIER_ORBITALS[0])  # it can grow until it has most of the space
     for width in _FRONTIER_ORBITALS:
         if open_shells <= max(width, sector.spin + 2):
             space = _first_space(sector, width)
@@ -204,7 +217,9 @@ def _gaps(states: States, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(estimates - estimates[wanted[-1]], 0.0), doubts
 
 
-def _growing(ci: SelectedCI, first_space: np.ndarray, least_elements: float, count: int) -> Iterator[States]:
+def _growing(
+    ci: SelectedCI, first_space: np.ndarray, least_elements: float, most_elements: float, count: int
+) -> Iterator[States]:
     """Ever larger spaces, with only the states that may yet be among the `count` lowest."""
     states = ci.states(first_space, _STATES + 2 * (count - 1))
     for number in itertools.count():
@@ -215,10 +230,10 @@ def _growing(ci: SelectedCI, first_space: np.ndarray, least_elements: float, cou
         is_in_doubt = (gaps - (2 if number == 0 else 1) * doubts < -_HARMLESS).any()
         is_hopeless = states.elements > 2 * _LEAST_ELEMENTS and -states.corrections.max() > HOPELESS_CORRECTION
         is_enough = states.elements > least_elements or is_hopeless
-        if (is_enough and not is_in_doubt) or 2 * states.elements > _MOST_ELEMENTS:
+        if (is_enough and not is_in_doubt) or 2 * states.elements > most_elements:
             break
         is_rival = gaps < _MARGIN * doubts + _ALWAYS_KEPT
-        growth = min(3, _MOST_ELEMENTS / max(states.elements, 1))
+        growth = min(3, most_elements / max(states.elements, 1))
         larger = ci.enlarged(states, is_rival, int(growth * len(states.determinants)))
         yield states
         states = ci.states(larger, int(np.flatnonzero(is_rival).max()) + 1, states)
@@ -249,7 +264,7 @@ def _refined_energies(solved: _Solved, lowest: int) -> CiEnergies:
 def _squared_overlaps(kernels: Kernels, sector: Sector, field: MeanField, states: States) -> np.ndarray:
     """Of each state with the spin-projected determinant, as far as that lies in the space."""
     spin = quadrature(sector.n_alpha, sector.n_beta, flips=sector.n_alpha - field.alpha.shape[1])
-    orbitals = torch.from_numpy(np.hstack([field.alpha, field.beta]))[None, None]
+    orbitals = torch.from_numpy(field.orbitals)[None, None]
     determinants = torch.from_numpy(states.determinants)[:, :, None]
     labels = torch.zeros(len(determinants), dtype=torch.int64)
     sign, log = kernels.determinants(orbitals, labels, DeterminantSum(sector, spin, 1, True), determinants)

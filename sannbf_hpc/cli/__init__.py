@@ -8,7 +8,7 @@ import sys
 import click
 
 from sannbf_hpc import __version__
-from sannbf_hpc.cli import cluster, running, tools
+from sannbf_hpc.cli import cluster, running, series, tools
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -21,7 +21,7 @@ def commands() -> None:
     """
 
 
-for command in (tools.template, tools.inspect, running.run, running.estimate, running.ladder):
+for command in (tools.template, tools.inspect, tools.export, running.run, running.estimate, series.ladder, series.scan):
     commands.add_command(command)
 for command in (tools.spin, tools.report, cluster.selftest, cluster.submit, cluster.status, cluster.stage):
     commands.add_command(command)

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import click
@@ -28,6 +28,15 @@ def print_table(rows: list[list[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         click.echo("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def print_verdict(notes: Sequence[str], warnings: Sequence[str], path: Path) -> None:
+    for note in notes:
+        click.echo(f"Note: {note}")
+    click.echo(f"Converged  {'NO' if warnings else 'yes'}")
+    for warning in warnings:
+        click.echo(f"Warning: {warning}")
+    click.echo(f"Result     {path}")
 
 
 def _say(error: SannbfError) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from sannbf_hpc.cli.shared import PATH, alone, json_option, set_option
+from sannbf_hpc.cli.shared import PATH, alone, default_folder, json_option, set_option
 from sannbf_hpc.errors import InputError
 
 
@@ -47,6 +47,27 @@ def inspect(input_path: Path, assignments: tuple[str, ...], as_json: bool) -> No
             elif name not in ("warnings", "notes", "memory_bytes"):
                 shown = f"{value:.12g}" if isinstance(value, float) else value
                 click.echo(f"{name:26}{shown}{' GiB' * (name == 'memory')}")
+
+
+@click.command()
+@click.argument("input_path", metavar="INPUT|DIR", type=PATH)
+@click.option("--out", type=PATH, metavar="DIR", help="Where to write. Default: INPUT's name with .export, here.")
+@set_option
+def export(input_path: Path, out: Path | None, assignments: tuple[str, ...]) -> None:
+    """Write the active space of an input or a run as an FCIDUMP, and all orbitals as a Molden file."""
+    with alone():
+        from sannbf_hpc.campaign.export import export_campaign, export_run
+        from sannbf_hpc.settings.files import load_settings
+        from sannbf_hpc.store.folder import RunFolder
+
+        out = out or default_folder(input_path.resolve()).with_suffix(".export")
+        if not input_path.is_dir():
+            told = export_campaign(load_settings(input_path, assignments), out)
+        elif assignments:
+            raise InputError(f"--set {assignments[0]}: a run's space is fixed. Export its campaign file instead.")
+        else:
+            told = export_run(RunFolder(input_path), out)
+        click.echo("\n".join(told))
 
 
 @click.command()

@@ -5,14 +5,16 @@ import shlex
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from sannbf_hpc.campaign.plan import PlannedStage
+from sannbf_hpc.campaign.plan import PlannedStage, stored_plan
 from sannbf_hpc.campaign.status import read_status, schedulers_words
 from sannbf_hpc.cluster.runs import SubmittedRun
 from sannbf_hpc.cluster.site import Resources, Site
 from sannbf_hpc.errors import InputError, Interrupted, SannbfError, StorageError
-from sannbf_hpc.solver.stages import MeasureEnergy
-from sannbf_hpc.store.files import read_newest, write_bytes, write_json
+from sannbf_hpc.solver.listener import Saved
+from sannbf_hpc.solver.stages import Heat, MeasureEnergy, Racing, SampleLanczos
+from sannbf_hpc.store.files import read_newest, read_record, write_bytes, write_json, write_record
 from sannbf_hpc.store.folder import RunFolder
 
 
@@ -36,6 +38,20 @@ class Task:
     def has_named_cause(self) -> bool:
         """Whether the stage itself failed. Open MPI's launcher also ends with status 1 when it is stopped."""
         return "cause" in read_status(self.path)
+
+    def finish_if_idle(self) -> None:
+        """Store the value of a stage that has nothing to do, such as a race of one start, which then needs no job."""
+        work = self.stage.work
+        if isinstance(work, Racing) and not self.is_finished:
+            # Imported late, since it needs torch.
+            from sannbf_hpc.store.stages import saved_from, stage_record
+
+            def value_of(name: str) -> Any:
+                earlier = stored_plan(self.folder)[name]
+                return saved_from(earlier.work, read_record(earlier.output(self.folder))).value
+
+            if (value := work.work_of_none(value_of)) is not None:
+                write_record(self.stage.output(self.folder), stage_record(work, Saved(value, True, 0.0, 1)))
 
     def progress(self) -> int:
         """The steps or rounds that it has saved."""
@@ -107,9 +123,11 @@ def graph_of(runs: list[SubmittedRun], site: Site) -> dict[str, Node]:
     nodes: dict[str, Node] = {}
     for run in runs:
         assert run.plan is not None
-        estimates = [stage for stage in run.plan.of_kind(MeasureEnergy) if stage.work.number]
+        pieces = [stage.work for stage in run.plan.of_kind(MeasureEnergy, SampleLanczos, Heat) if stage.work.number]
         for stage in run.plan.stages:
-            side_by_side = len(runs) * (len(estimates) if stage in estimates else 1)
+            side_by_side = len(runs) * (
+                sum(own.needs == stage.work.needs for own in pieces) if stage.work in pieces else 1
+            )
             node = nodes.setdefault(stage.label, Node([nodes[run.plan[name].label] for name in stage.work.needs]))
             node.tasks.append(Task(run.folder, stage, site.resources_for(stage, side_by_side)))
     for node in nodes.values():

@@ -54,6 +54,7 @@ class Watch:
         if self.scheduler.is_alive(task):
             self.note(f"{task.stage.label}: its job is still running; waiting for it")
             self._wait(task)
+        task.finish_if_idle()
         setbacks = 0
         verb = "started"
         while not task.is_finished:

@@ -18,7 +18,7 @@ class Average(Rule):
     def adapted(self, controls: Controls, seen: Observation) -> Controls:
         if self.choices.sampler.is_exact and seen.number % _CHECK_EVERY == 0 and _is_spoilt(seen):
             return controls
-        return replace(controls, averaging=min(1.0, _WEIGHT / (seen.number - controls.kept.get("projected_at", 0))))
+        return replace(controls, averaging=min(1.0, _WEIGHT / (seen.number - controls.kept.get("restarted_at", 0))))
 
 
 def _is_spoilt(seen: Observation) -> bool:

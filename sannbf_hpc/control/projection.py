@@ -45,5 +45,5 @@ def with_projector(optimization: Optimization, progress: Progress, projector: Pr
     assert isinstance(sampler, ChainSampler)
     progress = replace(progress, parameters=progress.average, projector=projector)
     moved = sampler.advance(progress.state(optimization.ansatz), progress.walkers, sampler.choices.burn_in // 3, stream)
-    kept = {"grown_at": progress.step, "projected_at": progress.step}
+    kept = {"grown_at": progress.step, "restarted_at": progress.step}
     return replace(progress, memory=torch.zeros_like(progress.memory), walkers=moved.walkers, kept=kept)

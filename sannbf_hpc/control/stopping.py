@@ -17,25 +17,39 @@ _NOTHING_LEFT = 1 / 10  # of the tolerance: so small an excess is safe even if i
 
 
 def stop_reason(
-    choices: OptimizerChoices, history: History, upper_bound: float = math.inf, is_following: bool = False
+    choices: OptimizerChoices,
+    history: History,
+    upper_bound: float = math.inf,
+    is_following: bool = False,
+    leap: int = 0,
 ) -> str | None:
-    """Return why a stage ends here, or None. `upper_bound` is an energy that the state is known to reach.
+    """Return why a stage ends here, or None.
 
-    A run that `is_following` a small change of the Hamiltonian began in the right state, so its variance may end it.
+    Args:
+        choices: The stage's.
+        history: All of its steps.
+        upper_bound: An energy that the state is known to reach.
+        is_following: Whether it follows a small change of the Hamiltonian. It then began in the right state, so its
+            variance may end it.
+        leap: The step of its last leap. Only later ones tell whether it has converged.
     """
     steps = len(history)
     if not choices.stops_early:
         return "steps done" if steps >= choices.steps else None
     if is_following and steps >= _FEWEST_STEPS and recent_excess(history) < _NOTHING_LEFT * choices.tolerance:
         return "converged"
-    if steps >= _FIRST_CHECK and steps % _CHECK_EVERY == 0:
-        recent = trace(history[-steps // 4 :], "energy")
-        tolerance = choices.tolerance if steps < _LATE else max(choices.tolerance, choices.late_tolerance)
+    tolerance = choices.tolerance if steps < _LATE else max(choices.tolerance, choices.late_tolerance)
+    if has_settled(own := history[leap:], tolerance):
+        recent = trace(own[-len(own) // 4 :], "energy")
         # A mixture with a close state has hardly any variance, and falls too slowly to notice.
-        is_above = recent.mean() - 2 * error_of_mean(recent) > upper_bound + max(tolerance, _BOUND_ERROR)
-        if not is_above and _has_converged(history, tolerance):
+        if recent.mean() - 2 * error_of_mean(recent) <= upper_bound + max(tolerance, _BOUND_ERROR):
             return "converged"
     return "step limit" if steps >= choices.steps else None
+
+
+def has_settled(history: History, tolerance: float) -> bool:
+    """It is asked only now and then."""
+    return len(history) >= _FIRST_CHECK and len(history) % _CHECK_EVERY == 0 and _has_converged(history, tolerance)
 
 
 def _has_converged(history: History, tolerance: float) -> bool:

@@ -11,11 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sannbf_hpc.estimators.error_bars import error_of_mean
-from sannbf_hpc.estimators.history import History, since_projection, trace
+from sannbf_hpc.estimators.history import History, since_restart, trace
+from sannbf_hpc.estimators.lanczos import Step
 from sannbf_hpc.estimators.summary import Summary
 
 _SECOND_ORDER = 1.15  # the harmonic mean of the excitation energies lies below their plain mean
 _SLOPE_ERROR = 0.4  # relative; with it the error covers the truth nine times in ten (docs/results.md)
+_BEYOND_ONE_STEP = 1.3  # times its gain: what all further steps would make of the same excitations
+_FALLS_LEFT = 2.4  # times the gain of the last doubling of the steps, where the error falls as their root
 _MOST_MISSED = 3.0  # times the correction: a run that converges exponentially gains far more than it has left
 _SHORTEST_BLOCK = 10
 
@@ -41,7 +44,7 @@ def extrapolate(history: History, summary: Summary) -> Extrapolated:
     and so it goes into the error.
     """
     final = _Point(summary.energy, summary.energy_error, summary.typical_variance, summary.gap)
-    octaves = _octaves(since_projection(history))
+    octaves = _octaves(since_restart(history))
     excess, error = _excess(final, octaves)
     error = math.hypot(error, _SLOPE_ERROR * tail_excess(summary))
     if len(octaves) > 1:  # a run whose error falls as 1 / steps has as much left as its last doubling gained
@@ -49,6 +52,20 @@ def extrapolate(history: History, summary: Summary) -> Extrapolated:
         gained = before.energy - last.energy - math.hypot(before.error, last.error)
         error = max(error, min(gained - excess, _MOST_MISSED * excess))
     return Extrapolated(summary.energy - excess, math.hypot(error, 1.65 * summary.energy_error))
+
+
+def after_step(history: History, summary: Summary, step: Step) -> Extrapolated:
+    """From a Lanczos step, whose gain measures the slope. It misses what is soft, which the history has to show."""
+    slope = _BEYOND_ONE_STEP * step.gain / max(summary.typical_variance, 1e-300)
+    final = _Point(summary.energy, summary.energy_error, summary.typical_variance, summary.gap)
+    octaves = _octaves(since_restart(history))
+    soft = _steeper(final, octaves, slope) * final.variance
+    if len(octaves) > 1:
+        last, before = octaves[:2]
+        fall = before.energy - last.energy - slope * (before.variance - last.variance)
+        soft = max(soft, min(_FALLS_LEFT * _beyond_noise(fall, math.hypot(before.error, last.error)), 2 * step.gain))
+    hard = (_BEYOND_ONE_STEP - 1) * step.gain
+    return Extrapolated(step.energy - hard - soft, math.hypot(hard + 0.7 * soft, 1.65 * _BEYOND_ONE_STEP * step.error))
 
 
 def tail_excess(summary: Summary) -> float:
@@ -69,7 +86,7 @@ def combined(one: Extrapolated, other: Extrapolated) -> Extrapolated:
 
 def recent_excess(history: History) -> float:
     """How far the last quarter of a run probably lies above the exact energy."""
-    history = since_projection(history)
+    history = since_restart(history)
     last = _block(history, len(history) * 3 // 4, len(history))
     return _excess(last, _octaves(history)[1:])[0]
 
@@ -77,17 +94,26 @@ def recent_excess(history: History) -> float:
 def _excess(point: _Point, earlier: list[_Point]) -> tuple[float, float]:
     """The point's height above the exact energy, and its error."""
     second_order = _second_order_slope(point.variance, point.gap)
-    steeper = 0.0
-    if higher := [own for own in earlier if own.variance > 1.5 * point.variance]:
-        energies, errors, variances, _ = np.array(higher).T
-        slopes = (energies - point.energy) / (variances - point.variance)
-        noise = np.hypot(errors, point.error) / (variances - point.variance)
-        weights = 1 / (noise**2 + (_SLOPE_ERROR * np.maximum(slopes, second_order)) ** 2)
-        beyond = max(float(weights @ slopes / weights.sum()) - second_order, 0.0)
-        # Only as far as the history can tell it from its own noise.
-        steeper = beyond**3 / (beyond**2 + noise.min() ** 2 + 1e-300)
+    steeper = _steeper(point, earlier, second_order)
     excess = (second_order + steeper) * point.variance
     return excess, _SLOPE_ERROR * excess + steeper * point.variance / 2
+
+
+def _steeper(point: _Point, earlier: list[_Point], slope: float) -> float:
+    """Return by how much the line from the point to those of a clearly higher variance is steeper than `slope`."""
+    higher = [own for own in earlier if own.variance > 1.5 * point.variance]
+    if not higher:
+        return 0.0
+    energies, errors, variances, _ = np.array(higher).T
+    slopes = (energies - point.energy) / (variances - point.variance)
+    noise = np.hypot(errors, point.error) / (variances - point.variance)
+    weights = 1 / (noise**2 + (_SLOPE_ERROR * np.maximum(slopes, slope)) ** 2)
+    return _beyond_noise(float(weights @ slopes / weights.sum()) - slope, noise.min())
+
+
+def _beyond_noise(value: float, noise: float) -> float:
+    """Return a positive value as far as it can be told from its noise."""
+    return max(value, 0.0) ** 3 / (value**2 + noise**2 + 1e-300)
 
 
 def _octaves(history: History) -> list[_Point]:

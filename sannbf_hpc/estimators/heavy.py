@@ -24,11 +24,12 @@ _MOST_ELEMENTS = 4e6
 
 @dataclass(frozen=True)
 class HeavySet:
-    """`shares` [D] is |Ψ|^α over the set. `moments` are the set's averages of `Energies.moments`."""
+    """`shares` [D] is |Ψ|^α over the set. `energies` [3, D] are its exact `Energies`, and `moments` their averages."""
 
     configurations: Tensor
     shares: Tensor
     moments: Tensor
+    energies: Tensor
 
     def positions(self, state: Measurable, configurations: Tensor) -> Tensor:
         """Where each configuration stands in the set, or −1."""
@@ -44,17 +45,19 @@ def heavy_set(
     counts, stored = inverse.bincount(), state.amplitudes(rows)
     logs = stored.log
     if counts.max() < max(4, len(inverse) / 200):
-        return HeavySet(rows[:0], logs[:0], logs.new_zeros(len(MOMENTS)))
+        return HeavySet(rows[:0], logs[:0], logs.new_zeros(len(MOMENTS)), logs.new_zeros(3, 0))
 
     heaviest, one = rows[stored.largest_first()[:1]], logs.new_ones(1)
     neighbours = exact.excitations.connect(heaviest, Selection(0.0), 1, one / 2).target
     rows = state.kernels.distinct(torch.cat([rows, neighbours])).rows
     amplitudes = state.amplitudes(rows)
     most = max(1, min(_MOST, int(_MOST_ELEMENTS / max(state.shape.sector.connections, 1))))
-    order = amplitudes.largest_first()[:most]
-    # Only those that hold a walker on average: the rest must be visited often enough to give an error bar.
+    order = amplitudes.largest_first()
     expected = counts.max() * (walkers.exponent * (amplitudes.log[order] - logs[counts.argmax()])).exp()
-    order = order[expected > 0.99]
+    # Beyond the heaviest, only those that hold a walker on average and leave a walker for the rest. A rest that is
+    # never visited would be missing from both the energy and its error bar.
+    is_heavy = (expected > 0.99) & (expected.sum() - expected.cumsum(0) > 0.99)
+    order = order[: min(most, max(1, int(is_heavy.sum())))]
     rows, amplitudes = rows[order], amplitudes.take(order)
 
     mine = world.share(len(rows))
@@ -62,4 +65,4 @@ def heavy_set(
     energies = Energies(*map(world.concatenate, exact(state, rows[mine], amplitudes.take(mine), offsets)))
     shares = (walkers.exponent * amplitudes.log).softmax(dim=0)
     weights = shares * reweighting(amplitudes, walkers.exponent, reference)
-    return HeavySet(rows, shares, energies.moments(weights).sum(dim=1))
+    return HeavySet(rows, shares, energies.moments(weights).sum(dim=1), torch.stack(energies))

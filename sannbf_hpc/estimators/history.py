@@ -19,6 +19,7 @@ class StepRecord(NamedTuple):
         change, signal: Of the last direction, as in `LastDirection`.
         images: The order of the group that the state is projected on.
         moves: Of a walker in this step.
+        leaps: How many trials have led to a lower state.
         of_rules: The columns of the adaptive rules, by name.
     """
 
@@ -45,6 +46,7 @@ class StepRecord(NamedTuple):
     moves: float = math.nan
     momentum: float = math.nan
     whitening: float = math.nan
+    leaps: float = math.nan
     of_rules: Mapping[str, float] = {}
 
     def columns(self) -> dict[str, float]:
@@ -66,9 +68,10 @@ def trace(history: History, column: str) -> np.ndarray:
     return np.array([getattr(row, column) for row in history], float)
 
 
-def since_projection(history: History) -> History:
-    """The steps of the present symmetry. A projection takes soft excitations out at once, so earlier ones mislead."""
-    changes = np.flatnonzero(np.diff(np.nan_to_num(trace(history, "images"), nan=1.0)))
+def since_restart(history: History) -> History:
+    """The steps since a projection or a leap. Either takes soft excitations out at once, so earlier steps mislead."""
+    marks = np.nan_to_num(trace(history, "images"), nan=1.0), np.nan_to_num(trace(history, "leaps"))
+    changes = np.flatnonzero(np.diff(marks).any(axis=0))
     return history[changes[-1] + 1 :] if len(changes) else history
 
 

@@ -96,6 +96,8 @@ class ChainMeasurement:
             if name in CHAIN_SUMS:
                 mine = self._world.share(len(tensor))
             elif name.startswith("heavy"):
+                if len(sums[name]) != len(tensor):  # an earlier release chose another set; these only count its visits
+                    continue
                 mine = slice(0, len(tensor) * self._world.is_rank_zero)
             else:
                 mine = slice(self._world.rank, None, self._world.size)

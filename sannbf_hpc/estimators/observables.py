@@ -71,6 +71,10 @@ class Observables:
         }
         return {name: shape for name, (needed, shape) in wanted.items() if needed}
 
+    def by_groups(self, spin_correlation: np.ndarray) -> np.ndarray:
+        members = np.array([np.isin(range(self.sector.orbitals), group) for _, group in self.options.groups or ()])
+        return members @ spin_correlation @ members.T
+
     def empty_sums(self, groups: int, device: torch.device) -> dict[str, Tensor]:
         return {
             name: torch.zeros(groups, *shape, dtype=torch.float64, device=device) for name, shape in self.shapes.items()
@@ -148,8 +152,7 @@ class Observables:
         if "spins" in totals:
             values["spin_correlation"] = totals["spins"] / totals["weight"]
         if self.options.groups:
-            members = np.array([np.isin(range(self.sector.orbitals), group) for _, group in self.options.groups])
-            values["group_spin_correlation"] = members @ values["spin_correlation"] @ members.T
+            values["group_spin_correlation"] = self.by_groups(values["spin_correlation"])
         if "configurations" in totals:
             values["leading_configurations"] = totals["configurations"] / totals["weight"]
         if "orbital_states" in totals:

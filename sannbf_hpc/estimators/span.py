@@ -53,6 +53,13 @@ class SpanMeasurement:
                 products = torch.einsum("bi,bj...->bij...", weights[part, None] * values, ket)
                 sums[name] += sum_by(groups[part], products, len(sums[name]))
 
+    def matrices(self, configurations: Tensor, weights: Tensor, uniform: Tensor) -> Tensor:
+        """Return these samples' sums [2, n, n] of the overlaps and of H alone."""
+        envelope = self.basis.amplitudes(configurations)
+        values = self.basis.each(configurations).over(envelope).T
+        applied = self._hamiltonian_applied(configurations, envelope, values, uniform)
+        return (weights * values.T) @ torch.stack([values, applied])
+
     def _hamiltonian_applied(self, batch: Tensor, envelope: Amplitudes, values: Tensor, uniform: Tensor) -> Tensor:
         """[B, n]: H Ψ_j over the envelope, which stays finite where Ψ_j has a node."""
         columns = []

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from sannbf_hpc.estimators.summary import Summary
 
 CHEMICAL_ACCURACY = 1.6e-3
 FEWEST_STEPS = 40
+_SOFT = 4  # times the excess that the variance accounts for
 _ALL_MOVES = 'Allow all `sampler.moves`, lower `sampler.exponent` (try 1.0 or "auto")'
 
 
@@ -24,6 +25,7 @@ class Below(NamedTuple):
     gap_error: float
     overlap: float | None
     overlap_error: float | None
+    gap_from: str = "energy"
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Evidence:
         is_excited: Whether it was trained under a penalty, which rightly raises the energy.
         symmetry_doubt: For a projected state, how much lower that of another symmetry may lie.
         variance_excess: What the state's own variance and history make of `excess`, without the selected CI.
+        race_doubt: How much lower the state of another start may lie.
+        is_excess_exact: Whether the exact energy is known.
     """
 
     summary: Summary
@@ -53,10 +57,39 @@ class Evidence:
     is_excited: bool = False
     symmetry_doubt: float = 0.0
     variance_excess: float = 0.0
+    race_doubt: float = 0.0
+    is_excess_exact: bool = False
 
 
 def findings(evidence: Evidence) -> list[str]:
-    return [*_of_sampling(evidence.summary), *_of_optimization(evidence), *_of_state(evidence), *_of_overlaps(evidence)]
+    """Return the findings on the network's energy."""
+    of_state = (
+        _of_exact_excess(evidence) if evidence.is_excess_exact else (*_of_excess(evidence), *_of_rivals(evidence))
+    )
+    parts = (
+        _of_sampling(evidence.summary),
+        _of_optimization(evidence),
+        of_state,
+        _of_spin(evidence),
+        _of_overlaps(evidence),
+    )
+    return [finding for part in parts for finding in part]
+
+
+def step_findings(evidence: Evidence, gain: float, error: float) -> list[str]:
+    """Return the findings on an energy with this `error`, which a sampled Lanczos step has made `gain` lower."""
+    if not gain:
+        return findings(evidence)
+    own = []
+    if evidence.excess - gain > CHEMICAL_ACCURACY:
+        own.append(
+            f"The Lanczos step probably leaves {1e3 * (evidence.excess - gain):.1f} mHa. Raise {_limit_of(evidence)}."
+        )
+    if error > CHEMICAL_ACCURACY / 2:
+        own.append(f"The Lanczos step's error bar is {1e3 * error:.1f} mHa. Raise `estimate.samples`.")
+    lowered = replace(evidence, excess=evidence.excess - gain)
+    parts = _of_sampling(evidence.summary), _of_optimization(lowered), _of_rivals(evidence), _of_spin(evidence)
+    return [*own, *(finding for part in parts for finding in part), *_of_overlaps(evidence)]
 
 
 def _of_sampling(summary: Summary) -> Iterator[str]:
@@ -108,6 +141,7 @@ def _of_optimization(evidence: Evidence) -> Iterator[str]:
     energies = evidence.energies
     summary = evidence.summary
     limit = _limit_of(evidence)
+    is_known_good = evidence.is_excess_exact and evidence.excess <= CHEMICAL_ACCURACY
     if evidence.stop_reason == "unfinished":
         yield "The optimization has not finished. Give the same `run` or `submit` command again to resume it."
     elif evidence.stop_reason == "ran away":
@@ -116,7 +150,7 @@ def _of_optimization(evidence: Evidence) -> Iterator[str]:
             "far too large on highly excited configurations, which the walkers reached only then. Start again with "
             "another --out and a higher `optimizer.damping`, or drop core orbitals by `system.frozen`."
         )
-    elif evidence.stop_reason == "converged" or summary.variance < 1e-8:
+    elif evidence.stop_reason == "converged" or summary.variance < 1e-8 or is_known_good:
         return
     elif len(energies) < FEWEST_STEPS:
         yield f"{len(energies)} steps are too few to tell whether the energy has settled. Raise {limit}."
@@ -141,7 +175,23 @@ def _rise(energies: np.ndarray, summary: Summary) -> float:
     return max(summary.energy - mean - 4 * np.hypot(error, summary.energy_error) for mean, error in quarters)
 
 
-def _of_state(evidence: Evidence) -> Iterator[str]:
+def _of_exact_excess(evidence: Evidence) -> Iterator[str]:
+    above = f"The energy lies {1e3 * evidence.excess:.1f} mHa above the exact one, which `lanczos` has"
+    if evidence.excess > max(CHEMICAL_ACCURACY, _SOFT * evidence.variance_excess):
+        yield (
+            f"{above}. Its variance is too small for that, so this is not the lowest state, or is mixed with a close "
+            f"one. For its observables, raise {_limit_of(evidence)} or `ansatz.sets`, or try another `seed`."
+        )
+    elif evidence.excess > CHEMICAL_ACCURACY:
+        yield f"{above}. For better observables, raise {_limit_of(evidence)}, `ansatz.hidden` or `sampler.walkers`."
+    elif evidence.excess < -CHEMICAL_ACCURACY - 3 * evidence.summary.energy_error:
+        yield (
+            f"The energy lies {-1e3 * evidence.excess:.1f} mHa below the exact one, which `lanczos` has, so the "
+            "network holds part of a lower state, or was sampled badly. Raise `optimizer.steps`."
+        )
+
+
+def _of_excess(evidence: Evidence) -> Iterator[str]:
     summary = evidence.summary
     above = summary.energy - evidence.upper_bound
     is_too_high = above > 2 * summary.energy_error + CHEMICAL_ACCURACY
@@ -167,12 +217,25 @@ def _of_state(evidence: Evidence) -> Iterator[str]:
             f"The variance, {summary.variance:.2g}, suggests an energy about {1e3 * evidence.excess:.1f} mHa above "
             f"the exact one. Raise {_limit_of(evidence)}, `ansatz.hidden` or `sampler.walkers`."
         )
+
+
+def _of_rivals(evidence: Evidence) -> Iterator[str]:
+    if evidence.race_doubt > CHEMICAL_ACCURACY:
+        depth = f"{1e3 * evidence.race_doubt:.1f} mHa " * (evidence.race_doubt < math.inf)
+        yield (
+            f"The race ended before it could tell the starts apart: another's state may lie {depth}lower. A race is "
+            "run once, so give it more time or steps in a run with another --out."
+        )
     if evidence.symmetry_doubt > CHEMICAL_ACCURACY / 2:
         yield (
             "The state was projected on one symmetry, and another was too close to rule out: its state may lie "
             f"{1e3 * evidence.symmetry_doubt:.1f} mHa lower. Compare with a second run that has this one in "
             "`excited.below`."
         )
+
+
+def _of_spin(evidence: Evidence) -> Iterator[str]:
+    summary = evidence.summary
     if abs(summary.spin_excess) > 3 * summary.spin_error + evidence.spin_tolerance:
         yield (
             f"⟨S²⟩ is off by {summary.spin_excess:.2g} ± {summary.spin_error:.1g}: the state is not spin-pure. Use "

@@ -23,6 +23,7 @@ class ActiveSpace:
         filed_irreps: What an FCIDUMP's ISYM may mean, where the user named no irrep.
         spin_is_assumed: Whether nobody chose the spin. Many programs write MS2=0 whatever the state.
         atomic: A molecule's dipole integrals and basis.
+        core: A molecule's doubly occupied orbitals, over its atomic ones.
     """
 
     hamiltonian: Hamiltonian
@@ -34,6 +35,7 @@ class ActiveSpace:
     filed_irreps: tuple[int, ...] = ()
     spin_is_assumed: bool = False
     atomic: AtomicData | None = None
+    core: np.ndarray | None = None
 
 
 class Source(Protocol):

@@ -25,22 +25,35 @@ class AtomicData:
 
     @staticmethod
     def of(mole: Any, core: np.ndarray, active: np.ndarray) -> "AtomicData":
-        from pyscf.tools import molden
-
         position = mole.intor_symmetric("int1e_r")
         fixed = mole.atom_charges() @ mole.atom_coords() - 2 * np.einsum("pi,xpi->x", core, position @ core)
-        shown, orbitals = molden.remove_high_l(mole, active) if mole._bas[:, 1].max() > 4 else (mole, active)
-        text = io.StringIO()
-        molden.header(shown, text, ignore_h=False)
-        basis = text.getvalue()
-        ordered = orbitals[molden.order_ao_index(shown)]
-        return AtomicData(-active.T @ position @ active, fixed, basis[basis.index("[Atoms]") :], ordered)
+        return AtomicData(-active.T @ position @ active, fixed, *molden_parts(mole, active))
 
     def natural_orbitals_molden(self, one_body: np.ndarray) -> str:
         """The sections of a Molden file with the active natural orbitals of a density matrix, fullest first."""
         occupations, rotation = np.linalg.eigh(-one_body)
-        lines = [self.molden_basis, "[MO]"]
-        for occupation, orbital in zip(-occupations, (self.molden_orbitals @ rotation).T, strict=True):
-            lines += [" Sym= A", " Ene= 0.0", " Spin= Alpha", f" Occup= {occupation:.6f}"]
-            lines += [f" {number:4d} {value:.14g}" for number, value in enumerate(orbital, 1)]
-        return "\n".join(lines) + "\n"
+        return molden_sections(self.molden_basis, self.molden_orbitals @ rotation, -occupations)
+
+
+def molden_parts(mole: Any, orbitals: np.ndarray) -> tuple[str, np.ndarray]:
+    """Return the sections of a Molden file that come before its orbitals, and the orbitals as that file has them."""
+    from pyscf.tools import molden
+
+    if mole._bas[:, 1].max() > 4:
+        mole, orbitals = molden.remove_high_l(mole, orbitals)
+    if mole.cart:  # PySCF's Cartesian functions are not normalized
+        orbitals = np.sqrt(mole.intor("int1e_ovlp").diagonal())[:, None] * orbitals
+    text = io.StringIO()
+    molden.header(mole, text, ignore_h=False)
+    basis = text.getvalue()
+    return basis[basis.index("[Atoms]") :], orbitals[molden.order_ao_index(mole)]
+
+
+def molden_sections(basis: str, orbitals: np.ndarray, occupations: np.ndarray, levels: np.ndarray | None = None) -> str:
+    """Return those of a whole file but its title, from what `molden_parts` gives."""
+    lines = [basis, "[MO]"]
+    for number, (occupation, orbital) in enumerate(zip(occupations, orbitals.T, strict=True)):
+        level = 0.0 if levels is None else round(float(levels[number]), 6)
+        lines += [" Sym= A", f" Ene= {level}", " Spin= Alpha", f" Occup= {occupation:.6f}"]
+        lines += [f" {function:4d} {value:.14g}" for function, value in enumerate(orbital, 1)]
+    return "\n".join(lines) + "\n"

@@ -1,12 +1,15 @@
 """An active space from named atomic orbitals, by AVAS (Sayfutyarova, Sun, Chan and Knizia, 2017)."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.basis import safe_parsers
+from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.hamiltonian.pi_system import pi_orbitals
 from sannbf_hpc.hamiltonian.scf import NOT_CONVERGED, Orbitals, configured
 from sannbf_hpc.settings import System
 
@@ -25,6 +28,12 @@ def require_labels(mole: Any, labels: tuple[str, ...]) -> None:
     """Raise InputError for a label such as "Fe 3d" that names no orbital of the minimal basis."""
     minimal = _minimal(mole)
     for label in labels:
+        if _is_pi(label):
+            if not pi_orbitals(minimal).size:
+                raise InputError(
+                    '`system.select`: "pi" finds no two unsaturated atoms that are bonded. Name the shells.'
+                )
+            continue
         found = minimal.search_ao_label(_pattern(label))
         if not len(found):
             shells = dict.fromkeys(f"{element} {shell}" for _, element, shell, _ in minimal.ao_labels(fmt=False))
@@ -48,45 +57,130 @@ def has_metals(labels: tuple[str, ...]) -> bool:
     return any(re.search(r"\d[df]", label.lower()) for label in labels)
 
 
-def selected_orbitals(mole: Any, system: System) -> Orbitals:
-    """The orbitals that overlap `system.select`, with every open shell of the mean field among them."""
+class Occupied(NamedTuple):
+    """Orbitals as columns, fullest first, of which so many are `paired` and the next `unpaired`.
+
+    `density` is that of the mean `field`, which they are the natural orbitals of.
+    """
+
+    field: Any
+    orbitals: np.ndarray
+    density: np.ndarray
+    paired: int
+    unpaired: int
+
+
+def mean_field_for(mole: Any, system: System) -> Occupied:
+    """Return the mean field that AVAS picks from, as restricted orbitals."""
+    is_high_spin = has_metals(system.select) and system.orbital_spin is None
+    field = _high_spin_field(mole, system) if is_high_spin else _plain_field(mole, system)
+    return _occupied_in(field)
+
+
+def mean_field_from(orbitals: Orbitals, determinant: MeanField, system: System) -> Occupied:
+    """Return the mean field that a determinant of the active orbitals relaxes to.
+
+    It is restricted unless pairs are broken. Newton's method keeps to its occupations, where the usual iteration would
+    go over to a lower state outside the active space.
+    """
     from pyscf import scf
-    from pyscf.mcscf import avas
 
-    patterns = [_pattern(label) for label in system.select]
-    is_high_spin = has_metals(system.select)
-    field = _high_spin_field(mole, system, patterns) if is_high_spin else _plain_field(mole, system)
-    alpha, beta = field.make_rdm1() if is_high_spin or field.mol.spin else (field.make_rdm1() / 2,) * 2
-    unpaired = round(float(np.vdot(alpha - beta, field.get_ovlp())))
+    core, virtual = orbitals.core, orbitals.virtual
+    spaces = determinant.alpha, determinant.beta
+    counts = [core.shape[1] + own.shape[1] for own in spaces]
+    mole = orbitals.field.mol.copy()
+    mole.set(charge=mole.charge + mole.nelectron - sum(counts), spin=counts[0] - counts[1])
+    mole.nelec = tuple(counts)
+    filled = (np.arange(core.shape[1] + orbitals.active.shape[1] + virtual.shape[1]) < np.c_[counts]).astype(float)
 
-    # AVAS wants restricted orbitals: the natural ones of the mean field.
-    basis = np.asarray(field.mo_coeff[0] if is_high_spin else field.mo_coeff)
+    def fullest_first(density: np.ndarray) -> np.ndarray:
+        return np.hstack([core, orbitals.active @ np.linalg.eigh(-density)[1], virtual])
+
+    if determinant.broken_pairs:
+        field, start = scf.UHF(mole), (np.array(list(map(fullest_first, determinant.densities))), filled)
+    else:
+        field, start = scf.RHF(mole), (fullest_first(determinant.densities.sum(axis=0)), filled.sum(axis=0))
+    field = prepared_field(field, system).newton()
+    field.kernel(*start)
+    return _occupied_in(field)
+
+
+def _occupied_in(field: Any) -> Occupied:
+    density = np.asarray(field.make_rdm1())
+    alpha, beta = density if density.ndim == 3 else (density / 2,) * 2
+    unpaired = abs(round(float(np.vdot(alpha - beta, field.get_ovlp()))))
+    electrons = round(float(np.vdot(alpha + beta, field.get_ovlp())))
+    basis = np.asarray(field.mo_coeff[0] if np.ndim(field.mo_coeff) == 3 else field.mo_coeff)
     to_orbitals = basis.T @ field.get_ovlp()
     natural = basis @ np.linalg.eigh(-to_orbitals @ (alpha + beta) @ to_orbitals.T)[1]
-    restricted = scf.ROHF(mole.copy().set(spin=abs(unpaired)))
-    restricted.mo_coeff = natural
-    restricted.mo_energy = np.zeros(natural.shape[1])
-    restricted.mo_occ = sum(np.arange(natural.shape[1]) < count for count in restricted.mol.nelec)
-    shells = _minimal(mole).search_ao_label(patterns).tolist()  # by number, since AVAS would label them wrongly
-    size, electrons, coefficients = avas.avas(restricted, shells, openshell_option=3, canonicalize=False, verbose=0)
-    if size == 0:
-        raise InputError("`system.select`: no orbital of the molecule overlaps those shells.")
-    frozen = (mole.nelectron - int(electrons)) // 2
+    return Occupied(field, natural, alpha + beta, (electrons - unpaired) // 2, unpaired)
 
-    active = coefficients[:, frozen : frozen + size]
-    coulomb, exchange = field.get_jk(mole, alpha + beta)
+
+def selected_orbitals(mole: Any, system: System, occupied: Occupied) -> Orbitals:
+    """The orbitals that overlap `system.select`, with every open shell of the mean field among them."""
+    field, orbitals, density, paired, unpaired = occupied
+    blocks = orbitals[:, :paired], orbitals[:, paired + unpaired :]
+    (full_weights, full), (empty_weights, empty) = (np.linalg.eigh(_weights(mole, system, own)) for own in blocks)
+    from_full, from_empty = _counts(system, full_weights, empty_weights, unpaired)
+    full = blocks[0] @ full
+    empty = blocks[1] @ empty
+    frozen = paired - from_full
+    active = np.hstack(
+        [full[:, frozen:], orbitals[:, paired : paired + unpaired], empty[:, len(empty.T) - from_empty :]]
+    )
+    if not active.size:
+        raise InputError("`system.select`: no orbital of the molecule overlaps those shells.")
+
+    coulomb, exchange = field.get_jk(mole, density)
     levels, rotation = np.linalg.eigh(active.T @ (field.get_hcore() + coulomb - exchange / 2) @ active)
-    fitted = ", with density fitting" if hasattr(field, "with_df") else ""
-    note = f"AVAS chose {electrons} electrons in {size} orbitals, from a mean field with 2S = {abs(unpaired)}{fitted}."
-    warnings = () if field.converged else (NOT_CONVERGED,)
-    return Orbitals(field, coefficients[:, :frozen], active @ rotation, levels, warnings, (note,))
+    origin = "the file's orbitals" if system.orbital_file else "a mean field"
+    note = (
+        f"AVAS chose {2 * from_full + unpaired} electrons in {len(levels)} orbitals, from {origin} with "
+        f"2S = {unpaired}{', with density fitting' * hasattr(field, 'with_df')}."
+    )
+    warnings = () if field.converged or system.orbital_file else (NOT_CONVERGED,)
+    return Orbitals(field, full[:, :frozen], active @ rotation, levels, warnings, (note,))
+
+
+def _weights(mole: Any, system: System, orbitals: np.ndarray) -> np.ndarray:
+    """Return the projector on the selected shells, between these orbitals."""
+    from pyscf import gto
+
+    minimal = _minimal(mole)
+    patterns = [_pattern(label) for label in system.select if not _is_pi(label)]
+    shells = np.eye(minimal.nao)[:, minimal.search_ao_label(patterns) if patterns else []]
+    if any(map(_is_pi, system.select)):
+        shells = scipy.linalg.orth(np.hstack([shells, pi_orbitals(minimal)]))
+    overlaps = shells.T @ gto.intor_cross("int1e_ovlp", minimal, mole) @ orbitals
+    return overlaps.T @ np.linalg.solve(shells.T @ minimal.intor("int1e_ovlp") @ shells, overlaps)
+
+
+def _counts(system: System, full: np.ndarray, empty: np.ndarray, unpaired: int) -> tuple[int, int]:
+    """Return how many full and how many empty orbitals are active, given their weights in rising order."""
+    if not isinstance(system.active, int):
+        return int((full >= system.select_threshold).sum()), int((empty >= system.select_threshold).sum())
+    wanted = system.active - unpaired
+    if system.electrons is None:
+        from_full = int((np.argsort(-np.concatenate([full, empty]), kind="stable")[:wanted] < len(full)).sum())
+    else:
+        from_full = (system.electrons - unpaired + 1) // 2  # an odd one out makes a cation
+    if not (wanted >= 0 and 0 <= from_full <= len(full) and 0 <= wanted - from_full <= len(empty)):
+        raise InputError(
+            f"`system.active` = {system.active}{' and `system.electrons`' * (system.electrons is not None)} cannot be "
+            f"picked from {len(full)} full and {len(empty)} empty orbitals, with all {unpaired} open shells active."
+        )
+    return from_full, wanted - from_full
+
+
+def _is_pi(label: str) -> bool:
+    return label.lower() in ("pi", "π")
 
 
 def _pattern(label: str) -> str:
     """PySCF searches labels such as "0 Fe 3dxy" by regular expression, so the user's text is rebuilt from its parts."""
     found = re.fullmatch(r"(?:(\d+)\s+)?([a-z]{1,2})\s*(\d[spdf][\w^+-]*)", label.strip(), re.IGNORECASE | re.ASCII)
     if found is None:
-        raise InputError(f'`system.select`: {label[:30]!r} is no shell such as "Fe 3d", "C 2pz" or "0 Fe 3d".')
+        raise InputError(f'`system.select`: {label[:30]!r} is no shell such as "Fe 3d", "C 2pz", "0 Fe 3d" or "pi".')
     atom = "^" + (found[1] or "[0-9]+")
     return f"{atom} {found[2].capitalize()} {re.escape(found[3].lower())}"
 
@@ -100,14 +194,16 @@ def _minimal(mole: Any) -> Any:
     from pyscf import gto
 
     heavy = {symbol: "cc-pvtz-pp" for symbol in mole.elements if gto.charge(symbol) > _KRYPTON}
+    atoms = list(zip(mole.elements, mole.atom_coords().tolist(), strict=True))
     try:
         with safe_parsers():
-            return gto.M(atom=mole._atom, unit="bohr", basis="minao", ecp=heavy, spin=None, verbose=0, parse_arg=False)
+            return gto.M(atom=atoms, unit="bohr", basis="minao", ecp=heavy, spin=None, verbose=0, parse_arg=False)
     except (RuntimeError, KeyError) as error:
         raise InputError(f"`system.select`: PySCF has no minimal basis for these atoms ({error}).") from None
 
 
-def _prepared(field: Any, system: System) -> Any:
+def prepared_field(field: Any, system: System) -> Any:
+    """Return a PySCF mean field with the integrals that a selected space has."""
     field = configured(field, system)
     field.max_cycle = 100
     return field.density_fit() if field.mol.nao > _FITTED_ABOVE else field
@@ -116,12 +212,13 @@ def _prepared(field: Any, system: System) -> Any:
 def _plain_field(mole: Any, system: System) -> Any:
     from pyscf import scf
 
-    fits = system.spin is not None and (mole.nelectron - system.spin) % 2 == 0 and system.spin <= mole.nelectron
-    field = _prepared(scf.RHF(mole.copy().set(spin=system.spin) if fits else mole), system).run()
+    spin = system.spin if system.orbital_spin is None else system.orbital_spin
+    fits = spin is not None and (mole.nelectron - spin) % 2 == 0 and spin <= mole.nelectron
+    field = prepared_field(scf.RHF(mole.copy().set(spin=spin) if fits else mole), system).run()
     return field if field.converged else field.newton().run()
 
 
-def _high_spin_field(mole: Any, system: System, patterns: list[str]) -> Any:
+def _high_spin_field(mole: Any, system: System) -> Any:
     """UHF with all open d and f shells parallel. At first both spins share one Fermi level, which sets S_z.
 
     A low-spin restricted mean field of several metal ions has the wrong charges, and orbitals to match.
@@ -129,14 +226,14 @@ def _high_spin_field(mole: Any, system: System, patterns: list[str]) -> Any:
     from pyscf import gto, scf
 
     minimal = _minimal(mole)
-    metals = minimal.search_ao_label([pattern for pattern in patterns if has_metals((pattern,))])
+    metals = minimal.search_ao_label([_pattern(label) for label in system.select if has_metals((label,))])
     cross = gto.intor_cross("int1e_ovlp", mole, minimal)[:, metals]
     projector = cross @ np.linalg.solve(minimal.intor("int1e_ovlp")[np.ix_(metals, metals)], cross.T)
 
     def occupations(levels: Any) -> np.ndarray:
         return (np.ravel(levels).argsort(kind="stable").argsort() < mole.nelectron).reshape(2, -1).astype(float)
 
-    field = _prepared(scf.UHF(mole), system)
+    field = prepared_field(scf.UHF(mole), system)
     bare = field.get_hcore() + np.multiply.outer([-_SPLITTING, _SPLITTING], projector)
     overlap = field.get_ovlp()
     density = np.asarray(field.get_init_guess())

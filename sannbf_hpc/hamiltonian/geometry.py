@@ -13,6 +13,8 @@ from sannbf_hpc.text import parse_number, read_text
 
 Atoms = list[tuple[str, tuple[float, ...]]]
 MOST_ATOMS = 2000
+_MOST_FRAMES = 999
+_LARGEST_XYZ = 2**24
 GHOST = "GHOST-"  # PySCF's prefix for a centre with an element's basis functions, but no nucleus and no electrons
 # As PySCF, Psi4, Q-Chem, ORCA and Gaussian write them. The bare prefix X must not take xenon for a ghost.
 _GHOST_SPELLINGS = (
@@ -43,11 +45,57 @@ class _Line(NamedTuple):
         )
 
 
+class Frame(NamedTuple):
+    """One geometry of several. `place` names it in a message, and `title` is its comment line."""
+
+    place: str
+    title: str
+    atoms: Atoms
+
+    @property
+    def text(self) -> str:
+        """As `system.atoms` takes it."""
+        return "; ".join(" ".join([symbol, *(f"{value:.10f}" for value in place)]) for symbol, place in self.atoms)
+
+
+def read_frames(path: Path) -> list[Frame]:
+    """Return the geometries of an .xyz file, one after another."""
+    lines = read_text(path, limit=_LARGEST_XYZ).split("\n")
+    frames: list[Frame] = []
+    first = 0
+    while first < len(lines):
+        last = _end_of_frame(lines, first)
+        source = f"{path}, line"
+        atoms = _atoms(*_xyz_lines(lines[first:last], path, first), source, is_file=True)
+        start = next(number for number in range(first, last) if _words(lines[number]))
+        frames.append(Frame(f"{source} {start + 1}", lines[start + 1].strip(), atoms))
+        if len(frames) > _MOST_FRAMES:
+            raise InputError(f"{frames[-1].place}: a scan has at most {_MOST_FRAMES} frames.")
+        first = last
+    return frames
+
+
+def _end_of_frame(lines: list[str], first: int) -> int:
+    """Return the index of the next count of atoms, which a comment line may look like."""
+    counts = (number for number in range(first, len(lines)) if _is_count(_words(lines[number])))
+    start = next(counts, len(lines))
+    return next((number for number in counts if number > start + 1), len(lines))
+
+
+def _is_count(words: list[str]) -> bool:
+    return len(words) == 1 and re.fullmatch(r"[0-9]{1,9}", words[0]) is not None
+
+
 def read_geometry(atoms: str) -> Atoms:
     """Return the atoms of an .xyz file's path, or of Cartesian or Z-matrix lines parted by newlines or semicolons."""
-    is_file = atoms.lower().endswith(".xyz")
-    source = f"{atoms}, line" if is_file else "`system.atoms`, entry"
-    lines, offset = _xyz_lines(Path(atoms), source) if is_file else (_given_lines(atoms, source), None)
+    if not atoms.lower().endswith(".xyz"):
+        source = "`system.atoms`, entry"
+        return _atoms(_given_lines(atoms, source), None, source, is_file=False)
+    lines = read_text(Path(atoms), limit=_LARGEST_XYZ).split("\n")
+    return _atoms(*_xyz_lines(lines, Path(atoms), 0), f"{atoms}, line", is_file=True)
+
+
+def _atoms(lines: list[_Line], offset: int | None, source: str, is_file: bool) -> Atoms:
     real = [number for number, line in enumerate(lines) if not _DUMMY.fullmatch(line.words[0])]
     if not real or len(lines) > MOST_ATOMS:
         raise InputError(f"{source} 1: found {len(real)} atoms; a molecule has 1 to {MOST_ATOMS}.")
@@ -91,15 +139,17 @@ def _is_used(name: str, lines: list[_Line]) -> bool:
     return any(word.lstrip("+-").lower() == name.lower() for line in lines for word in line.words[1:])
 
 
-def _xyz_lines(path: Path, source: str) -> tuple[list[_Line], int | None]:
-    """Return the lines of atoms, and the number of columns before their coordinates if the comment line gives it."""
-    lines = read_text(path, limit=2**24).split("\n")
-    found = [(number, words) for number, words in enumerate(map(_words, lines), 1) if words]
-    if not found or len(found[0][1]) != 1 or not re.fullmatch(r"[0-9]{1,9}", found[0][1][0]):
+def _xyz_lines(lines: list[str], path: Path, skipped: int) -> tuple[list[_Line], int | None]:
+    """Return the lines of atoms, and the number of columns before their coordinates if the comment line gives it.
+
+    So many lines of the file were `skipped` before these.
+    """
+    found = [(number, words) for number, words in enumerate(map(_words, lines), skipped + 1) if words]
+    if not found or not _is_count(found[0][1]):
         raise InputError(f"{path}, line {found[0][0] if found else 1}: an .xyz file starts with the number of atoms.")
     start, count = found[0][0], int(found[0][1][0])
     atoms = [(number, words) for number, words in found if number > start + 1]
-    if len(atoms) > count and not lines[start].strip() and not _is_atom(atoms[0][1]):
+    if len(atoms) > count and not lines[start - skipped].strip() and not _is_atom(atoms[0][1]):
         atoms = atoms[1:]  # a blank line came before the comment
     if len(atoms) < count:
         raise InputError(
@@ -113,10 +163,10 @@ def _xyz_lines(path: Path, source: str) -> tuple[list[_Line], int | None]:
         if starts_frame or (index == count and _is_atom(words)):
             raise InputError(
                 f"{path}, line {number}: more atoms follow the {count} that line {start} promises. The count is "
-                "wrong, or the file holds several frames: keep one."
+                "wrong, or the file holds several frames: keep one, or give it to `sannbf scan`."
             )
-    comment = " ".join(lines[start : atoms[0][0] - 1]) if atoms else ""
-    return [_Line(f"{source} {number}", words) for number, words in atoms[:count]], declared_offset(comment)
+    comment = " ".join(lines[start - skipped : atoms[0][0] - skipped - 1]) if atoms else ""
+    return [_Line(f"{path}, line {number}", words) for number, words in atoms[:count]], declared_offset(comment)
 
 
 def _cartesian_positions(lines: list[_Line], offset: int | None, may_have_more: bool) -> np.ndarray:

@@ -131,6 +131,13 @@ class Hamiltonian:
         """[K, K]: (pq|pq)."""
         return self.two_body[self.pairs, self.pairs]
 
+    @cached_property
+    def spin_averaged_diagonal(self) -> tuple[np.ndarray, np.ndarray]:
+        """a [K] and b [K, K]: a · n + n · b · n is ⟨n|H|n⟩ less the core energy, averaged over the spins."""
+        repulsion = self.coulomb.diagonal()
+        quadratic = self.coulomb / 2 - self.exchange / 4 + np.diag(repulsion / 4)
+        return self.one_body.diagonal() - repulsion / 2, quadratic
+
     @property
     def is_delocalized(self) -> bool:
         """Whether the orbitals are like canonical ones, in which one determinant leads.

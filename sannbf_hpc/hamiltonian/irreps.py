@@ -75,15 +75,16 @@ def in_irrep(hamiltonian: Hamiltonian, symmetry: Symmetry, name: str | int) -> H
     )
 
 
-def file_symmetry(hamiltonian: Hamiltonian, numbers: tuple[int, ...], window: slice) -> Symmetry | None:
+def file_symmetry(hamiltonian: Hamiltonian, numbers: tuple[int, ...], window: list[int]) -> Symmetry | None:
     """From a file's ORBSYM, of which `window` is the active part; None if no numbering fits the integrals.
 
     Molpro and Psi4 count irreps from 1. PySCF counts from 0, and for linear molecules adds multiples of 10.
     """
     for first, labels in ((1, [number - 1 for number in numbers]), (0, [number % 10 for number in numbers])):
-        if min(numbers, default=-1) >= first and max(labels) < 8 and fits(hamiltonian, tuple(labels[window])):
+        active = tuple(labels[number] for number in window)
+        if min(numbers, default=-1) >= first and max(labels) < 8 and fits(hamiltonian, active):
             order = 2 ** max(labels).bit_length()
-            return Symmetry(tuple(labels[window]), tuple(range(first, first + order)))
+            return Symmetry(active, tuple(range(first, first + order)))
     return None
 
 

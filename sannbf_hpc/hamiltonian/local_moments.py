@@ -14,7 +14,7 @@ from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.hamiltonian.orbitals import localizing_rotation, rotated
 
 _OPEN_SHELL = 0.8  # the farthest that a natural occupation lies from 1
-_SAME_CENTRE = 0.7  # (pp|qq) over the orbitals' own repulsion: about 0.9 within an ion, and under 0.6 along a bond
+SAME_CENTRE = 0.7  # (pp|qq) over the orbitals' own repulsion: about 0.9 within an ion, and under 0.6 along a bond
 _MOST_ENUMERATED = 12
 
 
@@ -50,6 +50,10 @@ class LocalMoments:
         energies = np.einsum("ti,ij,tj->t", signs, self.couplings, signs)
         return signs[np.lexsort((energies, misfit))[:most]]
 
+    def on_centres(self, density: np.ndarray) -> np.ndarray:
+        """Return how much of a density [K, K] lies in each centre's open shells."""
+        return np.tensordot(self.spin_densities, density, 2)
+
     def densities(self, patterns: np.ndarray) -> np.ndarray:
         """[patterns, 2, K, K]."""
         spin = np.tensordot(patterns, self.spin_densities, 1)
@@ -69,7 +73,7 @@ def local_moments(fock_of: Fock, mean_field: MeanField) -> LocalMoments | None:
     local = open_shells @ rotation
 
     repulsion = np.maximum(np.abs(within.coulomb.diagonal()), 1e-3)
-    count, centre_of = connected_components(within.coulomb > _SAME_CENTRE * np.sqrt(np.outer(repulsion, repulsion)))
+    count, centre_of = connected_components(within.coulomb > SAME_CENTRE * np.sqrt(np.outer(repulsion, repulsion)))
     if count < 2:
         return None
     members = np.eye(count)[centre_of]

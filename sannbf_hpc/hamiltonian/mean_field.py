@@ -20,6 +20,11 @@ class MeanField:
     broken_symmetry: "MeanField | None" = None
 
     @property
+    def orbitals(self) -> np.ndarray:
+        """[K, N], the α columns first."""
+        return np.hstack([self.alpha, self.beta])
+
+    @property
     def densities(self) -> np.ndarray:
         """[2, K, K]."""
         return np.stack([self.alpha @ self.alpha.T, self.beta @ self.beta.T])
@@ -34,6 +39,20 @@ class MeanField:
         """How many β orbitals have no α orbital much like them."""
         overlaps = np.linalg.svd(self.alpha.T @ self.beta, compute_uv=False)
         return int((overlaps**2 < 0.5).sum())
+
+    @property
+    def open_shells(self) -> int:
+        """How many natural orbitals are neither full nor empty."""
+        return int((np.abs(np.linalg.eigvalsh(self.densities.sum(axis=0)) - 1) < 0.9).sum())
+
+    @property
+    def pattern(self) -> str:
+        """A sign for each orbital: a or b for a local moment of that spin, and else its number of electrons."""
+        alpha, beta = self.occupations
+        open_shells = np.where(alpha > beta, "a", "b")
+        return "".join(
+            np.where(np.abs(alpha - beta) >= 0.5, open_shells, np.round(alpha + beta).astype(int).astype(str))
+        )
 
     def for_holes(self) -> "MeanField":
         """The same state: α holes fill what the β electrons leave empty."""

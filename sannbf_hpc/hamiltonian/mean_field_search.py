@@ -36,6 +36,29 @@ class MeanFieldSearch:
         own = self._lowest_at(self._sector.spin)
         return replace(own, broken_symmetry=self._broken_symmetry(own))
 
+    def rivals_of(self, lowest: MeanField) -> list[MeanField]:
+        """Return other solutions of the same S_z, lowest first and with repeats.
+
+        They come from every pattern of the local moments, from electrons moved in the lowest of those, and from random
+        fields.
+        """
+        counts = np.array([lowest.alpha.shape[1], lowest.beta.shape[1]])
+
+        def solutions(densities: np.ndarray) -> list[MeanField]:
+            survivors = {self._first_cut: 3 * _PATTERNS}
+            return relaxed(self.fock_of, densities, counts, _ITERATIONS // 2, survivors) if len(densities) else []
+
+        flipped = np.concatenate([self._flipped(parent, counts) for parent in (lowest, *self._saturated())])
+        every = solutions(flipped) + solutions(aufbau(self._plain_guesses(counts), counts)[1])
+        found = _distinct([lowest, *every])
+        moved = [own for parent in found[: _PATTERNS // 2] for own in solutions(self._excited(parent))]
+        return sorted([*every, *moved], key=lambda field: field.energy)
+
+    @property
+    def _first_cut(self) -> int:
+        """The iteration at which poor tries are dropped, which is sooner in a large system."""
+        return min(50, max(12, 1000 // self._sector.orbitals))
+
     def _lowest_at(self, twice_sz: int) -> MeanField:
         counts = self._counts(twice_sz)
         best = self._relaxed(aufbau(self._plain_guesses(counts), counts)[1], counts)
@@ -52,8 +75,7 @@ class MeanFieldSearch:
         return np.array([self._sector.particles + twice_sz, self._sector.particles - twice_sz]) // 2
 
     def _relaxed(self, densities: np.ndarray, counts: np.ndarray, *others: MeanField) -> MeanField:
-        first_cut = min(50, max(12, 1000 // self._sector.orbitals))  # large systems drop their poor tries sooner
-        survivors = {first_cut: 8, 3 * first_cut: 2}
+        survivors = {self._first_cut: 8, 3 * self._first_cut: 2}
         found = relaxed(self.fock_of, densities, counts, _ITERATIONS, survivors) if len(densities) else []
         return min(*others, *found, key=lambda field: field.energy) if found else others[0]
 
@@ -125,6 +147,15 @@ class MeanFieldSearch:
             return None
         theirs, ours = (projected_energy(self._hamiltonian, field.alpha, field.beta) for field in (lowest, own))
         return lowest if theirs < ours - _CLEAR_GAIN else None
+
+
+def _distinct(fields: list[MeanField]) -> list[MeanField]:
+    """Solutions that a symmetry relates have the same energy. The first that is given stands for them."""
+    kept: list[MeanField] = []
+    for field in fields:
+        if all(abs(field.energy - own.energy) > _CLEAR_GAIN / 10 for own in kept):
+            kept.append(field)
+    return sorted(kept, key=lambda field: field.energy)
 
 
 def lowest_mean_field(hamiltonian: Hamiltonian) -> MeanField:

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +11,54 @@ from sannbf_hpc.hamiltonian.integrals import MOST_ORBITALS, Hamiltonian, Sector,
 from sannbf_hpc.settings import System
 
 
-def active_sector(system: System, orbitals: int, electrons: int | None, spin: int | None, source: str) -> Sector:
-    """The sector that the settings ask for, from what the file or the molecule holds."""
-    active = orbitals - system.frozen if system.active is None else system.active
-    if active < 1 or system.frozen + active > orbitals:
+class Window(NamedTuple):
+    """The numbers of the orbitals that stay doubly occupied, and of the active ones."""
+
+    core: list[int]
+    active: list[int]
+
+
+def aufbau_occupations(orbitals: int, electrons: int, spin: int) -> np.ndarray:
+    return (np.arange(orbitals) < np.array([[electrons + spin], [electrons - spin]]) // 2).sum(axis=0)
+
+
+def window_of(system: System, occupations: np.ndarray, source: str) -> Window:
+    """Return the orbitals that `system.frozen` and `system.active` name, among those of these occupations."""
+    orbitals = len(occupations)
+    if not isinstance(system.active, tuple):
+        frozen = _frozen_count(system, round(occupations.sum()))
+        count = orbitals - frozen if system.active is None else system.active
+        if count < 1 or frozen + count > orbitals:
+            raise InputError(
+                f"`system.frozen` = {frozen} and `system.active` = {count} do not fit in the {orbitals} "
+                f"orbitals of {source}."
+            )
+        return Window(list(range(frozen)), list(range(frozen, frozen + count)))
+    if max(system.active) >= orbitals:
         raise InputError(
-            f"`system.frozen` = {system.frozen} and `system.active` = {active} do not fit in the {orbitals} "
-            f"orbitals of {source}."
+            f"`system.active` has orbital {max(system.active)}, but those of {source} count from 0 to {orbitals - 1}."
         )
+    rest = [number for number in range(orbitals) if number not in system.active]
+    for number in (own for own in rest if abs(occupations[own] - 1) <= 0.5):
+        raise InputError(
+            f"`system.active` leaves out orbital {number} of {source}, whose occupation of {occupations[number]:.3g} "
+            "makes it neither core nor empty. Add it to the list, which counts from 0."
+        )
+    return Window([number for number in rest if occupations[number] > 1], list(system.active))
+
+
+def _frozen_count(system: System, electrons: int) -> int:
+    """As in CAS(n, m), the pairs that are not active are the core. An odd electron out makes a cation."""
+    if system.frozen is not None:
+        return system.frozen
+    if system.active is None or system.electrons is None:
+        return 0
+    return max(electrons - system.electrons, 0) // 2
+
+
+def active_sector(system: System, window: Window, electrons: int | None, spin: int | None, source: str) -> Sector:
+    """The sector that the settings ask for, from what the file or the molecule holds."""
+    frozen, active = map(len, window)
     if active > MOST_ORBITALS:
         raise InputError(f"{source} has {active} orbitals; the limit is {MOST_ORBITALS}. Set `system.active`.")
     if system.electrons is not None:
@@ -26,10 +67,10 @@ def active_sector(system: System, orbitals: int, electrons: int | None, spin: in
         electrons = system.electrons
     elif electrons is None:
         raise InputError(f"{source}: the header has no NELEC. Add it, or set `system.electrons`.")
-    elif 0 <= electrons < 2 * system.frozen:
-        raise InputError(f"`system.frozen` = {system.frozen} needs more than the {electrons} electrons of {source}.")
+    elif 0 <= electrons < 2 * frozen:
+        raise InputError(f"`system.frozen` = {frozen} needs more than the {electrons} electrons of {source}.")
     else:
-        electrons -= 2 * system.frozen
+        electrons -= 2 * frozen
     if spin == 0 and electrons % 2:
         spin = None  # ORCA writes MS2=0 whatever the number of electrons
     try:
@@ -38,16 +79,25 @@ def active_sector(system: System, orbitals: int, electrons: int | None, spin: in
         raise InputError(f"{source}: {error}. Check `system.electrons` and `system.spin`.") from None
 
 
-def active_window(whole: Hamiltonian, frozen: int, sector: Sector) -> Hamiltonian:
-    """Keep the first `frozen` orbitals doubly occupied, and drop those above the active ones."""
+def active_window(whole: Hamiltonian, window: Window, sector: Sector) -> Hamiltonian:
+    """Keep the core orbitals doubly occupied, and drop those that are neither core nor active."""
+    order = window.core + window.active
+    if order != list(range(len(order))):
+        whole = _within(whole, order)
+    frozen = len(window.core)
     if sector.orbitals == whole.sector.orbitals:
         return replace(whole, sector=sector)
-    potential, window = whole.filled_potential(frozen), slice(frozen, frozen + sector.orbitals)
+    potential = whole.filled_potential(frozen)
     core_energy = whole.core_energy + float((2 * whole.one_body + potential).diagonal()[:frozen].sum())
-    kept = whole.pairs[window, window][np.tril_indices(sector.orbitals)]
-    return Hamiltonian(
-        sector, core_energy, (whole.one_body + potential)[window, window], whole.two_body[np.ix_(kept, kept)]
-    )
+    screened = replace(whole, core_energy=core_energy, one_body=whole.one_body + potential)
+    return replace(_within(screened, list(range(frozen, len(order)))), sector=sector)
+
+
+def _within(whole: Hamiltonian, orbitals: list[int]) -> Hamiltonian:
+    block = np.ix_(orbitals, orbitals)
+    kept = whole.pairs[block][np.tril_indices(len(orbitals))]
+    sector = Sector(len(orbitals), 0, 0)
+    return Hamiltonian(sector, whole.core_energy, whole.one_body[block], whole.two_body[np.ix_(kept, kept)])
 
 
 def rotated(hamiltonian: Hamiltonian, rotation: np.ndarray) -> Hamiltonian:

@@ -11,7 +11,15 @@ from sannbf_hpc.hamiltonian.fcidump import read_fcidump
 from sannbf_hpc.hamiltonian.fcidump_header import Header
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.hamiltonian.irreps import Symmetry, file_symmetry, in_irrep
-from sannbf_hpc.hamiltonian.orbitals import active_sector, active_window, localizing_rotation, rotated
+from sannbf_hpc.hamiltonian.orbitals import (
+    Window,
+    active_sector,
+    active_window,
+    aufbau_occupations,
+    localizing_rotation,
+    rotated,
+    window_of,
+)
 from sannbf_hpc.settings import System
 
 
@@ -65,19 +73,25 @@ def _filed_space(system: System, path: Path, check_size: Callable[[Sector], obje
     if system.source is not None and not path.exists():
         raise InputError(f"{path}: no such file. Get it from {system.source}, then set `system.fcidump`.")
 
+    def window_in(header: Header) -> Window:
+        if header.electrons is None and isinstance(system.active, tuple):
+            raise InputError(f"{path}: the header has no NELEC, so a list in `system.active` has no core. Add it.")
+        electrons = header.electrons or 0
+        occupations = aufbau_occupations(header.orbitals, electrons, abs(header.spin or electrons % 2))
+        return window_of(system, occupations, str(path))
+
     def sector_in(header: Header) -> Sector:
-        return active_sector(system, header.orbitals, header.electrons, header.spin, str(path))
+        return active_sector(system, window_in(header), header.electrons, header.spin, str(path))
 
     file = read_fcidump(path, lambda header: check_size(sector_in(header)))
     header = file.header
     sector = sector_in(header)
     whole = Hamiltonian(Sector(header.orbitals, 0, 0), file.core_energy, file.one_body, file.two_body)
-    hamiltonian = active_window(whole, system.frozen, sector)
+    hamiltonian = active_window(whole, window_in(header), sector)
 
     symmetry = None
     if header.orbital_irreps is not None and len(header.orbital_irreps) == header.orbitals:
-        window = slice(system.frozen, system.frozen + sector.orbitals)
-        symmetry = file_symmetry(hamiltonian, header.orbital_irreps, window)
+        symmetry = file_symmetry(hamiltonian, header.orbital_irreps, window_in(header).active)
     if system.irrep is not None:
         if symmetry is None:
             raise InputError(

@@ -96,5 +96,6 @@ def step_record(seen: Observation, controls: Controls, rules: Sequence[Rule], sp
         moves=round(walkers.thinning),
         momentum=controls.momentum,
         whitening=controls.whitening,
+        leaps=controls.kept.get("leaps", 0),
         of_rules={name: controls.kept[name] for rule in rules for name in rule.columns},
     )

@@ -91,7 +91,7 @@ class NaturalGradient:
         # then has no unit, and high excitations cannot make the step unstable.
         gaps = (energies.diagonal - mean).clamp_min(0)
         gaps = gaps + _GAP_SHIFT * shard.mean(gaps + residuals.abs()).clamp_min(1e-9)
-        scales = self.output_scales
+        scales = self.output_scales.repeat(state.shape.outputs // max(len(self.output_scales), 1))  # for its sets
         if state.shape.pair_rows:
             scales = torch.cat([scales, pair_freedom * scales])
         jacobian, units = state.restrained_jacobian(shard.configurations, scales)

@@ -6,17 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.errors import DivergedError
 from sannbf_hpc.estimators.history import History, StepRecord, trace
 from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.parallel import World
+from sannbf_hpc.streams import Stream
 
 ATTEMPTS = 5
 MOST_SETBACKS = 4
 _CALM_STEPS = 100
 _WILD_STEPS = 4
 _FEWEST_CALM_STEPS = 12
+_SPOILT = 2  # times the variance of the last parameters
 
 
 def finite_step(world: World, optimization: Optimization, progress: Progress) -> tuple[Progress, StepRecord]:
@@ -78,3 +81,27 @@ class Fallback:
 
 def _at_rest(progress: Progress) -> Progress:
     return replace(progress, parameters=progress.average, memory=progress.memory[:0])
+
+
+def with_sound_average(optimization: Optimization, progress: Progress, stream: Stream) -> Progress:
+    """Return the progress with its last parameters in place of their average, if those are the better state.
+
+    Parameters can glide along a curve of equal states, whose chord leaves the curve.
+    """
+    if (
+        progress.step < _FEWEST_CALM_STEPS
+        or optimization.penalty.below
+        or torch.equal(progress.average, progress.parameters)
+    ):
+        return progress
+
+    def measured(state: State) -> tuple[float, float, float]:
+        shard = optimization.sampler.draw(state, progress.walkers, stream.child("sample")).shard
+        energies = optimization.objective(state, shard, progress.draws, stream.child("draws")).local
+        return *shard.mean_and_error(energies), shard.variance(energies)
+
+    last, last_error, last_variance = measured(progress.state(optimization.ansatz))
+    energy, error, variance = measured(progress.averaged_state(optimization.ansatz))
+    errors = 1 if variance > _SPOILT * last_variance else 3  # the variance alone may be that of one wild sample
+    is_worse = energy - last > errors * math.hypot(error, last_error)
+    return replace(progress, average=progress.parameters) if is_worse else progress

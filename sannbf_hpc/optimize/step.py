@@ -16,6 +16,7 @@ from sannbf_hpc.optimize.updates import UpdateRule, learning_rate
 from sannbf_hpc.sampling.sampler import Sampler, Walkers
 from sannbf_hpc.settings.choices import Choices
 from sannbf_hpc.streams import Stream
+from sannbf_hpc.symmetry.projection import Projected
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,8 @@ class Optimization:
         memory = parameters.new_zeros(self.update_rule.memory_rows, len(parameters))
         draws = self.allowed(DrawPlan(2 * self.choices.local_energy.draws.lowest, control=control))
         first = self.sampler.start(state, self.stream) if walkers is None else self.sampler.adopted(walkers)
-        progress = Progress(0, state.shape.hidden, parameters, parameters, memory, first, draws)
+        progress = Progress(0, state.shape.hidden, parameters, parameters, memory, first, draws, sets=state.shape.sets)
+        progress = replace(progress, projector=state.projector if isinstance(state, Projected) else None)
         if walkers is not None or self.choices.sampler.is_exact:
             return progress
         # The rules set new walkers' exponent and moves in a rehearsal: one step with wrong ones spoils a good start.

@@ -4,14 +4,14 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo
 from pyscf.lib import logger
 
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.parallel import borrowed_threads
 from sannbf_hpc.perturbation.classes import OuterIntegrals
-from sannbf_hpc.perturbation.nevpt2 import nevpt2_correction
+from sannbf_hpc.perturbation.integrals import outer_integrals
 from sannbf_hpc.pyscf.solver import Solver
+from sannbf_hpc.solver.nevpt2 import nevpt2_correction
 
 
 def nevpt2(mc: Any, root: int = 0, error: float = 4e-4, samples: int = 2_000_000) -> tuple[float, float]:
@@ -81,17 +81,4 @@ def _outer_integrals(
     spaces = {"c": orbitals[:, core], "a": orbitals[:, mc.ncore : filled] @ rotation, "v": orbitals[:, virtual]}
     bare = mc.get_hcore() + mc.get_veff(mc.mol, 2 * orbitals[:, : mc.ncore] @ orbitals[:, : mc.ncore].T)
     fitting = getattr(mc._scf, "with_df", None) and getattr(mc, "with_df", None)
-
-    def one_body(letters: str) -> np.ndarray:
-        return spaces[letters[0]].T @ bare @ spaces[letters[1]]
-
-    def two_body(letters: str) -> np.ndarray:
-        blocks = [spaces[letter] for letter in letters]
-        shape = [block.shape[1] for block in blocks]
-        if 0 in shape:
-            return np.zeros(shape)
-        if fitting:
-            return fitting.ao2mo(blocks, compact=False).reshape(shape)
-        return ao2mo.general(mc.mol if mc._scf._eri is None else mc._scf._eri, blocks, compact=False).reshape(shape)
-
-    return OuterIntegrals(levels[core], levels[virtual], mc.ncas, one_body, two_body)
+    return outer_integrals(mc._scf, fitting, bare, spaces, {"c": levels[core], "v": levels[virtual]})

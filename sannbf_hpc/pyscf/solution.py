@@ -20,7 +20,7 @@ from sannbf_hpc.settings.keys import with_values
 from sannbf_hpc.solver.defaults import resolved_stages, sharpened, tolerance_of
 from sannbf_hpc.solver.driver import Driver
 from sannbf_hpc.solver.estimation import Subject, estimate
-from sannbf_hpc.solver.listener import Listener, Saved
+from sannbf_hpc.solver.listener import Listener, Saved, Within
 from sannbf_hpc.solver.memory import Hardware, require_memory
 from sannbf_hpc.solver.recheck import rechecked
 from sannbf_hpc.solver.recipes import LARGEST_SUMMED_SPACE
@@ -61,7 +61,7 @@ class Solution:
     @property
     def states(self) -> Sequence[Any]:
         """The figures of each, by the names that `Result` has for the lowest."""
-        return self.result.states or [self.result]
+        return self.result.levels
 
     @property
     def prepared(self) -> Prepared:
@@ -153,7 +153,12 @@ class Solution:
 
 
 def solve(
-    world: World, hamiltonian: Hamiltonian, settings: Settings, earlier: Solution | None, warm_steps: int | None = None
+    world: World,
+    hamiltonian: Hamiltonian,
+    settings: Settings,
+    earlier: Solution | None,
+    warm_steps: int | None = None,
+    watch: Listener | None = None,
 ) -> Solution:
     """Return the lowest states.
 
@@ -163,10 +168,13 @@ def solve(
         settings: The solver's, with the number of states.
         earlier: Those of an earlier call, which it starts from where they are of the same space.
         warm_steps: To make just so many steps from those, as between two orbital updates of a CASSCF.
+        watch: May ask to stop.
     """
     sector = hamiltonian.sector
     states = settings.excited.states
-    solved = partial(_solution, world, hamiltonian, late_tolerance=tolerance_of(settings.stages()[-1]))
+    solved = partial(
+        _solution, world, hamiltonian, late_tolerance=tolerance_of(settings.stages()[-1]), watch=watch or Listener()
+    )
     if earlier is None or (earlier.sector, len(earlier.states)) != (sector, states):
         return solved(sharpened(settings, sector), None)
     if warm_steps is not None:
@@ -175,7 +183,9 @@ def solve(
     backend = Hardware.of(settings).cpu_backend
     recheck = world.on_rank_zero(lambda: rechecked(hamiltonian, earlier.prepared, states, backend))
     warm = _continued(partial(solved, warnings=recheck.warnings), settings, earlier, None)
-    if not recheck.suspects([state.extrapolated for state in warm.states]):
+    steps = [state.lanczos for state in warm.states]
+    is_known_high = any(step and step.exact and step.gain > tolerance_of(settings) for step in steps)
+    if not is_known_high and not recheck.suspects([state.extrapolated for state in warm.states]):
         return warm
     fresh = solved(sharpened(settings, sector), None)
     pairs = list(zip(warm.states, fresh.states, strict=True))
@@ -216,6 +226,7 @@ def _solution(
     settings: Settings,
     earlier: Solution | None,
     late_tolerance: float,
+    watch: Listener,
     is_trained: bool = True,
     warnings: tuple[str, ...] = (),
 ) -> Solution:
@@ -228,7 +239,7 @@ def _solution(
     require_memory(optimizations, sector, hardware, world.size, world.local_size)
     stages = stages_of(settings.stages()[0], optimizations)
     warm = earlier.driver.warm_start(earlier.steps) if earlier else None
-    listener = Listener(None if is_trained or warm is None else _unchanged(warm, stages, world))
+    listener = Within(watch, None if is_trained or warm is None else _unchanged(warm, stages, world))
     inputs = Inputs(lambda: ActiveSpace(hamiltonian, warnings=warnings), warm=warm)
     driver = _solved(Driver(world, stages, inputs, hardware, listener))
     steps = (earlier.steps if earlier else 0) + is_trained * driver.outcome().result.steps

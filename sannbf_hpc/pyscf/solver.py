@@ -30,6 +30,7 @@ _STEPS_IN_A_MICRO_ITERATION = 10
 _MOST_ROOTS = 64
 _MOST_PASSED_OVER = 8  # lower states of another angular momentum
 _MULTISTATE_PDFT = ("pyscf.mcpdft.lpdft", "pyscf.mcpdft.mspdft")
+_CASSCF = ("pyscf.mcscf.mc1step", "pyscf.mcscf.mc2step")
 
 
 class _OverAllSolvers:
@@ -71,6 +72,7 @@ class Solver(lib.StreamObject):
         nroots: How many states to find.
         converged: After a call, whether the energies can be trusted. `warnings` say why not.
         energy_error: Their statistical error: a number, or an array for several roots.
+        lanczos: After a CASCI, the `Lanczos` of each root, as in a run's result. A CASSCF leaves it empty.
         wfnsym: The states' irrep by name or number, as in PySCF, which needs `orbsym`. None: the lowest of all.
             Those of a linear molecule and of an atom also fix the angular momentum.
 
@@ -84,6 +86,7 @@ class Solver(lib.StreamObject):
     converged = _OverAllSolvers(lambda each: all(map(np.all, each)), True)
     warnings = _OverAllSolvers(lambda each: [warning for own in each for warning in own], ())
     energy_error = _OverAllSolvers(np.hstack, 0.0)
+    lanczos = _OverAllSolvers(lambda each: [step for own in each for step in own], ())
 
     def __init__(
         self, mol: Any = None, spin: int | None = None, settings: Mapping[str, Any] | None = None, comm: Any = None
@@ -95,6 +98,7 @@ class Solver(lib.StreamObject):
         self.converged = False
         self.energy_error = 0.0
         self.warnings = []
+        self.lanczos = []
         # Orbital gradients need more digits than an energy does.
         self._settings = settings_without_system(settings or {}, {"ansatz.precision": "float64"})
         self.nroots = self._settings.excited.states
@@ -128,7 +132,10 @@ class Solver(lib.StreamObject):
         self.converged = result.converged
         self.warnings = list(result.warnings)
         self.energy_error = errors if len(errors) > 1 else errors[0]
+        self.lanczos = [state.lanczos for state in states if state.lanczos is not None]
         log = logger.new_logger(self, options.get("verbose"))
+        for step in self.lanczos:
+            log.info("SA-NNBF Lanczos E = %s", step.words)
         for state in states:
             log.info("SA-NNBF E = %.9f +/- %.1e after %d steps", state.energy, state.energy_error, solution.steps)
         for note in result.notes:
@@ -245,11 +252,13 @@ class Solver(lib.StreamObject):
         """Return a solution, and those of its roots that were asked for."""
         count = self._roots(options)
         earlier, earlier_roots = self._earlier(ci0)
+        # The orbitals follow the network's density matrices, which a Lanczos step leaves as they are.
+        keys = {"estimate.lanczos": False} if steps is not None or _is_called_from(_CASSCF) else {}
         with self._world.failing_together():
             hamiltonian, momentum = self._world.on_rank_zero(lambda: self._problem(h1e, eri, nelec, ecore, options))
 
             def lowest(states: int) -> Solution:
-                settings = with_values(self._settings, {"excited.states": states})
+                settings = with_values(self._settings, {"excited.states": states, **keys})
                 return solve(self._world, hamiltonian, settings, earlier, steps)
 
             if momentum is None:
@@ -340,9 +349,14 @@ class Solver(lib.StreamObject):
         return hamiltonian, None if is_trivial else momentum
 
 
+def _is_called_from(modules: tuple[str, ...]) -> bool:
+    """PySCF tells a solver nothing of the method that it serves."""
+    return any(frame.f_globals.get("__name__") in modules for frame, _ in traceback.walk_stack(None))
+
+
 def _refuse_multistate_pdft() -> None:
     """It does arithmetic on `mc.ci` by itself once the CASSCF has run, so only the callers can show it in time."""
-    if any(frame.f_globals.get("__name__") in _MULTISTATE_PDFT for frame, _ in traceback.walk_stack(None)):
+    if _is_called_from(_MULTISTATE_PDFT):
         raise InputError(
             "L-PDFT and multi-state PDFT need H times a CI vector, which a sampled state lacks, so use "
             "`mc.state_average(weights)` in place of `mc.multi_state`, which gives each state's MC-PDFT energy."

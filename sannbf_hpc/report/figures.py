@@ -17,6 +17,7 @@ _PROFILES = (
     ("orbital_entropy", "One-orbital entropy", "orbital", 0),
 )
 _CONFIGURATIONS_SHOWN = 10
+_COLOURS = 10
 
 
 class Plot(NamedTuple):
@@ -28,13 +29,13 @@ class Plot(NamedTuple):
 def plots(runs: list[ShownRun], reference: float | None) -> Iterator[Plot]:
     if any(run.history for run in runs):
         yield _energy(runs, reference)
-        plot, axes = _plot("variance", "Variance, with the noise of the draws", "step", "hartree²")
+        plot, axes = new_plot("variance", "Variance, with the noise of the draws", "step", "hartree²")
         for colour, run in _coloured(runs):
             axes.semilogy(
                 run.trace("step"), np.maximum(_smoothed(run.trace("variance")), 1e-16), color=colour, label=_label(run)
             )
         yield _with_legend(plot, runs)
-        plot, axes = _plot("s2", "Total spin", "step", "⟨S²⟩")
+        plot, axes = new_plot("s2", "Total spin", "step", "⟨S²⟩")
         for colour, run in _coloured(runs):
             kept = np.isfinite(run.trace("s2"))
             axes.errorbar(
@@ -48,7 +49,7 @@ def plots(runs: list[ShownRun], reference: float | None) -> Iterator[Plot]:
         yield _with_legend(plot, runs)
     for name, title, across, first in _PROFILES:
         if any(run.observable(name) for run in runs):
-            plot, axes = _plot(name, title, across, "")
+            plot, axes = new_plot(name, title, across, "")
             for colour, run in _coloured(runs):
                 if entry := run.observable(name):
                     axes.errorbar(
@@ -76,7 +77,7 @@ def plots(runs: list[ShownRun], reference: float | None) -> Iterator[Plot]:
             yield _levels("states" + suffix, "States" + whose, states)
 
 
-def _plot(name: str, title: str, across: str, up: str) -> tuple[Plot, Any]:
+def new_plot(name: str, title: str, across: str, up: str) -> tuple[Plot, Any]:
     figure = Figure(figsize=(5.6, 3.8), layout="constrained")
     axes = figure.add_subplot(title=_plain(title), xlabel=across, ylabel=up)
     axes.spines[["top", "right"]].set_visible(False)
@@ -94,11 +95,11 @@ def _label(run: ShownRun) -> str:
 
 
 def _coloured(runs: list[ShownRun]) -> list[tuple[str, ShownRun]]:
-    return [(f"C{number % 10}", run) for number, run in enumerate(runs)]
+    return [(f"C{number % _COLOURS}", run) for number, run in enumerate(runs)]
 
 
 def _with_legend(plot: Plot, runs: list[ShownRun]) -> Plot:
-    if len(runs) > 1:
+    if 1 < len(runs) <= _COLOURS:
         plot.figure.axes[0].legend(frameon=False, fontsize="small")
     return plot
 
@@ -112,7 +113,7 @@ def _smoothed(values: np.ndarray) -> np.ndarray:
 
 def _energy(runs: list[ShownRun], reference: float | None) -> Plot:
     origin, scale = (0.0, 1.0) if reference is None else (reference, 1e3)
-    plot, axes = _plot(
+    plot, axes = new_plot(
         "energy",
         "Energy: running mean, and final estimate ●",
         "step",
@@ -134,14 +135,14 @@ def _energy(runs: list[ShownRun], reference: float | None) -> Plot:
         axes.set_yscale("symlog", linthresh=2)
         axes.set_ylim(bottom=min(-0.2, axes.dataLim.y0))
         axes.yaxis.set_major_formatter("{x:g}")
-    if reference is not None or len(runs) > 1:
+    if reference is not None or 1 < len(runs) <= _COLOURS:
         axes.legend(frameon=False, fontsize="small")
     return plot
 
 
 def _configurations(name: str, title: str, entry: dict[str, Any]) -> Plot:
     weights, errors, occupations = (entry[part][:_CONFIGURATIONS_SHOWN] for part in ("value", "error", "occupations"))
-    plot, axes = _plot(name, title, "weight", "")
+    plot, axes = new_plot(name, title, "weight", "")
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.barh(range(len(weights)), weights, xerr=errors)
     labels = ["".join(map(str, row)) for row in occupations]
@@ -151,7 +152,7 @@ def _configurations(name: str, title: str, entry: dict[str, Any]) -> Plot:
 
 
 def _levels(name: str, title: str, states: list[dict[str, Any]]) -> Plot:
-    plot, axes = _plot(name, title, "state", "mHa above the lowest")
+    plot, axes = new_plot(name, title, "state", "mHa above the lowest")
     for number, state in enumerate(states, 1):
         height = 1e3 * state["gap"]
         axes.errorbar(number, height, 1e3 * state["gap_error"], 0.35, color="C0")
@@ -165,7 +166,7 @@ def _levels(name: str, title: str, states: list[dict[str, Any]]) -> Plot:
 
 def _map(name: str, title: str, entry: dict[str, Any]) -> Plot:
     values, groups = np.array(entry["value"]), entry.get("groups")
-    plot, axes = _plot(name, title, "" if groups else "orbital", "" if groups else "orbital")
+    plot, axes = new_plot(name, title, "" if groups else "orbital", "" if groups else "orbital")
     # The diagonal is large and says little, so the colours are scaled to the rest.
     limit = max(np.abs(values - np.diag(values.diagonal())).max(), 1e-3)
     if name.startswith("mutual_information"):

@@ -29,7 +29,9 @@ class ShownRun:
         return np.arange(1.0, len(self.history) + 1) if column == "step" else trace(self.history, column)
 
     def observable(self, name: str) -> dict[str, Any] | None:
-        entry = self.result.get("observables", {}).get(name)
+        """Return that of the exact state if the run has it, and else the network's."""
+        observables = self.result.get("observables", {})
+        entry = observables.get(f"exact_{name}") or observables.get(name)
         return entry if entry and len(entry.get("value", ())) else None
 
 

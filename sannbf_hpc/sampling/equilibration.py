@@ -12,11 +12,18 @@ from sannbf_hpc.streams import Stream
 
 _MOST_BURN_INS = 8
 _ACCEPTED_BETWEEN_SAMPLES = 4.0
-_WEIGHT_SPREAD = 0.8  # of the weights' logarithm: this leaves about half of the samples effective
+_TRAPPED_SPREADS = 6.0  # of log|Ψ|, below its median
+_TRAPPED_DEPTH = 10.0  # in the logarithm of the sampled density
+WEIGHT_SPREAD = 0.8  # of the weights' logarithm: this leaves about half of the samples effective
 
 
 def measuring_walkers(
-    sampler: ChainSampler, state: Wavefunction, trained: Walkers, count: int, stream: Stream
+    sampler: ChainSampler,
+    state: Wavefunction,
+    trained: Walkers,
+    count: int,
+    stream: Stream,
+    weight_spread: float = WEIGHT_SPREAD,
 ) -> Walkers:
     """`count` walkers in equilibrium. The second half took no part in training, unless there is no burn-in."""
     choices = sampler.choices
@@ -27,7 +34,7 @@ def measuring_walkers(
         # The state is not peaked, and log|Ψ| spreads as the root of the system's size.
         logs = state.amplitudes(walkers.configurations).log
         spread = float(logs[logs.isfinite()].std().nan_to_num(0.0))
-        exponent = min(2 - _WEIGHT_SPREAD / max(spread, 1e-3), HIGHEST_EXPONENT)
+        exponent = min(2 - weight_spread / max(spread, 1e-3), HIGHEST_EXPONENT)
         walkers = replace(walkers, exponent=max(exponent, walkers.exponent))
     half = count // 2
     fresh = sampler.fresh(count - half, stream)
@@ -36,8 +43,33 @@ def measuring_walkers(
         walkers, amplitudes, acceptance = sampler.advance(state, walkers, choices.burn_in, stream.child(number))
         if not _lies_lower(amplitudes.log[half:], amplitudes.log[:half]):
             break
+    walkers = _without_trapped(sampler, state, walkers, amplitudes.log, stream.child("trapped"))
     thinning = max(min(_ACCEPTED_BETWEEN_SAMPLES / max(acceptance, 1e-3), 60), walkers.thinning)
     return replace(walkers, thinning=choices.thinning.held(thinning))
+
+
+def _without_trapped(
+    sampler: ChainSampler, state: Wavefunction, walkers: Walkers, logs: Tensor, stream: Stream
+) -> Walkers:
+    """Start those anew, from others, that stay where Ψ all but vanishes.
+
+    A symmetry can leave such places with no way out, like the wrong charges of two fragments that lie far apart. A
+    chain there counts for far more than its weight says, since it should hardly ever have come there.
+    """
+    logs = logs.clamp_min(logs.max() - 700)
+    spread = float(logs.quantile(0.84) - logs.quantile(0.16)) / 2
+    floor = logs.median() - max(_TRAPPED_SPREADS * spread, _TRAPPED_DEPTH / walkers.exponent)
+    if (logs >= floor).all():
+        return walkers
+    walkers, amplitudes, _ = sampler.advance(state, walkers, sampler.choices.burn_in, stream.child("wait"))
+    is_trapped = (logs < floor) & (amplitudes.log < floor)
+    if not is_trapped.any():
+        return walkers
+    free = (~is_trapped).nonzero()[:, 0]
+    # Each copies the next free chain, so the trained and the fresh half stay apart but for their border.
+    nearest = free[torch.searchsorted(free, torch.arange(len(logs), device=free.device)).clamp_max(len(free) - 1)]
+    walkers = replace(walkers, configurations=walkers.configurations[nearest])
+    return sampler.advance(state, walkers, sampler.choices.burn_in, stream.child("burn-in")).walkers
 
 
 def _lies_lower(fresh: Tensor, trained: Tensor) -> bool:

@@ -37,7 +37,7 @@ def dense_hamiltonian(orbitals: int, electrons: int, spin: int) -> Hamiltonian:
 
 def driver_of(world: World, hardware: Hardware, hamiltonian: Hamiltonian, keys: dict[str, Any]) -> Driver:
     """It starts from the lowest orbitals of the one-body part, with no search."""
-    settings = settings_without_system(keys)
+    settings = settings_without_system({"ansatz.starts": 1, **keys})
     sector = hamiltonian.sector
     orbitals = np.linalg.eigh(hamiltonian.one_body)[1]
     start = MeanField(0.0, orbitals[:, : sector.n_alpha], orbitals[:, : sector.n_beta])

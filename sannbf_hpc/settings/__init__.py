@@ -75,6 +75,11 @@ def _irrep(value: Any) -> str | int:
     return text(value) if is_name else whole(0, 8)(value)
 
 
+def _active(value: Any) -> int | tuple[int, ...]:
+    is_list = isinstance(value, list | tuple) or (isinstance(value, str) and "," in value)
+    return listed(whole(0), may_be_empty=False)(value) if is_list else whole(1)(value)
+
+
 def _groups(value: Any) -> tuple[tuple[str, tuple[int, ...]], ...]:
     if not isinstance(value, dict):
         raise ValueError("must be a table of orbital lists, such as { Fe1 = [2, 3], Fe2 = [13, 14] }")
@@ -83,12 +88,21 @@ def _groups(value: Any) -> tuple[tuple[str, tuple[int, ...]], ...]:
 
 @dataclass(frozen=True)
 class System:
-    fcidump: str | None = key(None, text, "An FCIDUMP file; give this or `atoms`", "active.fcidump", role=Role.SYSTEM)
+    fcidump: str | None = key(
+        None, text, "An FCIDUMP file; give this, `atoms` or `orbital_file`", "active.fcidump", role=Role.SYSTEM
+    )
     source: str | None = key(
         None, text, "Where to get `fcidump`; shown if it is missing", "ask the authors", role=Role.SYSTEM
     )
     atoms: str | None = key(
         None, text, "Geometry as PySCF text or an .xyz file", "N 0 0 0; N 0 0 1.1", role=Role.SYSTEM
+    )
+    orbital_file: str | None = key(
+        None,
+        text,
+        "A Molden file or PySCF checkpoint, which brings the orbitals, the geometry and the basis",
+        "orbitals.molden",
+        role=_MOLECULE,
     )
     basis: ByElement = key(
         "sto-3g",
@@ -121,11 +135,41 @@ class System:
         '"lowdin", "localized" or "canonical". Auto: the solver chooses, and reports in those of the input',
         role=Role.SYSTEM | Role.START,
     )
-    frozen: int = key(0, whole(0), "Lowest spatial orbitals kept doubly occupied", role=Role.SYSTEM)
-    active: int | None = key(None, whole(1), "Spatial orbitals above the frozen ones. Auto: all", role=Role.SYSTEM)
-    select: tuple[str, ...] = key(
-        (), listed(text), "Atomic shells from which AVAS picks the active space", ("Fe 3d", "S 3p"), role=_MOLECULE
+    frozen: int | None = key(
+        None,
+        whole(0),
+        "Lowest spatial orbitals kept doubly occupied. Auto: what `active` and `electrons` leave, or none",
+        role=Role.SYSTEM,
     )
+    active: int | tuple[int, ...] | None = key(
+        None,
+        _active,
+        "How many orbitals above the frozen ones or by `select`; or a list of them, counted from 0. Auto: all",
+        role=Role.SYSTEM,
+    )
+    select: tuple[str, ...] = key(
+        (),
+        listed(text),
+        'Atomic shells, or "pi", from which AVAS picks the active space',
+        ("Fe 3d", "S 3p"),
+        role=_MOLECULE,
+    )
+    select_threshold: float = key(
+        0.2, number(0, 1, above=True), "The least weight in those shells of an active orbital", role=_MOLECULE
+    )
+    orbital_spin: int | None = key(
+        None,
+        whole(0),
+        "2S of the mean field that gives the orbitals. Auto: the state's, or high spin for d and f shells",
+        role=_MOLECULE,
+    )
+    relax: bool | None = key(
+        None,
+        flag,
+        "Carry the selected space into a mean field of the state's own spin. Auto: in a ladder that needs it",
+        role=_MOLECULE,
+    )
+    casscf: bool = key(False, flag, "Optimize the orbitals first, by CASSCF", role=Role.MOLECULE | Role.START)
     electrons: int | None = key(
         None, whole(0), "Active electrons. Auto: from the file or the molecule", role=Role.SYSTEM
     )
@@ -138,6 +182,10 @@ class System:
         "The state's irrep: a name for a molecule, a number for an FCIDUMP. Auto: the lowest of all",
         role=Role.SYSTEM,
     )
+
+    @property
+    def is_molecule(self) -> bool:
+        return self.atoms is not None or self.orbital_file is not None
 
 
 @dataclass(frozen=True)
@@ -175,7 +223,9 @@ class AnsatzKeys:
         "Hidden layers, or transformer blocks. Auto: 1, or 2 if sampled in local orbitals",
         role=_NETWORK,
     )
-    sets: int | None = key(None, whole(1, 256), "Orbital sets that are summed. Auto: 1", role=_NETWORK)
+    sets: int | None = key(
+        None, whole(1, 256), "Orbital sets that are summed. Auto: 1, or more for many open shells", role=_NETWORK
+    )
     activation: str | None = key(
         None,
         choice("tanh", "silu"),
@@ -210,6 +260,9 @@ class AnsatzKeys:
         role=Role.JOB,
     )
     start: str = key("mean-field", choice("mean-field", "random"), '"mean-field" or "random"', role=Role.STATE)
+    starts: int | None = key(
+        None, whole(1, 64), "The most starts that race where the lowest state is in doubt. Auto: 4", role=Role.STATE
+    )
     correlated_start: bool = key(
         True,
         flag,
@@ -330,6 +383,18 @@ class Estimate:
         None, number(0, above=True), "Go on until the error bar is below this", 1e-4, role=Role.MEASURING
     )
     pieces: int = key(1, whole(1, 4096), "Independent parts, which `submit` runs side by side", role=Role.MEASURING)
+    lanczos: bool | None = key(
+        None,
+        flag,
+        "Lower the bound by a Lanczos step, or in a small space find the exact energy. Auto: not inside a CASSCF",
+        role=Role.MEASURING,
+    )
+    nevpt2: bool = key(
+        False,
+        flag,
+        "Add the correlation outside a molecule's active space, by NEVPT2",
+        role=Role.MEASURING | Role.MOLECULE,
+    )
     observables: tuple[str, ...] = key(
         (), listed(choice(*OBSERVABLES)), "Any of " + ", ".join(OBSERVABLES), role=Role.MEASURING
     )
@@ -391,6 +456,9 @@ class Settings:
         None, number(0, above=True), "GiB that a rank may use. Auto: its share of the host's", role=Role.JOB
     )
     reference: float | None = key(None, number(), "A known energy, for reports only", -3.0, role=Role.JOB)
+    gap_tolerance: float = key(
+        0.03, number(0, 1, above=True), "A ladder goes on until each gap is known to this share of it", role=Role.JOB
+    )
     system: System = System()
     spin_function: SpinCompression = SpinCompression()
     ansatz: AnsatzKeys = AnsatzKeys()

@@ -28,12 +28,14 @@ class OrbitalChoices:
     """With `may_localize`, the solver samples in local orbitals if the input's are not.
 
     `is_rotated` says that the user has had an FCIDUMP's orbitals localized. With `is_chained`, local orbitals
-    that the solver makes are put in an order that suits DMRG.
+    that the solver makes are put in an order that suits DMRG. A small space that `is_like_large` gets no more of a
+    selected CI than a large one.
     """
 
     may_localize: bool
     is_rotated: bool
     is_chained: bool = False
+    is_like_large: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,10 @@ class SpinChoices:
 
 @dataclass(frozen=True)
 class AnsatzChoices:
-    """The network starts with `hidden` units and may grow to `widest`. With `may_project` it may gain a symmetry."""
+    """The network starts with `hidden` units and may grow to `widest`. With `may_project` it may gain a symmetry.
+
+    Up to so many `starts` race. They and later growth may have more `sets`, up to `most_sets`.
+    """
 
     spin_adapted: bool
     network: str
@@ -64,6 +69,8 @@ class AnsatzChoices:
     is_start_correlated: bool = False
     pair_rows: bool = False
     may_project: bool = False
+    starts: int = 1
+    most_sets: int = 1
 
 
 @dataclass(frozen=True)
@@ -130,6 +137,8 @@ class Choices:
         rules: The names of the adaptive rules that are on.
         penalty: Bounds the weight of the overlaps with lower states.
         estimate_seconds: What each estimate may take.
+        lanczos: What follows the estimate: "exact", "sampled" or "off". `lanczos_seconds` are for all the states.
+        casscf: Whose density matrices the orbitals are optimized with: "exact", "sampled" or "off".
         switched_off: A line for the user on the parts of the method that their keys have cost, if any.
     """
 
@@ -147,3 +156,6 @@ class Choices:
     estimate_seconds: float
     states: int = 1
     switched_off: str = ""
+    lanczos: str = "off"
+    lanczos_seconds: float = 0.0
+    casscf: str = "off"

@@ -29,7 +29,8 @@ Assignment = str | tuple[str, Any]
 """KEY=VALUE from the command line, or a key and its value from Python."""
 
 
-def load_settings(path: Path, assignments: Sequence[Assignment] = ()) -> Settings:
+def load_settings(path: Path, assignments: Sequence[Assignment] = (), atoms: str | None = None) -> Settings:
+    """`atoms` serve a campaign that names no system."""
     if _is_campaign(path):
         table, origin = read_toml(path)
         settings = _anchored(from_table(table, origin), path.parent)
@@ -37,14 +38,15 @@ def load_settings(path: Path, assignments: Sequence[Assignment] = ()) -> Setting
         origin = Origin(str(path))
         settings = with_values(Settings(), {"system.fcidump": str(path.absolute())})
     settings = _anchored(assigned(settings, assignments), Path.cwd())
+    if settings.system.fcidump is None and not settings.system.is_molecule:
+        settings = with_values(settings, {"system.atoms": atoms})
     system = settings.system
-    if (system.fcidump is None) == (system.atoms is None):
-        raise origin.error("system", "give exactly one of `system.fcidump` and `system.atoms`.")
-    if system.fcidump is not None:
-        for dotted in settings.chosen(Role.MOLECULE):
-            raise origin.error(dotted, f"`{dotted}` is for a molecule. For an FCIDUMP, set `system.electrons`.")
-        if system.orbitals == "lowdin":
-            raise origin.error("system.orbitals", 'an FCIDUMP has no atomic orbitals: use orbitals = "localized".')
+    if (system.fcidump is not None) == system.is_molecule:
+        raise origin.error(
+            "system", "give exactly one of `system.fcidump` and `system.atoms` or `system.orbital_file`."
+        )
+    if system.fcidump is not None and system.orbitals == "lowdin":
+        raise origin.error("system.orbitals", 'an FCIDUMP has no atomic orbitals: use orbitals = "localized".')
     check_together(settings, origin)
     return settings
 
@@ -135,7 +137,11 @@ def _with_key(settings: Settings, name: str, value: Any, origin: Origin) -> Sett
 def check_together(settings: Settings, origin: Origin) -> None:
     """Refuse keys that contradict each other."""
     stages = settings.stages()
+    system = settings.system
     excited = settings.excited
+    for dotted in () if system.is_molecule else settings.chosen(Role.MOLECULE):
+        advice = " For an FCIDUMP, set `system.electrons`." * (dotted == "system.charge")
+        raise origin.error(dotted, f"`{dotted}` is for a molecule, and not for given integrals.{advice}")
     widths = [stage.ansatz.hidden for stage in stages if stage.ansatz.hidden is not None]
     conflicts = {
         "ansatz.hidden": (widths != sorted(widths), "a stage may widen the network, but not narrow it."),
@@ -159,8 +165,24 @@ def check_together(settings: Settings, origin: Origin) -> None:
             "`system.orbitals` and [pretrain].",
         ),
         "system.select": (
-            bool(settings.system.select) and bool(settings.chosen("system.frozen", "system.active")),
-            "it picks the active space itself, so leave out `system.frozen` and `system.active`.",
+            bool(system.select) and (bool(system.frozen) or isinstance(system.active, tuple)),
+            "it picks the active space itself, so leave out `system.frozen` and `system.active`, or make that a count.",
+        ),
+        "system.select_threshold": (
+            bool(settings.chosen("system.select_threshold")) and (not system.select or system.active is not None),
+            "it needs `system.select`, and no `system.active`, which would fix the size.",
+        ),
+        "system.relax": (
+            bool(system.relax) and (not system.select or system.orbital_file is not None),
+            "it needs `system.select`, and no `system.orbital_file`.",
+        ),
+        "system.active": (
+            isinstance(system.active, tuple) and bool(system.frozen),
+            "a list leaves all other occupied orbitals frozen, so leave out `system.frozen`.",
+        ),
+        "system.orbital_file": (
+            system.orbital_file is not None and bool(settings.chosen("system.orbital_spin", "system.ecp")),
+            "it brings its own orbitals and core potentials, so leave out `system.orbital_spin` and `system.ecp`.",
         ),
         "excited.below": (
             bool(settings.chosen("pretrain.")) if excited.below else excited.states == 1 and bool(excited.penalty),
@@ -217,6 +239,8 @@ def _is_campaign(path: Path) -> bool:
         return True
     if path.suffix.lower() == ".xyz":
         raise InputError(f'{path}: a geometry goes into a campaign file: [system] atoms = "{path.name}".')
+    if path.suffix.lower() in (".molden", ".chk"):
+        raise InputError(f'{path}: orbitals go into a campaign file: [system] orbital_file = "{path.name}".')
     try:
         head = read_head(path, 2**14)
     except InputError:
@@ -227,7 +251,7 @@ def _is_campaign(path: Path) -> bool:
 def _anchored(settings: Settings, folder: Path) -> Settings:
     """Paths are relative to the file that names them, or to the working folder for `--set`."""
     system = settings.system
-    paths = {"system.fcidump": system.fcidump}
+    paths = {"system.fcidump": system.fcidump, "system.orbital_file": system.orbital_file}
     if system.atoms is not None and system.atoms.lower().endswith(".xyz"):
         paths["system.atoms"] = system.atoms
 

@@ -1,4 +1,4 @@
-"""The state that the first training begins with: a fit to coupled cluster where that helps, or a determinant."""
+"""The state that the first training begins with: a sum of determinants, a fit to coupled cluster, or a determinant."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,6 +15,7 @@ from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.solver.parts import first_state
 from sannbf_hpc.solver.problem import Problem
+from sannbf_hpc.symmetry.projection import projected
 
 _STRENGTHS = (1.0, 0.5)
 _READING_UNITS = 0.85  # of the width. The others start at random, for what is not linear
@@ -24,6 +25,9 @@ _CONTROL = 0.5  # frozen orbitals are a determinant's own, but make only part of
 
 def first_progress(problem: Problem, optimization: Optimization, tell: Callable[[str], None]) -> Progress:
     """Coupled cluster may fail where correlation is strong, so its fit must lie lower than the determinant."""
+    if (chosen := problem.chosen) is not None and chosen.sets is not None:
+        state = problem.ansatz.from_sets(chosen.sets, problem.stream("parameters"))
+        return optimization.begin(projected(state, chosen.projector))
     plain = first_state(problem)
     linear = problem.world.on_rank_zero(lambda: _fitted(problem)) if _may_be_correlated(problem) else None
     if linear is not None:

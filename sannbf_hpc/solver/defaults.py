@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+from sannbf_hpc.ci.energies import FEW_OPEN_SHELLS
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.settings import ORBITAL_BOUND, Settings
@@ -22,7 +23,15 @@ from sannbf_hpc.settings.choices import (
     SpinChoices,
 )
 from sannbf_hpc.settings.keys import Role, with_values
-from sannbf_hpc.solver.recipes import LARGEST_SUMMED_SPACE, MODULE_RECIPE, RULES, SMALL_SPACE, Recipe, recipe_for
+from sannbf_hpc.solver.recipes import (
+    LARGEST_SUMMED_SPACE,
+    MODULE_RECIPE,
+    RULES,
+    SMALL_SPACE,
+    Recipe,
+    exact_seconds,
+    recipe_for,
+)
 from sannbf_hpc.solver.switched_off import switched_off
 from sannbf_hpc.spin.paths import check_path, simplest_path
 
@@ -41,7 +50,11 @@ _SHORT_ROW = 400  # excitations of a determinant: so few are summed for about th
 _FITTED_EXACTLY = 2000  # determinants
 _SHARP_TOLERANCE = 1e-6  # hartree
 _GROWTH = 4  # of the width and of the walkers in one run; the Gram matrix grows as its square
+_FEWEST_WALKERS = 256
+_STARTS = 4
+_MOST_SETS = 16
 _ESTIMATE_SHARE = 0.1  # of a time budget; twice that for several states
+_LANCZOS_SHARE = 0.2  # of it too
 _LEAST_PENALTY = 0.05  # hartree: degenerate states must be pushed apart too
 
 
@@ -65,11 +78,15 @@ def resolved_stages(settings: Settings, electrons: Sector, is_delocalized: bool 
     """
     stages = settings.stages()
     narrowest = min((stage.ansatz.hidden for stage in stages if stage.ansatz.hidden is not None), default=None)
-    return [resolved(stage, electrons, is_delocalized, narrowest) for stage in stages]
+    return [resolved(stage, electrons, is_delocalized, narrowest, stages[0]) for stage in stages]
 
 
 def resolved(
-    settings: Settings, electrons: Sector, is_delocalized: bool = False, narrowest: int | None = None
+    settings: Settings,
+    electrons: Sector,
+    is_delocalized: bool = False,
+    narrowest: int | None = None,
+    first: Settings | None = None,
 ) -> Choices:
     """The choices of one stage.
 
@@ -78,29 +95,37 @@ def resolved(
         electrons: The system's space.
         is_delocalized: Whether the input's orbitals spread over the molecule. The first sizes depend on it.
         narrowest: The least width that any stage of the campaign sets, which no earlier one may exceed.
+        first: The settings of the campaign's first stage, if this is a later one. They decide the network.
 
     Raises:
         InputError: A key does not fit this system.
     """
-    resolve = partial(_choices, is_delocalized=is_delocalized, narrowest=narrowest)
+    is_like_large = (first or settings).sampler.method == "metropolis"
+    resolve = partial(_choices, is_delocalized=is_delocalized, narrowest=narrowest, is_like_large=is_like_large)
     choices = resolve(settings, electrons)
     _check(choices, particle_sector(choices.ansatz.representation, electrons))
     return replace(choices, switched_off=switched_off(settings, electrons, is_delocalized, resolve))
 
 
-def _choices(settings: Settings, electrons: Sector, is_delocalized: bool, narrowest: int | None) -> Choices:
+def _choices(
+    settings: Settings, electrons: Sector, is_delocalized: bool, narrowest: int | None, is_like_large: bool
+) -> Choices:
     may_localize = _may_localize(settings, electrons)
-    recipe = recipe_for(electrons, is_delocalized and not may_localize)
+    recipe = recipe_for(
+        electrons, is_delocalized and not may_localize, is_like_large and _has_many_open_shells(electrons)
+    )
     sampler = _sampler(settings, electrons, recipe)
     ansatz = _ansatz(settings, electrons, recipe, narrowest)
     particles = particle_sector(ansatz.representation, electrons)
     pretrain = settings.pretrain
-    is_rotated = settings.system.atoms is None and settings.system.orbitals == "localized"
+    is_rotated = not settings.system.is_molecule and settings.system.orbitals == "localized"
+    is_chained = may_localize and pretrain.bond_dimension is not None
     optimizer = _optimizer(settings)
     states = settings.excited.states
+    lanczos, lanczos_seconds = _lanczos(settings, electrons, is_like_large, optimizer.seconds)
     return Choices(
         seed=settings.seed,
-        orbitals=OrbitalChoices(may_localize, is_rotated, may_localize and pretrain.bond_dimension is not None),
+        orbitals=OrbitalChoices(may_localize, is_rotated, is_chained, is_like_large),
         spin=_spin(settings, particles),
         ansatz=ansatz,
         sampler=sampler,
@@ -109,10 +134,50 @@ def _choices(settings: Settings, electrons: Sector, is_delocalized: bool, narrow
         rules=_rules(settings, sampler),
         penalty=_bounds(settings.excited.penalty, _LEAST_PENALTY * (states > 1), math.inf),
         dmrg=None if pretrain.bond_dimension is None else DmrgChoices(pretrain.bond_dimension, pretrain.sweeps),
-        estimate=settings.estimate,
+        estimate=replace(settings.estimate, lanczos=lanczos != "off"),
         estimate_seconds=_ESTIMATE_SHARE * optimizer.seconds * 2 / (states + 1),
         states=states,
+        lanczos=lanczos,
+        lanczos_seconds=lanczos_seconds,
+        casscf=_casscf(settings, electrons, is_like_large),
     )
+
+
+def _casscf(settings: Settings, electrons: Sector, is_like_large: bool) -> str:
+    """An excited state has the orbitals of the run below it."""
+    if not settings.system.casscf or settings.excited.below:
+        return "off"
+    return "sampled" if _exact_seconds(settings, electrons, is_like_large) is None else "exact"
+
+
+def _exact_seconds(settings: Settings, electrons: Sector, is_like_large: bool) -> float | None:
+    states = settings.excited.states + len(settings.excited.below)
+    memory = math.inf if settings.memory is None else settings.memory * 2**30 / 3
+    return None if is_like_large and electrons.dimension > 1 else exact_seconds(electrons, states, memory)
+
+
+def _lanczos(settings: Settings, electrons: Sector, is_like_large: bool, seconds: float) -> tuple[str, float]:
+    """Return what follows the estimate, and its part of a budget of so many `seconds`."""
+    if settings.estimate.lanczos is False:
+        return "off", 0.0
+    needed = _exact_seconds(settings, electrons, is_like_large)
+    if needed is not None and needed < 2 * _LANCZOS_SHARE * seconds:
+        return "exact", needed if seconds < math.inf else math.inf
+    return "sampled", _LANCZOS_SHARE * seconds
+
+
+def for_start(choices: Choices, images: int | None) -> Choices:
+    """Return the choices for the start of a race that has so many `images`, or for None, a start without rivals.
+
+    A projection makes samples dearer and the space smaller. Sets are added only among rivals, where they were tried.
+    """
+    sampler = choices.sampler
+    if images is None:
+        return replace(choices, ansatz=replace(choices.ansatz, most_sets=choices.ansatz.sets))
+    if sampler.most_walkers == sampler.walkers:
+        return choices
+    walkers = max(sampler.walkers // 2 ** int(math.log(images + 0.5, 4)), _FEWEST_WALKERS)
+    return replace(choices, sampler=replace(sampler, walkers=walkers))
 
 
 def sharpened(settings: Settings, electrons: Sector) -> Settings:
@@ -169,6 +234,24 @@ def _may_localize(settings: Settings, electrons: Sector) -> bool:
     return not is_tied
 
 
+def _has_many_open_shells(electrons: Sector) -> bool:
+    """Whether it could have more than a selected CI can take in."""
+    return min(electrons.particles, electrons.holes().particles) > FEW_OPEN_SHELLS
+
+
+def _may_race(settings: Settings, electrons: Sector) -> bool:
+    """Whether the start is the solver's to choose, and the lowest state of all is wanted."""
+    is_tied = (
+        settings.ansatz.start != "mean-field"
+        or settings.ansatz.kind != "sa-nnbf"
+        or settings.spin_function.path is not None
+        or settings.spin_function.method == "als"
+        or settings.pretrain.bond_dimension is not None
+        or bool(settings.excited.below or electrons.labels)
+    )
+    return _has_many_open_shells(electrons) and electrons.spin_states > 1 and not is_tied
+
+
 def _spin(settings: Settings, particles: Sector) -> SpinChoices:
     given = settings.spin_function
     method = _or(given.method, "quadrature" if given.path is None else "als")
@@ -195,13 +278,15 @@ def _ansatz(settings: Settings, electrons: Sector, recipe: Recipe, narrowest: in
     can_hold_doubles = is_spin_adapted and activation == "tanh" and jastrow
     is_lowest = not settings.excited.below
     is_one_free_state = is_lowest and settings.excited.states == 1 and not electrons.labels
+    sets = _or(given.sets, 1)
+    may_race = _may_race(settings, electrons)
     return AnsatzChoices(
         spin_adapted=is_spin_adapted,
         network=given.network,
         hidden=hidden,
         widest=_GROWTH * hidden if may_grow else hidden,
         layers=_or(given.layers, recipe.layers),
-        sets=_or(given.sets, 1),
+        sets=sets,
         activation=activation,
         jastrow=jastrow,
         representation=_or(given.representation, "hole" if electrons.particles > electrons.orbitals else "electron"),
@@ -210,6 +295,8 @@ def _ansatz(settings: Settings, electrons: Sector, recipe: Recipe, narrowest: in
         is_start_correlated=given.correlated_start and given.start == "mean-field" and can_hold_doubles and is_lowest,
         pair_rows=_or(given.pair_rows, recipe.pair_rows and is_spin_adapted),
         may_project=given.symmetrize and recipe.may_project and is_spin_adapted and is_one_free_state,
+        starts=_or(given.starts, _STARTS) if may_race else 1,
+        most_sets=_MOST_SETS if may_race and is_perceptron and given.sets is None else sets,
     )
 
 

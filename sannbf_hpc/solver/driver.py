@@ -10,7 +10,7 @@ from torch import OutOfMemoryError
 from sannbf_hpc.errors import SannbfError
 from sannbf_hpc.mps.state import MatrixProductState
 from sannbf_hpc.parallel import World
-from sannbf_hpc.solver.defaults import particle_sector
+from sannbf_hpc.solver.defaults import for_start, particle_sector
 from sannbf_hpc.solver.estimation import Subject
 from sannbf_hpc.solver.listener import Listener, Saved
 from sannbf_hpc.solver.memory import Hardware
@@ -23,7 +23,9 @@ from sannbf_hpc.solver.stages import (
     CopyLower,
     Couple,
     Excite,
+    Final,
     FindRoots,
+    FindStarts,
     MeasureSpan,
     Optimize,
     Prepare,
@@ -32,6 +34,7 @@ from sannbf_hpc.solver.stages import (
 )
 from sannbf_hpc.solver.values import Prepared, Training
 from sannbf_hpc.solver.warm_start import WarmStart
+from sannbf_hpc.starts.values import Start, Starts
 
 
 @contextmanager
@@ -59,9 +62,13 @@ class Driver:
     def solve(self, stages: Sequence[Stage] | None = None) -> None:
         """Do these stages, or all, unless they are finished."""
         for stage in self.stages if stages is None else stages:
-            if not self.listener.is_finished(stage.name):
-                with self.listener.running(stage.name), _within_gpu_memory():
+            if self.listener.is_finished(stage.name):
+                continue
+            with self.listener.running(stage.name), _within_gpu_memory():
+                if (value := stage.work_of_none(self.value)) is None:
                     stage.perform(self)
+                else:
+                    self.listener.save(stage.name, Saved(value, True, 0.0, self.world.size))
 
     def of_kind(self, kind: type[S]) -> list[S]:
         return [stage for stage in self.stages if isinstance(stage, kind)]
@@ -83,7 +90,7 @@ class Driver:
         """Return what a Hamiltonian much like this solved one can start from, so many `steps` into its schedule."""
         roots = self._value_if_any(FindRoots) or ()
         trainings = tuple(self.value(stage.name) for stage in self._last_trainings)
-        return WarmStart(self.value(Prepare.kind), self._value_if_any(Couple), roots, trainings, steps)
+        return WarmStart(self.prepared(), self._value_if_any(Couple), roots, trainings, steps)
 
     def trained(self) -> list[Subject]:
         """Return each state as its training left it."""
@@ -99,9 +106,15 @@ class Driver:
         trained = self.trained()
         return unmixed(trained, self.value(MeasureSpan.kind)) if len(trained) > 1 else trained
 
-    def problem(self, stage: Stage) -> Problem:
-        """Return what a stage works on."""
-        problem = self._lowest_problem(stage)
+    def prepared(self, start: int | None = None) -> Prepared:
+        """Return the electrons' problem, from the start of this number or else from the one that has won."""
+        prepared: Prepared = self.value(Prepare.kind)
+        chosen = self._chosen(start)
+        return prepared if chosen is None else prepared.starting_from(chosen.determinant)
+
+    def problem(self, stage: Stage, start: int | None = None) -> Problem:
+        """Return what a stage works on, from the start of this number or else from the one that has won."""
+        problem = self._lowest_problem(stage, start)
         for lower in self._last_trainings[: stage.root]:
             problem = problem_above(problem, self.value(lower.name), self.value(FindRoots.kind))
         return problem
@@ -111,9 +124,16 @@ class Driver:
         """That of each state."""
         return [self.of_kind(Optimize)[-1], *self.of_kind(Excite)]
 
-    def _lowest_problem(self, stage: Stage) -> Problem:
-        prepared: Prepared = self.value(Prepare.kind)
-        choices = stage.choices
+    def _chosen(self, start: int | None) -> Start | None:
+        starts: Starts = self._value_if_any(FindStarts) or Starts()
+        if not starts.ranked:
+            return None
+        return starts.ranked[self.value(Final.kind).winner if start is None else start]
+
+    def _lowest_problem(self, stage: Stage, start: int | None = None) -> Problem:
+        prepared = self.prepared(start)
+        chosen = self._chosen(start)
+        choices = for_start(stage.choices, None if chosen is None else chosen.images)
         electrons = prepared.space.hamiltonian.sector
         machine = Machine.claimed(self.world, self.hardware, choices, electrons)
         mps = None
@@ -123,7 +143,8 @@ class Driver:
         below = self._value_if_any(CopyLower) or ()
         if below:
             prepared = replace(prepared, ci=None)  # which was of the lowest state
-        return Problem(machine, choices, prepared, self._value_if_any(Couple), mps, self.inputs.module, below)
+        coupling = self._value_if_any(Couple)
+        return Problem(machine, choices, prepared, coupling, mps, self.inputs.module, below, chosen=chosen)
 
     def _value_if_any(self, kind: type[Stage]) -> Any:
         return self.value(kind.kind) if self.of_kind(kind) else None

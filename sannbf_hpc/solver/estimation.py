@@ -16,7 +16,7 @@ from sannbf_hpc.estimators.measurement import ChainMeasurement, Measurement
 from sannbf_hpc.estimators.observables import Observables
 from sannbf_hpc.estimators.summary import Sums, rounding_of
 from sannbf_hpc.kernels.bits import pack
-from sannbf_hpc.sampling.equilibration import measuring_walkers
+from sannbf_hpc.sampling.equilibration import WEIGHT_SPREAD, measuring_walkers
 from sannbf_hpc.sampling.sampler import ChainSampler, Walkers
 from sannbf_hpc.sampling.whole_space import all_configurations
 from sannbf_hpc.solver.listener import Listener, Pace, Saved, Status
@@ -68,13 +68,17 @@ class Subject:
             estimate = replace(estimate, samples=samples, error=None)
         return replace(self, problem=replace(self.problem, choices=replace(choices, estimate=estimate)))
 
-    def equilibrated(self) -> tuple[ChainSampler, Walkers]:
-        """Its walkers after a burn-in; the same for every piece of an estimate."""
+    @property
+    def chains(self) -> int:
         choices = self.problem.choices
+        return max(16, min(max(choices.sampler.walkers, 256), choices.estimate.samples))
+
+    def equilibrated(self, weight_spread: float = WEIGHT_SPREAD) -> tuple[ChainSampler, Walkers]:
+        """Its walkers after a burn-in; the same for every piece of an estimate."""
         sampler = chains_of(self.problem)
-        count = max(16, min(max(choices.sampler.walkers, 256), choices.estimate.samples))
+        trained = self.training.progress.walkers
         stream = self.problem.stream("estimate", "burn-in")
-        return sampler, measuring_walkers(sampler, self.state, self.training.progress.walkers, count, stream)
+        return sampler, measuring_walkers(sampler, self.state, trained, self.chains, stream, weight_spread)
 
     def local_energy(self, origin: float, walkers: Walkers | None) -> LocalEnergy:
         """Counted from `origin`. With `walkers` it has the training's last draws, or twice a number that is fixed."""
@@ -174,11 +178,5 @@ def is_out_of_time(
         return False
     is_late = pace.seconds * (1 + 1 / max(done, 4)) > choices.estimate_seconds / pieces
     if is_last:
-        is_late = listener.seconds_spent() > 0.99 * choices.optimizer.seconds
+        is_late = listener.seconds_spent() > 0.99 * choices.optimizer.seconds - choices.lanczos_seconds
     return any(problem.world.gather_objects(is_late))
-
-
-def merged(pieces: list[Piece]) -> Sums:
-    """Chain i of every piece starts from the same walker, so their sums count as one chain's."""
-    first, *rest = (piece.sums for piece in pieces)
-    return {name: sum((sums[name] for sums in rest), first[name]) for name in first}

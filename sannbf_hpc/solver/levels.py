@@ -9,6 +9,7 @@ import numpy as np
 from sannbf_hpc.estimators.error_bars import Measured
 from sannbf_hpc.estimators.span import Transitions, eigenstates
 from sannbf_hpc.hamiltonian.atomic import AtomicData
+from sannbf_hpc.solver.bounds import gaps_of
 from sannbf_hpc.solver.result import Level, Radiation
 from sannbf_hpc.solver.values import Piece
 
@@ -17,13 +18,12 @@ _LEAST_INDEPENDENCE = 0.1  # below it, unmixing the states would multiply their 
 
 def related_levels(levels: Sequence[Level], transitions: Transitions, atomic: AtomicData | None) -> tuple[Level, ...]:
     """With their gaps, and for a molecule their dipoles."""
-    lowest = levels[0]
+    gaps = gaps_of(levels)
     dipoles = None if atomic is None else transitions.between_eigenstates(atomic.dipole)
     related = []
     for number, level in enumerate(levels):
-        if number:
-            gap_error = math.hypot(level.energy_error, lowest.energy_error)
-            level = replace(level, gap=level.energy - lowest.energy, gap_error=gap_error)
+        gap, gap_error = gaps.of(number)
+        level = replace(level, gap=gap, gap_error=gap_error, gap_from=gaps.source)
         if atomic is not None and dipoles is not None:
             level = replace(level, radiation=_radiation(level, number, dipoles, atomic.fixed_dipole))
         related.append(level)

@@ -1,5 +1,6 @@
 """How the solver is kept, watched and stopped. A run folder listens to it; a caller without one passes nothing."""
 
+import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from sannbf_hpc.errors import Interrupted
+from sannbf_hpc.parallel import World
 
 T = TypeVar("T")
 
@@ -89,6 +91,10 @@ class Listener:
         """By the whole run, which counts against `optimizer.minutes`."""
         return time.monotonic() - self._began
 
+    def is_late(self, world: World, deadline: float) -> bool:
+        """Whether the whole run has had so many seconds on any rank."""
+        return deadline < math.inf and any(world.gather_objects(self.seconds_spent() > deadline))
+
     def poll(self) -> Poll:
         return Poll()
 
@@ -100,6 +106,20 @@ class Listener:
 
     def update(self, status: Status) -> None:
         """Show the progress."""
+
+
+class Within(Listener):
+    """For work inside a stage. It is kept in memory, and stops when the stage's own listener asks for that."""
+
+    def __init__(self, outer: Listener, kept: Mapping[str, Saved[Any]] | None = None) -> None:
+        super().__init__(kept)
+        self._outer = outer
+
+    def poll(self) -> Poll:
+        return self._outer.poll()._replace(save=False)
+
+    def stop_if_asked(self) -> None:
+        self._outer.stop_if_asked()
 
 
 class Pace:

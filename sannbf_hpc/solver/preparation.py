@@ -1,23 +1,27 @@
 """The work before any sampling: the orbitals, the start, and the spin function. Rank 0 does it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from sannbf_hpc.ansatz.orbital_tuning import tuning_rotation
-from sannbf_hpc.ci.survey import survey_states
+from sannbf_hpc.ci.energies import FEW_OPEN_SHELLS
+from sannbf_hpc.ci.survey import survey_roots, survey_states
 from sannbf_hpc.errors import SannbfError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.irreps import irrep_weights
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.hamiltonian.mean_field_search import MeanFieldSearch
 from sannbf_hpc.hamiltonian.orbitals import chain_order, localizing_rotation, rotated
-from sannbf_hpc.settings.choices import OrbitalChoices, SpinChoices
+from sannbf_hpc.settings.choices import Choices, OrbitalChoices, SpinChoices
 from sannbf_hpc.solver.values import Coupling, Prepared
 from sannbf_hpc.spin.compression import compress, loss_of
 from sannbf_hpc.spin.function import quadrature
+from sannbf_hpc.starts.candidates import starts_of
+from sannbf_hpc.starts.values import Starts
 
 _WORTH_LOCALIZING = 1.03  # the gain in Σ (pp|pp): below it, the input's orbitals are local already
 _CLEARLY_LOWER = 1e-3  # hartree
@@ -27,10 +31,9 @@ def prepare(space: ActiveSpace, choices: OrbitalChoices, backend: str = "numba")
     """Find the mean field, check it against a small CI, and choose the orbitals to sample in."""
     search = MeanFieldSearch(space.hamiltonian)
     mean_field = search.lowest()
-    survey = survey_states(search.fock_of, mean_field, backend)
+    survey = survey_states(search.fock_of, mean_field, backend, choices.is_like_large)
     notes = (*space.notes, *_spin_hints(space, mean_field, search.high_spin), *survey.notes)
-    space = replace(space, notes=notes, warnings=space.warnings + survey.warnings)
-    prepared = Prepared(space, mean_field, survey.start, survey.energies)
+    prepared = Prepared(replace(space, notes=notes), mean_field, survey.start, survey.energies, None, survey.warnings)
     return _localized(prepared, choices.is_chained) if choices.may_localize else prepared
 
 
@@ -78,7 +81,27 @@ def _localized(prepared: Prepared, is_chained: bool) -> Prepared:
         notes=(*space.notes, "The solver sampled in localized orbitals. Observables are in those of the input."),
     )
     start = prepared.start and prepared.start.rotated(rotation)
-    return Prepared(space, prepared.mean_field.rotated(rotation), start, prepared.ci, irrep)
+    return Prepared(space, prepared.mean_field.rotated(rotation), start, prepared.ci, irrep, prepared.ci_warnings)
+
+
+def find_starts(prepared: Prepared, choices: Choices, backend: str, poll: Callable[[], None]) -> Starts:
+    """Return the starts of a race, or none where the selected CI or the mean fields leave no doubt."""
+    if is_checked_by_ci(prepared):
+        return Starts()
+    hamiltonian = prepared.space.hamiltonian
+    field = prepared.mean_field
+    lowest = [own for own in (field.broken_symmetry if choices.spin.may_flip else None, field) if own is not None]
+    others = [prepared.start] if prepared.start else []
+    if prepared.ci_warnings:
+        roots = survey_roots(Fock(hamiltonian), field, backend, choices.ansatz.starts, choices.orbitals.is_like_large)
+        others += [root.start for root in roots]
+    return starts_of(hamiltonian, lowest, others, choices.ansatz, poll)
+
+
+def is_checked_by_ci(prepared: Prepared) -> bool:
+    """Whether the selected CI has had all the states of the open shells, and could order them."""
+    field = prepared.mean_field.broken_symmetry or prepared.mean_field
+    return prepared.ci is not None and not prepared.ci_warnings and field.open_shells <= FEW_OPEN_SHELLS
 
 
 def flips_of(prepared: Prepared) -> int:

@@ -22,6 +22,7 @@ from sannbf_hpc.settings.choices import AnsatzChoices, Choices
 from sannbf_hpc.solver.memory import Hardware, has_warp, plan_memory, shape_of
 from sannbf_hpc.solver.values import Coupling, LowerState, Prepared
 from sannbf_hpc.spin.function import SpinFunction
+from sannbf_hpc.starts.values import Start
 from sannbf_hpc.streams import Stream
 
 _LARGEST_GPU_WORKSPACE = 2**33
@@ -77,6 +78,7 @@ class Problem:
     """`prepared` is of electrons. The properties are of the particles that are sampled, which may be holes.
 
     `root` counts the states of this run that lie below, and `prepared` has this one's start and CI energies.
+    Where the lowest state was in doubt, one of several starts is `chosen`.
     """
 
     machine: Machine
@@ -87,6 +89,7 @@ class Problem:
     module: torch.nn.Module | None = None
     below: tuple[LowerState, ...] = ()
     root: int = 0
+    chosen: Start | None = None
 
     @property
     def world(self) -> World:

@@ -5,12 +5,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sannbf_hpc.ci.coupled_cluster import MOST_CLUSTER_ORBITALS
+from sannbf_hpc.ci.determinants import MOST_ORBITALS
+from sannbf_hpc.ci.energies import davidson_vectors
 from sannbf_hpc.hamiltonian.integrals import Sector
 
 #: Up to so many determinants, evaluating all of them costs less than a step's local energies.
 SMALL_SPACE = 50_000
 #: The most that fit in memory for an exact sum, or as a CI vector from `Run.amplitudes`.
 LARGEST_SUMMED_SPACE = 20_000_000
+_LARGEST_EXACT = 2_100_000  # determinants
+_EXACT_BYTES = 2**31
+_MOST_EXACT_WORK = 5e10  # multiply-adds of one product with H, which then takes seconds
+_EXACT_RATE = 2e8  # of those in a second, over the usual number of products
 
 
 class Recipe(NamedTuple):
@@ -63,11 +69,25 @@ RECIPES = {
 MODULE_RECIPE = RECIPES["small"]._replace(hidden=lambda space: 16)
 
 
-def recipe_for(electrons: Sector, is_delocalized: bool) -> Recipe:
+def recipe_for(electrons: Sector, is_delocalized: bool, is_like_large: bool) -> Recipe:
     """Return the recipe of a space that is sampled in local orbitals, or else in delocalized ones."""
-    if electrons.dimension <= SMALL_SPACE:
+    if electrons.dimension <= SMALL_SPACE and not is_like_large:
         return RECIPES["small"]
     return RECIPES["delocalized" if is_delocalized else "local"]
+
+
+def exact_seconds(electrons: Sector, states: int, memory: float) -> float | None:
+    """Return about what the exact iteration takes on one core, or None if it is out of reach within so many bytes."""
+    orbitals = electrons.orbitals
+    counts = electrons.n_alpha, electrons.n_beta
+    strings = [math.comb(orbitals, count) for count in counts]
+    links = [count * (orbitals - count + 1) for count in counts]
+    length = math.prod(strings)
+    same_spin_terms = sum(count * width**2 for count, width in zip(strings, links, strict=True))
+    work = length * links[0] * orbitals * (orbitals + 1) / 2
+    size = 16 * (length * (davidson_vectors(states) + 2 * states + 4) + same_spin_terms / 2)
+    is_small = length <= _LARGEST_EXACT and orbitals <= MOST_ORBITALS and size < min(memory, _EXACT_BYTES)
+    return states * work / _EXACT_RATE if is_small and work <= _MOST_EXACT_WORK else None
 
 
 class Use(NamedTuple):

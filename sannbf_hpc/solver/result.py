@@ -1,5 +1,6 @@
 """The result of a run. Its fields are the keys of result.json."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,9 +42,77 @@ class Radiation(NamedTuple):
     oscillator_strength_error: float
 
 
+class Lanczos(NamedTuple):
+    """The energy after a Lanczos step, or the `exact` one. Its `gain` on the network's is 0 where noise hides that.
+
+    It is a `bound` if, but for its noise, it cannot lie below the exact energy.
+    """
+
+    energy: float
+    error: float
+    gain: float
+    gain_error: float
+    exact: bool
+    bound: bool
+    converged: bool = False
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def words(self) -> str:
+        """For a summary or a report."""
+        if self.exact:
+            return f"{self.energy:.8f}, by diagonalization"
+        kind = "a variational bound" if self.bound else "no bound"
+        gain = (
+            f"{1e3 * self.gain:.2f} ± {1e3 * self.gain_error:.2f} mHa lower"
+            if self.gain
+            else "no gain beyond the noise"
+        )
+        return f"{self.energy:.6f} ± {self.error:.6f}, {kind}: {gain}; {'' if self.converged else 'not '}converged"
+
+
+class Nevpt2(NamedTuple):
+    """`energy` is the `correction` added to the lowest energy that the state has in the active space.
+
+    `error` is the correction's, and `energy_error` that of the sum.
+    """
+
+    energy: float
+    correction: float
+    error: float
+    energy_error: float
+
+
+#: What is said after a gap, by the energies that it is taken from.
+GAP_WORDS = {"energy": "", "lanczos": " (by the Lanczos steps)", "exact": " (exact)", "nevpt2": " (with NEVPT2)"}
+
+
+class Check(NamedTuple):
+    """How the state was checked to be the lowest: `by` "exact", "race", "ci", "mean fields" or "none"."""
+
+    by: str
+    starts: int
+    words: str
+
+
+class RacedStart(NamedTuple):
+    """A start, with its `first_energy` by the `method` that ranked it, and its `energy` after `steps` of the race.
+
+    `pattern` is that of its leading determinant. It is projected on a group of so many `symmetries`.
+    """
+
+    pattern: str
+    symmetries: int
+    method: str
+    first_energy: float
+    steps: int = 0
+    energy: float | None = None
+    error: float | None = None
+
+
 @dataclass(frozen=True)
 class Level:
-    """One of several states. `gap` is its height above the lowest."""
+    """One of several states. `gap` is its height above the lowest, by the energies that `gap_from` names."""
 
     energy: float
     energy_error: float
@@ -57,6 +126,9 @@ class Level:
     converged: bool
     warnings: tuple[str, ...]
     radiation: Radiation | None = None
+    lanczos: Lanczos | None = None
+    gap_from: str = "energy"
+    nevpt2: Nevpt2 | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +157,15 @@ class Result:
     excited: tuple[Below, ...] = ()
     pretrain: Pretraining | None = None
     states: tuple[Level, ...] = ()
+    lanczos: Lanczos | None = None
+    checked: Check | None = None
+    starts: tuple[RacedStart, ...] = ()
+    nevpt2: Nevpt2 | None = None
+
+    @property
+    def levels(self) -> Sequence["Level | Result"]:
+        """The figures of each state, by the names that it has for the lowest."""
+        return self.states or (self,)
 
 
 @dataclass(frozen=True)

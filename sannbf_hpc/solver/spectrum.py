@@ -35,7 +35,7 @@ def problem_above(problem: Problem, training: Training, roots: Sequence[Root]) -
         energy=recent_energy(trace(training.history, "energy"), problem.prepared.mean_field.energy),
         energy_error=0.0,
         converged=True,
-        ansatz=replace(problem.choices.ansatz, hidden=progress.hidden),
+        ansatz=progress.choices_of(problem.choices.ansatz),
         spin=problem.coupling.function if problem.coupling else None,
         parameters=progress.average,
         walkers=progress.walkers,
@@ -48,7 +48,8 @@ def problem_above(problem: Problem, training: Training, roots: Sequence[Root]) -
         if coupling is not None and coupling.flips:  # that start has S_z = S
             coupling = couple(problem.choices.spin, 0)
     below = (*problem.below, lower)
-    return replace(problem, prepared=prepared, coupling=coupling, mps=None, below=below, root=problem.root + 1)
+    above = replace(problem, prepared=prepared, coupling=coupling, mps=None, chosen=None)
+    return replace(above, below=below, root=problem.root + 1)
 
 
 def measure_span(subjects: Sequence[Subject], listener: Listener) -> None:

@@ -6,9 +6,14 @@ import hashlib
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Protocol, TypeVar
 
+import numpy as np
+
+from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian
+from sannbf_hpc.hamiltonian.molecule import Molecule
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.choices import Choices
@@ -30,6 +35,10 @@ def digest(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:10]
 
 
+def _needs_a_campaign(*_: Any) -> NoReturn:
+    raise InputError("CASSCF and NEVPT2 as keys need a campaign file with a molecule.")
+
+
 @dataclass(frozen=True)
 class Inputs:
     """What a run starts from. Rank 0 calls the functions, and only if their stages are not finished.
@@ -38,12 +47,16 @@ class Inputs:
         space: The system; or what a lower state's run made of it, whose orbitals an excited state has to share.
         below: The states below an excited one.
         module: The user's own network.
+        molecule: The system, for the stages that need its orbitals outside the active space.
+        densities: All ranks call it for the density matrices of a Hamiltonian's lowest states, in a CASSCF.
         warm: An earlier solution of a Hamiltonian much like this one.
     """
 
     space: Callable[[], ActiveSpace | Prepared]
     below: Callable[[], tuple[LowerState, ...]] = tuple
     module: Module | None = None
+    molecule: Callable[[], Molecule] = _needs_a_campaign
+    densities: Callable[[Hamiltonian, Listener], tuple[np.ndarray, np.ndarray]] = _needs_a_campaign
     warm: WarmStart | None = None
 
 
@@ -67,7 +80,9 @@ class StageRunner(Protocol):
 
     def value(self, name: str) -> Any: ...
 
-    def problem(self, stage: Stage) -> Problem: ...
+    def prepared(self, start: int | None = None) -> Prepared: ...
+
+    def problem(self, stage: Stage, start: int | None = None) -> Problem: ...
 
     def trained(self) -> list[Subject]: ...
 
@@ -119,6 +134,10 @@ class Stage:
     def depends_on(self, settings: Settings, inputs: InputLabels) -> Any:
         """Return all that changes its value but the earlier stages, as JSON can hold it."""
         raise NotImplementedError
+
+    def work_of_none(self, value_of: Callable[[str], Any]) -> Any:
+        """Return its value if the earlier stages' values leave it nothing to do, so that it needs no job. Else None."""
+        return None
 
     def perform(self, driver: StageRunner) -> None:
         """Do the work, and give its value to the driver's listener."""

@@ -4,8 +4,9 @@ Each imports its numerical work late, since a run is planned, and bad input refu
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
@@ -14,15 +15,43 @@ from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.mean_field import in_representation
 from sannbf_hpc.launcher import available_cores
 from sannbf_hpc.mps.dmrg import run_dmrg
+from sannbf_hpc.parallel import World
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.choices import Choices
 from sannbf_hpc.settings.keys import Role
 from sannbf_hpc.solver.defaults import for_pretraining, pretraining_choices
 from sannbf_hpc.solver.result import Outcome
 from sannbf_hpc.solver.stage import InputLabels, Stage, StageRunner, digest
-from sannbf_hpc.solver.values import Coupling, Dmrg, LowerState, Prepared, Training
+from sannbf_hpc.solver.values import Coupling, Dmrg, LowerState, Prepared, Race, Training, merged
+from sannbf_hpc.starts.values import Starts
 
+if TYPE_CHECKING:
+    from sannbf_hpc.solver.race import Referee
+
+_RACE_SHARE = 0.35  # of a time budget, by which a race has to be over
 _CLOSING_SECONDS = 3.0  # of a time budget, for starting the program and for writing its result
+
+
+class OptimizeOrbitals(Stage):
+    """CASSCF, averaged over the states, in a space that can be written out."""
+
+    kind = "casscf"
+    file = "casscf.h5"
+
+    def depends_on(self, settings: Settings, inputs: InputLabels) -> Any:
+        return [inputs.system, self.choices.states, settings.optimizer.minutes]
+
+    def perform(self, driver: StageRunner) -> None:
+        from sannbf_hpc.solver.casscf import optimize_orbitals
+
+        optimize_orbitals(driver, self)
+
+
+class OptimizeOrbitalsByNetwork(OptimizeOrbitals):
+    """The same in a larger space, with a run of the network for each round."""
+
+    kind = "sampled_casscf"
+    samples = True
 
 
 class Prepare(Stage):
@@ -33,16 +62,19 @@ class Prepare(Stage):
 
     def depends_on(self, settings: Settings, inputs: InputLabels) -> Any:
         orbitals = self.choices.orbitals
-        if not orbitals.may_localize:
-            return inputs.system
-        return [inputs.system, "localized in a chain" if orbitals.is_chained else "localized"]
+        words = ["localized in a chain" if orbitals.is_chained else "localized"] if orbitals.may_localize else []
+        words += ["like a large space"] if orbitals.is_like_large else []
+        return [inputs.system, *words] if words else inputs.system
 
     def made(self, driver: StageRunner) -> Prepared:
+        from sannbf_hpc.solver.casscf import space_after
         from sannbf_hpc.solver.preparation import prepare
+
+        optimized = [space_after(driver.value(name)) for name in self.needs]
 
         def work() -> Prepared:
             with threadpool_limits(1):  # the same bits on any number of cores
-                space = driver.inputs.space()
+                space = optimized[0] if optimized else driver.inputs.space()
                 if isinstance(space, Prepared):
                     return space
                 if driver.inputs.warm is not None:
@@ -52,6 +84,33 @@ class Prepare(Stage):
         prepared = driver.world.on_rank_zero(work)
         driver.listener.note(f"Mean field: {prepared.mean_field.energy:.6f}")
         return prepared
+
+
+class FindStarts(Stage):
+    """The starts that are worth a race, where the lowest state is in doubt."""
+
+    kind = "starts"
+    file = "starts.h5"
+
+    def depends_on(self, settings: Settings, inputs: InputLabels) -> Any:
+        ansatz = self.choices.ansatz
+        sizes = ansatz.starts, ansatz.sets, ansatz.most_sets
+        return [*sizes, ansatz.representation, ansatz.network, ansatz.may_project, self.choices.spin.may_flip]
+
+    def made(self, driver: StageRunner) -> Starts:
+        from sannbf_hpc.solver.preparation import find_starts
+
+        prepared: Prepared = driver.value(Prepare.kind)
+
+        def work() -> Starts:
+            with threadpool_limits(1):
+                return find_starts(prepared, self.choices, driver.hardware.cpu_backend, driver.listener.stop_if_asked)
+
+        starts = Starts() if driver.inputs.warm is not None else driver.world.on_rank_zero(work)
+        if starts.ranked:
+            energies = ", ".join(f"{start.energy:.5f}" for start in starts.ranked)
+            driver.listener.note(f"The lowest state is in doubt. Starts, by {starts.ranked[0].method}: {energies}")
+        return starts
 
 
 class Couple(Stage):
@@ -68,7 +127,7 @@ class Couple(Stage):
 
         if driver.inputs.warm is not None:
             return driver.inputs.warm.coupling
-        flips = flips_of(driver.value(Prepare.kind)) if self.needs else 0
+        flips = flips_of(driver.prepared(0)) if self.needs else 0
         return driver.world.on_rank_zero(lambda: couple(self.choices.spin, flips))
 
 
@@ -106,8 +165,8 @@ class FindRoots(Stage):
 
         def work() -> tuple[Root, ...]:
             with threadpool_limits(1):
-                fock_of = Fock(prepared.space.hamiltonian)
-                return survey_roots(fock_of, prepared.mean_field, driver.hardware.cpu_backend, self.choices.states)
+                given = Fock(prepared.space.hamiltonian), prepared.mean_field, driver.hardware.cpu_backend
+                return survey_roots(*given, self.choices.states, self.choices.orbitals.is_like_large)
 
         return driver.world.on_rank_zero(work)
 
@@ -134,7 +193,7 @@ class RunDmrg(Stage):
         assert choices is not None
         representation = self.choices.ansatz.representation
         particles = in_representation(representation, prepared.space.hamiltonian, prepared.determinant)
-        threads = min(len(available_cores()), world.threads * world.local_size)
+        threads = _threads_of_host(world)
         listener.note(f"DMRG at bond dimension {choices.bond_dimension}…")
 
         def work() -> Dmrg:
@@ -144,6 +203,44 @@ class RunDmrg(Stage):
         dmrg = world.on_rank_zero(work)
         listener.note(f"DMRG: {dmrg.energy:.6f}")
         return dmrg
+
+
+class Racing(Stage):
+    """Part of the race. It does not run again for other tuning, under which its winner goes on like any checkpoint."""
+
+    file = "race.h5"
+    samples = True
+
+    def depends_on(self, settings: Settings, inputs: InputLabels) -> Any:
+        return settings.chosen(Role.STATE)
+
+    def work_of_none(self, value_of: Callable[[str], Any]) -> Race | None:
+        return Race() if value_of(FindStarts.kind).entrants < max(self.number or 0, 2) else None
+
+    def _referee(self, driver: StageRunner) -> "Referee":
+        from sannbf_hpc.solver.race import Referee
+
+        deadline = _RACE_SHARE * self.choices.optimizer.seconds / self.choices.states
+        bounds = [start.bound for start in driver.value(FindStarts.kind).ranked]
+        return Referee(self.name, partial(driver.problem, self), bounds, driver.listener, deadline)
+
+
+class Heat(Racing):
+    """The first steps from the start of its `number`."""
+
+    kind = "heat"
+
+    def perform(self, driver: StageRunner) -> None:
+        self._referee(driver).heat((self.number or 1) - 1)
+
+
+class Final(Racing):
+    """The rounds in which the starts that have survived their heats are told apart."""
+
+    kind = "race"
+
+    def perform(self, driver: StageRunner) -> None:
+        self._referee(driver).final([driver.value(heat.name) for heat in driver.of_kind(Heat)])
 
 
 class Train(Stage):
@@ -170,6 +267,7 @@ class Train(Stage):
             earlier=self._earlier(driver),
             deadline=self._deadline(driver),
             steps_before=warm.schedule_steps if warm else 0,
+            raced=self._raced(driver),
             target=problem.mps if isinstance(self, Pretrain) else None,
         )
         with problem.machine.working():
@@ -179,6 +277,11 @@ class Train(Stage):
         """Return the training that this one goes on from."""
         warm = driver.inputs.warm
         return warm.trainings[self.root] if warm else None
+
+    def _raced(self, driver: StageRunner) -> Training | None:
+        """Return the training that has won the race, if this stage follows one."""
+        race: Race = driver.value(Final.kind) if Final.kind in self.needs else Race()
+        return race.trainings.get(race.winner)
 
     def _states_done(self, driver: StageRunner) -> float:
         """Return how many states' shares of a time budget may be spent by its end."""
@@ -191,6 +294,7 @@ class Train(Stage):
             return math.inf
         measurements = choices.states + len(driver.of_kind(MeasureSpan))
         seconds = choices.optimizer.seconds - measurements * choices.estimate_seconds - _CLOSING_SECONDS
+        seconds -= choices.lanczos_seconds
         return seconds * self._states_done(driver) / choices.states
 
 
@@ -258,7 +362,7 @@ class MeasureEnergy(Measure):
     kind = "estimate"
 
     def perform(self, driver: StageRunner) -> None:
-        from sannbf_hpc.solver.estimation import estimate, merged
+        from sannbf_hpc.solver.estimation import estimate
 
         subject = driver.subjects()[self.root]
         others = merged([driver.value(name) for name in self.needs]) if self.number == 0 else None
@@ -276,6 +380,64 @@ class MeasureHigher(MeasureEnergy):
         return (self.number or 1) - 1
 
 
+class SampleLanczos(Measure):
+    """One piece of each state's Lanczos step."""
+
+    kind = "lanczos"
+    file = "lanczos.h5"
+
+    def perform(self, driver: StageRunner) -> None:
+        from sannbf_hpc.solver.lanczos import sample_steps
+
+        subjects = driver.subjects()
+        choices = self.choices
+        shares = choices.estimate.pieces * len(subjects)
+        later = [shares - ((self.number or 1) - 1) * len(subjects) - done for done in range(1, len(subjects) + 1)]
+        deadlines = [_measuring_deadline(choices, own / shares) for own in later]
+        with subjects[0].problem.machine.working():
+            sample_steps(subjects, self.name, driver.listener, deadlines)
+
+
+class SolveExactly(Measure):
+    """The exact energies. They do not depend on the trained states, which only shorten the way."""
+
+    kind = "exact"
+    file = "exact.h5"
+    samples = False
+    is_threaded = True
+
+    def perform(self, driver: StageRunner) -> None:
+        from sannbf_hpc.solver.exact import solve_exactly
+
+        deadline = _measuring_deadline(self.choices, 0.0)
+        solve_exactly(driver.subjects(), self.name, driver.listener, deadline, _threads_of_host(driver.world))
+
+
+class Correlate(Measure):
+    """Each state's NEVPT2."""
+
+    kind = "perturbation"
+    file = "nevpt2.h5"
+    if_too_long = "NEVPT2 of one state did not fit in a job. Raise the stage's `walltime`, or `estimate.error`."
+
+    def perform(self, driver: StageRunner) -> None:
+        from sannbf_hpc.solver.correlation import correlate
+
+        correlate(driver, self.name)
+
+
+def _measuring_deadline(choices: Choices, share_left: float) -> float:
+    """Return the seconds of the whole run after which just this share of the Lanczos step's is left."""
+    if choices.lanczos_seconds == math.inf:
+        return math.inf
+    return choices.optimizer.seconds - _CLOSING_SECONDS - share_left * choices.lanczos_seconds
+
+
+def _threads_of_host(world: World) -> int:
+    """Return the threads for rank 0, while the others wait."""
+    return min(len(available_cores()), world.threads * world.local_size)
+
+
 class Conclude(Stage):
     """The result and its verdict."""
 
@@ -283,6 +445,7 @@ class Conclude(Stage):
     file = "result.h5"
 
     def made(self, driver: StageRunner) -> Outcome:
+        from sannbf_hpc.solver.checks import Raced
         from sannbf_hpc.solver.conclusion import Finished, conclude
 
         def saved(kind: type[Stage]) -> list[Any]:
@@ -293,13 +456,18 @@ class Conclude(Stage):
 
         subjects = driver.subjects()
         estimates = driver.of_kind(MeasureEnergy)
+        is_searched = bool(driver.of_kind(FindStarts))
         finished = Finished(
             optimizations=saved(Optimize),
             pieces=[[driver.value(own.name) for own in estimates if own.root == root] for root in range(len(subjects))],
+            steps=[own.value for own in saved(SampleLanczos)],
+            exact=only_value(SolveExactly),
+            raced=Raced(only_value(FindStarts), only_value(Final)) if is_searched else None,
             span=only_value(MeasureSpan),
             roots=only_value(FindRoots),
             dmrg=only_value(RunDmrg),
             pretraining=only_value(Pretrain),
+            corrections=only_value(Correlate) or (),
             seconds=sum(driver.listener.require(stage.name).seconds for stage in driver.stages if stage is not self),
         )
         return driver.world.on_rank_zero(lambda: conclude(subjects, finished))
@@ -338,10 +506,16 @@ def stages_of(first: Settings, optimizations: list[Choices]) -> list[Stage]:
         stages.append(stage)
         return (stage.name,)
 
-    integrals = added(Prepare((), choices))
+    casscf = {"exact": OptimizeOrbitals, "sampled": OptimizeOrbitalsByNetwork}.get(choices.casscf)
+    integrals = added(Prepare(added(casscf((), choices)) if casscf else (), choices))
     needs: tuple[str, ...] = integrals
+    if choices.ansatz.starts > 1:
+        needs += added(FindStarts(integrals, choices))
     if choices.ansatz.spin_adapted:
-        needs += added(Couple(integrals if choices.spin.may_flip else (), choices))
+        needs += added(Couple(needs if choices.spin.may_flip else (), choices))
+    if choices.ansatz.starts > 1:
+        heats = [added(Heat(needs, choices, number))[0] for number in range(1, choices.ansatz.starts + 1)]
+        needs += added(Final((*needs, *heats), choices))
     if first.excited.below:
         needs += added(CopyLower(integrals, choices))
     if choices.dmrg is not None:
@@ -357,7 +531,7 @@ def stages_of(first: Settings, optimizations: list[Choices]) -> list[Stage]:
 
 
 def measuring_stages(training: str, choices: Choices) -> list[Stage]:
-    """Return what follows the last training, of that name: the estimates and the result."""
+    """Return what follows the last training, of that name: the estimates, the Lanczos step and the result."""
     span = [MeasureSpan((training,), choices)] if choices.states > 1 else []
     needs = (span[0].name if span else training,)
     count = 1 if choices.sampler.is_exact else choices.estimate.pieces
@@ -365,4 +539,8 @@ def measuring_stages(training: str, choices: Choices) -> list[Stage]:
     estimates = [*pieces, *(MeasureHigher(needs, choices, number) for number in range(2, choices.states + 1))]
     if choices.estimate.error is not None and not choices.sampler.is_exact:
         estimates.append(MeasureEnergy(tuple(piece.name for piece in pieces), choices, 0))
-    return [*span, *estimates, Conclude(tuple(stage.name for stage in estimates), choices)]
+    bounds: list[Stage] = [SolveExactly(needs, choices)] if choices.lanczos == "exact" else []
+    if choices.lanczos == "sampled":
+        bounds = [SampleLanczos(needs, choices, number) for number in range(1, choices.estimate.pieces + 1)]
+    measurements = [*estimates, *bounds, *[Correlate(needs, choices)] * choices.estimate.nevpt2]
+    return [*span, *measurements, Conclude(tuple(stage.name for stage in measurements), choices)]

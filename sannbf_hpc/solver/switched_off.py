@@ -51,6 +51,7 @@ def _parts(choices: Choices, is_delocalized: bool) -> dict[str, str | None]:
         (ansatz.jastrow, "the Jastrow factor", "ansatz.jastrow"),
         (ansatz.pair_rows, "the pair rows", "ansatz.pair_rows"),
         (ansatz.is_start_correlated, "the correlated start", "ansatz.correlated_start"),
+        (ansatz.starts > 1, "the race of starts", "ansatz.starts"),
     ]
     has_use = {"projection": ansatz.may_project, "pair_freedom": False}  # the latter is told with the pair rows
     for name in choices.rules:

@@ -11,6 +11,7 @@ from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.control.growth import wants_growth
 from sannbf_hpc.control.projection import wants_search
 from sannbf_hpc.control.stopping import stop_reason
+from sannbf_hpc.control.trial import TRIAL_STEPS, wants_trial
 from sannbf_hpc.errors import DivergedError, InputError
 from sannbf_hpc.estimators.history import History, trace
 from sannbf_hpc.estimators.overlap import squared_overlap
@@ -18,7 +19,7 @@ from sannbf_hpc.mps.state import MatrixProductState
 from sannbf_hpc.optimize.objectives import Infidelity
 from sannbf_hpc.optimize.pretraining import assess_fit
 from sannbf_hpc.optimize.progress import Progress
-from sannbf_hpc.optimize.safeguards import MOST_SETBACKS, Fallback, finite_step, has_run_away
+from sannbf_hpc.optimize.safeguards import MOST_SETBACKS, Fallback, finite_step, has_run_away, with_sound_average
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.settings.choices import NO_STEP_LIMIT
 from sannbf_hpc.solver.beginning import first_progress
@@ -42,6 +43,7 @@ class Trainer:
         earlier: The training that this one goes on from.
         deadline: The seconds of the whole run after which it has to end.
         steps_before: How far along its schedule it begins.
+        raced: The training that has won a race, whose steps are this one's first.
         target: What pretraining fits the network to. Without it, the energy is lowered.
     """
 
@@ -51,6 +53,7 @@ class Trainer:
     earlier: Training | None
     deadline: float
     steps_before: int = 0
+    raced: Training | None = None
     target: MatrixProductState | None = None
 
     def __post_init__(self) -> None:
@@ -62,10 +65,13 @@ class Trainer:
         self._pace = Pace(self._saved.seconds if self._saved else 0.0)
 
     def run(self) -> None:
-        training = self._begun() if self._saved is None else self._resumed(self._saved.value)
-        while (reason := self._stop_reason(training)) is None:
+        training = self.begun() if self._saved is None else self.resumed(self._saved.value)
+        while True:
             try:
-                training = self._stepped(self._enlarged(training))
+                training = self._tried(training)
+                if (reason := self._stop_reason(training)) is not None:
+                    break
+                training = self.stepped(self._enlarged(training))
             except DivergedError:
                 self._save(training)
                 raise
@@ -76,10 +82,14 @@ class Trainer:
             self._show(training.history)
             self.listener.offer(self.name, self._as_saved(replace(training, history=list(training.history))))
             self._poll(training)
-        self._save(self._assessed(replace(training, stop_reason=reason)))
+        progress = with_sound_average(self._optimization, training.progress, self.problem.stream(self.name, "average"))
+        self._save(self._assessed(replace(training, progress=progress, stop_reason=reason)))
 
-    def _begun(self) -> Training:
+    def begun(self) -> Training:
+        """Return the training before its first step."""
         problem = self.problem
+        if self.raced is not None:
+            return self.resumed(replace(self.raced, history=[row._replace(seconds=0.0) for row in self.raced.history]))
         if self.target is not None:
             progress = self._optimization.begin(self._unfitted(self.listener.note))
         elif self.earlier is None:
@@ -87,8 +97,9 @@ class Trainer:
         else:
             last = self.earlier.progress
             hidden = max(last.hidden, problem.choices.ansatz.hidden)
-            parameters = problem.ansatz.widened(last.average, last.hidden, hidden, problem.stream("widening", hidden))
-            progress = self._optimization.begin(problem.ansatz.state(parameters, hidden), last.walkers)
+            narrow = problem.ansatz.shape_with(last.hidden, last.sets)
+            parameters = problem.ansatz.widened(last.average, narrow, hidden, problem.stream("widening", hidden))
+            progress = self._optimization.begin(problem.ansatz.state(parameters, hidden, last.sets), last.walkers)
             # A warm start has other integrals.
             if last.projector and are_symmetries(problem.hamiltonian, last.projector.group).all():
                 progress = replace(progress, projector=last.projector)
@@ -101,7 +112,8 @@ class Trainer:
             return first_state(problem)
         return first_progress(problem, optimization_of(problem, self.name), tell).state(problem.ansatz)
 
-    def _resumed(self, training: Training) -> Training:
+    def resumed(self, training: Training) -> Training:
+        """Return a stored training, ready to go on here."""
         if training.fingerprint != self.problem.prepared.space.hamiltonian.fingerprint:
             raise InputError(
                 f"The checkpoint of {self.name} is of other integrals than the run's hamiltonian.h5. It is left "
@@ -129,7 +141,21 @@ class Trainer:
             progress = self._enlargement.grown(progress)
         return replace(training, progress=progress)
 
-    def _stepped(self, training: Training) -> Training:
+    def _tried(self, training: Training) -> Training:
+        """Return it after a trial, if one is due. Soft modes are to be feared where the start had rivals."""
+        problem = self.problem
+        history = training.history
+        if problem.chosen is None or self.target or not wants_trial(problem.choices, training.progress, history):
+            return training
+        if self._is_late(TRIAL_STEPS * float(np.median(np.diff(trace(history[-20:], "seconds"))))):
+            return training
+        leap = self._enlargement.leap(training, partial(self._poll, training))
+        if leap is None:
+            return replace(training, progress=training.progress.keeping(tried_at=training.progress.step))
+        return replace(training, progress=leap, fallback=Fallback.at(leap))
+
+    def stepped(self, training: Training) -> Training:
+        """Return it after one more step, or set back if the energy has run away. Its history is added to in place."""
         progress, row = finite_step(self.problem.world, self._optimization, training.progress)
         training = replace(training, made_on=self.problem.machine.description)
         history = training.history
@@ -142,13 +168,17 @@ class Trainer:
             )
         return replace(training, progress=progress, fallback=training.fallback.after(progress))
 
+    def has_given_up(self, training: Training) -> bool:
+        return training.progress.setbacks > MOST_SETBACKS
+
     def _stop_reason(self, training: Training) -> str | None:
-        if training.progress.setbacks > MOST_SETBACKS:
+        if self.has_given_up(training):
             return "ran away"
         ci = self.problem.prepared.ci
         choices = self.problem.choices
         is_following = choices.sampler.is_exact and self.steps_before > 0
-        reason = stop_reason(choices.optimizer, training.history, ci.variational if ci else np.inf, is_following)
+        upper_bound = ci.variational if ci else np.inf
+        reason = stop_reason(choices.optimizer, training.history, upper_bound, is_following, training.progress.leapt_at)
         if reason is not None or self.deadline == np.inf:
             return reason
         return "time limit" if self._is_late(self._overtime_of_estimate(training)) else None
@@ -161,7 +191,7 @@ class Trainer:
         return max(_STEPS_IN_AN_ESTIMATE * durations.min() - self.problem.choices.estimate_seconds, 0.0)
 
     def _is_late(self, seconds_needed: float) -> bool:
-        return any(self.problem.world.gather_objects(self.listener.seconds_spent() + seconds_needed > self.deadline))
+        return self.listener.is_late(self.problem.world, self.deadline - seconds_needed)
 
     def _poll(self, training: Training) -> None:
         self.listener.poll().obey(partial(self._save, training))

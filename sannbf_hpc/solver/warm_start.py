@@ -34,7 +34,9 @@ class WarmStart:
         if rotation is not None:
             space = replace(space, hamiltonian=rotated(space.hamiltonian, rotation), rotation=rotation, symmetry=None)
         energy = Fock(space.hamiltonian).determinant(earlier.mean_field.alpha, earlier.mean_field.beta).energy
-        return replace(earlier, space=space, mean_field=replace(earlier.mean_field, energy=energy), ci=None)
+        return replace(
+            earlier, space=space, mean_field=replace(earlier.mean_field, energy=energy), ci=None, ci_warnings=()
+        )
 
     @property
     def starts(self) -> tuple[Root, ...]:

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from sannbf_hpc.estimators.extrapolation import Extrapolated
 from sannbf_hpc.estimators.history import as_columns
 from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.kernels.interface import Guide
@@ -13,7 +14,8 @@ from sannbf_hpc.sampling.sampler import Walkers
 from sannbf_hpc.settings.choices import AnsatzChoices
 from sannbf_hpc.settings.files import from_table
 from sannbf_hpc.settings.keys import Origin
-from sannbf_hpc.solver.values import LowerState, Piece, Training
+from sannbf_hpc.solver.result import Lanczos, Nevpt2
+from sannbf_hpc.solver.values import Exact, LowerState, Piece, Training
 from sannbf_hpc.store.files import Record, prefixed, under
 from sannbf_hpc.store.history import history_from
 from sannbf_hpc.store.json_values import from_json, to_json
@@ -24,27 +26,32 @@ from sannbf_hpc.symmetry.projection import Projector
 
 _DRAWS_AT_FULL_EFFORT = 200  # format 1 stored a share of a limit; the count adapts again from about there
 #: The rules' own numbers, which format 2 had among the others, by their names there.
-_KEPT_BY_FORMAT_2 = {"stride": "confidence"} | {name: name for name in ("grown_at", "searched_at", "projected_at")}
+_KEPT_BY_FORMAT_2 = {
+    "stride": "confidence",
+    "projected_at": "restarted_at",
+    "grown_at": "grown_at",
+    "searched_at": "searched_at",
+}
 _FACTS = ("folder", "energy", "energy_error", "converged")
 
 
-def _walkers_record(walkers: Walkers) -> Record:
+def walkers_record(walkers: Walkers) -> Record:
     meta = {"exponent": walkers.exponent, "thinning": walkers.thinning}
     return Record(meta, {"walkers": walkers.configurations.cpu().numpy()})
 
 
-def _walkers_from(record: Record) -> Walkers:
+def walkers_from(record: Record) -> Walkers:
     return Walkers(torch.from_numpy(record.arrays["walkers"]), record.meta["exponent"], record.meta["thinning"])
 
 
-def _projector_arrays(projector: Projector | None) -> dict[str, np.ndarray]:
+def projector_arrays(projector: Projector | None) -> dict[str, np.ndarray]:
     if projector is None:
         return {}
     arrays = {"targets": projector.group.targets, "signs": projector.group.signs, "characters": projector.characters}
     return prefixed("symmetry.", arrays | {"doubt": np.array([projector.doubt])})
 
 
-def _projector_from(arrays: dict[str, np.ndarray]) -> Projector | None:
+def projector_from(arrays: dict[str, np.ndarray]) -> Projector | None:
     own = under("symmetry.", arrays)
     if not own:
         return None
@@ -53,16 +60,17 @@ def _projector_from(arrays: dict[str, np.ndarray]) -> Projector | None:
 
 def _progress_record(progress: Progress) -> Record:
     """The random streams have no state beyond the seed and the step."""
-    meta, arrays = _walkers_record(progress.walkers)
+    meta, arrays = walkers_record(progress.walkers)
     meta |= {
         "step": progress.step,
         "hidden": progress.hidden,
+        "sets": progress.sets,
         "draws": progress.draws.count,
         "control": progress.draws.control,
     }
     meta |= {"pair_freedom": progress.pair_freedom, "setbacks": progress.setbacks, "kept": dict(progress.kept)}
     arrays |= {name: getattr(progress, name).cpu().numpy() for name in ("average", "memory")}
-    arrays |= _projector_arrays(progress.projector)
+    arrays |= projector_arrays(progress.projector)
     if progress.parameters is not progress.average:
         arrays["parameters"] = progress.parameters.cpu().numpy()
     if (guide := progress.draws.guide) is not None:
@@ -82,8 +90,8 @@ def _progress_from(record: Record) -> Progress:
     average = torch.from_numpy(arrays["average"])
     parameters = torch.from_numpy(arrays["parameters"]) if "parameters" in arrays else average
     memory = torch.from_numpy(arrays["memory"])
-    walkers = _walkers_from(record)
-    numbers = {name: meta[name] for name in ("step", "hidden", "pair_freedom", "setbacks") if name in meta}
+    walkers = walkers_from(record)
+    numbers = {name: meta[name] for name in ("step", "hidden", "sets", "pair_freedom", "setbacks") if name in meta}
     return Progress(
         parameters=parameters,
         average=average,
@@ -91,7 +99,7 @@ def _progress_from(record: Record) -> Progress:
         walkers=walkers,
         draws=plan,
         kept=kept,
-        projector=_projector_from(arrays),
+        projector=projector_from(arrays),
         **numbers,
     )
 
@@ -135,25 +143,51 @@ def training_from(record: Record) -> Training:
 def piece_record(piece: Piece) -> Record:
     if piece.walkers is None:
         return Record({"origin": piece.origin}, piece.sums)
-    meta, arrays = _walkers_record(piece.walkers)
+    meta, arrays = walkers_record(piece.walkers)
     return Record(meta | {"origin": piece.origin, "rounds": piece.rounds}, arrays | piece.sums)
 
 
 def piece_from(record: Record) -> Piece:
     sums = {name: array for name, array in record.arrays.items() if name != "walkers"}
-    walkers = _walkers_from(record) if "walkers" in record.arrays else None
+    walkers = walkers_from(record) if "walkers" in record.arrays else None
     return Piece(record.meta["origin"], sums, record.meta.get("rounds", 0), walkers)
+
+
+def pieces_record(pieces: tuple[Piece, ...]) -> Record:
+    records = [piece_record(piece) for piece in pieces]
+    arrays = {f"{number}.{name}": array for number, own in enumerate(records) for name, array in own.arrays.items()}
+    return Record({"states": [own.meta for own in records], "rounds": sum(piece.rounds for piece in pieces)}, arrays)
+
+
+def pieces_from(record: Record) -> tuple[Piece, ...]:
+    states = enumerate(record.meta["states"])
+    return tuple(piece_from(Record(meta, under(f"{number}.", record.arrays))) for number, meta in states)
+
+
+def exact_record(exact: Exact) -> Record:
+    meta = {name: getattr(exact, name) for name in ("energies", "residual", "is_converged", "rounds")}
+    arrays = {"vectors": exact.vectors, "spin_correlations": exact.spin_correlations}
+    return Record(meta, {name: array for name, array in arrays.items() if array is not None})
+
+
+def exact_from(record: Record) -> Exact:
+    meta, arrays = record
+    return Exact(tuple(meta["energies"]), meta["residual"], meta["is_converged"], meta["rounds"], **arrays)
 
 
 def lower_record(states: tuple[LowerState, ...]) -> Record:
     tables = []
     arrays: dict[str, np.ndarray] = {}
     for number, state in enumerate(states):
-        meta, own = _walkers_record(state.walkers)
+        meta, own = walkers_record(state.walkers)
         own["average"] = state.parameters.cpu().numpy()
-        own |= _projector_arrays(state.projector)
+        own |= projector_arrays(state.projector)
         arrays |= prefixed(f"{number}.", own | (spin_arrays(state.spin) if state.spin else {}))
-        tables.append(meta | {name: getattr(state, name) for name in _FACTS} | {"ansatz": to_json(state.ansatz)})
+        tables.append(
+            meta
+            | {name: getattr(state, name) for name in _FACTS}
+            | {name: to_json(getattr(state, name)) for name in ("ansatz", "lanczos", "extrapolated", "nevpt2")}
+        )
     return Record({"states": tables}, arrays)
 
 
@@ -170,8 +204,11 @@ def lower_from(record: Record) -> tuple[LowerState, ...]:
             ansatz=ansatz,
             spin=spin_from(arrays) if "spinors" in arrays else None,
             parameters=torch.from_numpy(arrays["average"]),
-            walkers=_walkers_from(Record(meta, arrays)),
-            projector=_projector_from(arrays),
+            walkers=walkers_from(Record(meta, arrays)),
+            projector=projector_from(arrays),
+            lanczos=from_json(Lanczos, meta.get("lanczos")),
+            extrapolated=from_json(Extrapolated, meta.get("extrapolated")),
+            nevpt2=from_json(Nevpt2, meta.get("nevpt2")),
         )
         states.append(state)
     return tuple(states)

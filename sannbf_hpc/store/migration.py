@@ -1,7 +1,7 @@
 """Plans of earlier formats, as the present one has them.
 
 Format 1 stored no choices, but settings in which all that did not adapt was filled in. Format 2 stored choices without
-a list of rules. Both gave four keys a fixed default that is now "auto", and had no stage for the last piece of an
+a list of rules. Both gave five keys a fixed default that is now "auto", and had no stage for the last piece of an
 estimate.
 """
 
@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from sannbf_hpc.hamiltonian.integrals import Sector
-from sannbf_hpc.settings import Settings
+from sannbf_hpc.settings import Settings, System
 from sannbf_hpc.settings.choices import AnsatzChoices, Choices
 from sannbf_hpc.settings.files import from_table
 from sannbf_hpc.settings.keys import Origin, value_at, with_values
@@ -30,7 +30,8 @@ def current_manifest(manifest: Table, origin: Origin) -> Table:
         return manifest
 
     def settings_in(table: Table) -> Settings:
-        return _on_auto(from_table(table["settings"], origin), _CHAIN_DEFAULTS | _LENGTH_DEFAULTS)
+        settings = from_table(table["settings"], origin)
+        return _on_auto(settings, _CHAIN_DEFAULTS | _core_default(settings.system) | _LENGTH_DEFAULTS)
 
     stages = []
     for stage in manifest["stages"]:
@@ -63,7 +64,9 @@ def as_stored_by(version: int, settings: Settings) -> Settings:
     if version >= 3:
         return settings
     has_budget = any(stage.optimizer.minutes for stage in settings.stages())
-    return _on_auto(settings, _CHAIN_DEFAULTS | ({} if has_budget else _LENGTH_DEFAULTS))
+    return _on_auto(
+        settings, _CHAIN_DEFAULTS | _core_default(settings.system) | ({} if has_budget else _LENGTH_DEFAULTS)
+    )
 
 
 def ansatz_of_format_1(settings: Settings) -> AnsatzChoices:
@@ -89,9 +92,16 @@ def _choices_of_format_1(settings: Settings, electrons: Sector) -> Choices:
     return replace(
         choices,
         ansatz=ansatz_of_format_1(settings),
-        orbitals=replace(choices.orbitals, may_localize=False, is_chained=False),
+        orbitals=replace(choices.orbitals, may_localize=False, is_chained=False, is_like_large=False),
         switched_off="",
+        lanczos="off",
+        lanczos_seconds=0.0,
     )
+
+
+def _core_default(system: System) -> Table:
+    """Beside both `active` and `electrons` a 0 stays, since "auto" may give a core where that gave an ion."""
+    return {"system.frozen": 0} if system.active is None or system.electrons is None else {}
 
 
 def _on_auto(settings: Settings, defaults: Table) -> Settings:

@@ -8,12 +8,13 @@ from sannbf_hpc.hamiltonian.atomic import AtomicData
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.hamiltonian.irreps import Symmetry
 from sannbf_hpc.hamiltonian.mean_field import MeanField
-from sannbf_hpc.solver.values import Coupling, Dmrg, Prepared
+from sannbf_hpc.solver.values import Casscf, Correction, Coupling, Dmrg, Prepared
 from sannbf_hpc.spin.function import SpinFunction
 from sannbf_hpc.store.files import Record
 from sannbf_hpc.store.json_values import from_json, to_json
 
 _ATOMIC_ARRAYS = ("dipole", "fixed_dipole", "molden_orbitals")
+_CASSCF_FACTS = ("rounds", "energy", "gain", "is_converged")
 
 
 def _present(**arrays: np.ndarray | None) -> dict[str, np.ndarray]:
@@ -29,8 +30,7 @@ def sector_from(table: dict) -> Sector:
     return Sector(orbitals, n_alpha, n_beta, tuple(table.get("labels", ())), table.get("irrep", 0))
 
 
-def prepared_record(prepared: Prepared) -> Record:
-    space = prepared.space
+def _space_record(space: ActiveSpace) -> Record:
     hamiltonian = space.hamiltonian
     meta = sector_table(hamiltonian.sector) | {
         "core_energy": hamiltonian.core_energy,
@@ -39,20 +39,63 @@ def prepared_record(prepared: Prepared) -> Record:
         "notes": space.notes,
         "symmetry": to_json(space.symmetry),
         "filed_irreps": space.filed_irreps,
-        "start_irrep": prepared.start_irrep,
-        "ci": to_json(prepared.ci),
+        "spin_is_assumed": space.spin_is_assumed,
     }
     arrays = _present(
         one_body=hamiltonian.one_body,
         two_body=hamiltonian.two_body,
         rotation=space.rotation,
         coefficients=space.coefficients,
+        core=space.core,
     )
     if space.atomic is not None:
         meta["molden_basis"] = space.atomic.molden_basis
         arrays |= {name: getattr(space.atomic, name) for name in _ATOMIC_ARRAYS}
+    return Record(meta, arrays)
+
+
+def _space_from(record: Record) -> ActiveSpace:
+    meta, arrays = record
+    atomic = None
+    if "molden_basis" in meta:
+        atomic = AtomicData(molden_basis=meta["molden_basis"], **{name: arrays[name] for name in _ATOMIC_ARRAYS})
+    return ActiveSpace(
+        Hamiltonian(sector_from(meta), meta["core_energy"], arrays["one_body"], arrays["two_body"]),
+        rotation=arrays.get("rotation"),
+        coefficients=arrays.get("coefficients"),
+        warnings=tuple(meta["warnings"]),
+        notes=tuple(meta.get("notes", ())),
+        symmetry=from_json(Symmetry, meta.get("symmetry")),
+        filed_irreps=tuple(own for own in meta.get("filed_irreps", [meta.get("filed_irrep")]) if own is not None),
+        spin_is_assumed=meta.get("spin_is_assumed", False),
+        atomic=atomic,
+        core=arrays.get("core"),
+    )
+
+
+def casscf_record(casscf: Casscf) -> Record:
+    meta, arrays = _space_record(casscf.space)
+    return Record(meta | {name: getattr(casscf, name) for name in _CASSCF_FACTS}, arrays)
+
+
+def casscf_from(record: Record) -> Casscf:
+    return Casscf(_space_from(record), **{name: record.meta[name] for name in _CASSCF_FACTS})
+
+
+def corrections_record(corrections: tuple[Correction, ...]) -> Record:
+    return Record({"states": [own._asdict() for own in corrections], "rounds": len(corrections)}, {})
+
+
+def corrections_from(record: Record) -> tuple[Correction, ...]:
+    return tuple(Correction(**own | {"warnings": tuple(own["warnings"])}) for own in record.meta["states"])
+
+
+def prepared_record(prepared: Prepared) -> Record:
+    meta, arrays = _space_record(prepared.space)
+    meta |= {"start_irrep": prepared.start_irrep, "ci": to_json(prepared.ci), "ci_warnings": prepared.ci_warnings}
     mean_field = prepared.mean_field
-    for name, field in (("mean_field", mean_field), ("magnet", mean_field.broken_symmetry), ("start", prepared.start)):
+    fields = {"mean_field": mean_field, "magnet": mean_field.broken_symmetry, "start": prepared.start}
+    for name, field in (fields | {"start_magnet": prepared.start and prepared.start.broken_symmetry}).items():
         if field is not None:
             meta[f"{name}_energy"] = field.energy
             arrays |= {f"{name}_alpha": field.alpha, f"{name}_beta": field.beta}
@@ -67,22 +110,13 @@ def prepared_from(record: Record) -> Prepared:
             return None
         return MeanField(meta[f"{name}_energy"], arrays[f"{name}_alpha"], arrays[f"{name}_beta"], broken_symmetry)
 
-    atomic = None
-    if "molden_basis" in meta:
-        atomic = AtomicData(molden_basis=meta["molden_basis"], **{name: arrays[name] for name in _ATOMIC_ARRAYS})
-    space = ActiveSpace(
-        Hamiltonian(sector_from(meta), meta["core_energy"], arrays["one_body"], arrays["two_body"]),
-        rotation=arrays.get("rotation"),
-        coefficients=arrays.get("coefficients"),
-        warnings=tuple(meta["warnings"]),
-        notes=tuple(meta.get("notes", ())),
-        symmetry=from_json(Symmetry, meta.get("symmetry")),
-        filed_irreps=tuple(own for own in meta.get("filed_irreps", [meta.get("filed_irrep")]) if own is not None),
-        atomic=atomic,
-    )
     mean_field = field("mean_field", field("magnet"))
     assert mean_field is not None
-    return Prepared(space, mean_field, field("start"), from_json(CiEnergies, meta.get("ci")), meta.get("start_irrep"))
+    ci = from_json(CiEnergies, meta.get("ci"))
+    start = field("start", field("start_magnet"))
+    return Prepared(
+        _space_from(record), mean_field, start, ci, meta.get("start_irrep"), tuple(meta.get("ci_warnings", ()))
+    )
 
 
 def roots_record(roots: tuple[Root, ...]) -> Record:

@@ -22,7 +22,7 @@ _PACKAGES = ("numpy", "scipy", "torch", "numba", "h5py", "pyscf", "mpi4py")
 def outcome_record(outcome: Outcome, settings: Settings, choices: Choices) -> Record:
     """`meta["result"]` is result.json. The arrays are the observables."""
     table = to_json(outcome.result)
-    for name in ("excited", "pretrain", "states"):
+    for name in ("excited", "pretrain", "states", "lanczos", "starts", "nevpt2"):
         if not table[name]:
             del table[name]
     for level in table.get("states", ()):

@@ -100,12 +100,7 @@ class SymmetrySearch:
 
     def _finalists(self, images: _Images) -> list[Group]:
         """Return the most promising groups, by a beam search in which they gain one generator at a time."""
-        scores: dict[Group, float] = {}
-        beam = [TRIVIAL]
-        while beam:
-            larger = {own for group in beam for own in self.operators.extensions(group)} - scores.keys()
-            scores |= {group: self._score(images, group) for group in sorted(larger)}
-            beam = sorted(sorted(larger), key=lambda group: -scores[group])[:_BEAM]
+        scores = self.operators.beam_search(lambda group: self._score(images, group), _BEAM)
         # Those that the state's own symmetry makes alike have the same overlap, and one of them will do.
         distinct: dict[int, Group] = {}
         for group in sorted(scores, key=lambda group: -scores[group]):

@@ -1,7 +1,7 @@
 """The abelian groups within a set of symmetries, each with one of its characters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -50,6 +50,20 @@ class Operators:
             powers = self._powers(int(generator), numbers)
             if powers is not None:
                 yield from self._with_each_root(members, powers)
+
+    def beam_search(self, score: Callable[[Group], float], width: int) -> dict[Group, float]:
+        """Return the scores of the groups that are met where the `width` highest gain one generator at a time."""
+        scores: dict[Group, float] = {}
+        beam = [TRIVIAL]
+        while beam:
+            larger = sorted({own for group in beam for own in self.extensions(group)} - scores.keys())
+            scores |= {group: score(group) for group in larger}
+            beam = sorted(larger, key=lambda group: -scores[group])[:width]
+        return scores
+
+    def classes_like(self, group: Group) -> list[Group]:
+        """Return those of `characters_like`, with one for all that a symmetry makes equivalent."""
+        return sorted({min(self._conjugates(own)) for own in self.characters_like(group)})
 
     def characters_like(self, group: Group) -> list[Group]:
         """Return the groups of the same permutations whose characters no symmetry makes equivalent to this one."""

@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from pyscf import fci
+from pyscf import fci, gto, mcscf, scf
+from pyscf.mcscf import avas
 
 import sannbf_hpc
-from sannbf_hpc.campaign.ladder import ladder_of
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.store.files import FORMAT
 from tests.systems import chain, ci_vector, ground_state, here, write_campaign
@@ -24,16 +24,16 @@ def singlets(hamiltonian, count):
 
 def test_a_ladder_has_the_exact_gaps_and_its_runs_serve_the_other_commands(tmp_path):
     campaign, out = write_campaign(tmp_path / "c.toml", 4), tmp_path / "out"
-    assert "antiferromagnetic" in here("ladder", campaign, "--out", out).stdout
+    assert "No J is fitted" in here("ladder", campaign, "--out", out).stdout
     ladder = json.loads((out / "ladder.json").read_text())
     exact = np.array([ground_state(chain(4, 1.3, spin=spin))[0] for spin in (0, 2, 4)])
     np.testing.assert_allclose([rung["gap"] for rung in ladder["rungs"]], exact - exact[0], atol=2e-4)
-    assert ladder["j"] == pytest.approx(np.polyfit([0, 1, 3], exact, 1)[0], abs=2e-4) and ladder["format"] == FORMAT
+    assert ladder["j"] is ladder["misfit"] is None and ladder["format"] == FORMAT
     assert len(json.loads(here("status", out, "--json").stdout)["runs"]) == 3
 
     stages = {path: path.stat().st_mtime_ns for path in out.glob("*/stages/*/*.h5")}
     pair = json.loads(here("ladder", campaign, "--out", out, "--spins", "2,0", "--json").stdout)
-    assert pair["j"] == pytest.approx(ladder["rungs"][1]["gap"])
+    assert pair["rungs"] == ladder["rungs"][:2]
     assert stages == {path: path.stat().st_mtime_ns for path in out.glob("*/stages/*/*.h5")}
 
 
@@ -54,20 +54,56 @@ def test_a_bad_rung_is_refused_before_any_runs(spins, cause, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_the_fit_recovers_a_heisenberg_dimer_and_its_error_bar_is_the_scatter():
-    random, spins = np.random.default_rng(0), (1, 3, 5, 7, 9)
-    common = {"energy_error": 1e-4, "warnings": [], "likely_excess": 0.0, "s2": 0.0, "converged": True}
+def ladder_of(folder, text, *words):
+    (folder / "c.toml").write_text(text)
+    return json.loads(here("ladder", folder / "c.toml", "--out", folder / "out", "--json", *words).stdout)
 
-    def fitted(energy):
-        return ladder_of(
-            {spin: SimpleNamespace(**common, energy=energy(spin / 2) + 1e-4 * random.normal()) for spin in spins}
-        )
 
-    fits = [fitted(lambda s: -7 + 1e-3 * (s * (s + 1) - 8.75 - 6) / 2) for _ in range(400)]
-    couplings, error = np.array([fit["j"] for fit in fits]), fits[0]["j_error"]
-    assert abs(couplings.mean() - 1e-3) < 4 * error / 20 and all(fit["converged"] for fit in fits)
-    assert abs(couplings.std() / error - 1) < 4 / 800**0.5  # four standard errors
-    assert "Heisenberg" in fitted(lambda s: 0.01 * (s - 2) ** 2)["warnings"][0]
+def test_every_spin_has_the_same_space_in_orbitals_of_its_own(tmp_path):
+    """Alone, the triplet of formaldehyde gets (4e,3o). Such a run in its place is left there."""
+    atoms = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.58; H 0 -0.94 -0.58"
+    text = f'optimizer.steps = 3\n[system]\natoms = "{atoms}"\nbasis = "6-31g"\nselect = ["pi"]'
+    (tmp_path / "c.toml").write_text(text)
+    assert (
+        "4 electrons"
+        in here("run", tmp_path / "c.toml", "--out", tmp_path / "out/spin=2", "--set=system.spin=2").stderr
+    )
+    ladder = ladder_of(tmp_path, text)
+    field = scf.RHF(gto.M(atom=atoms, basis="6-31g", verbose=0)).run()
+    orbitals = avas.avas(field, ["C 2px", "O 2px"])[2]
+    singlet = mcscf.CASCI(field, 2, 2).kernel(orbitals)[0]
+    triplet = mcscf.CASSCF(field, 2, (2, 0)).kernel(orbitals)[0]  # a single determinant, and so a mean field
+    assert [(rung["electrons"], rung["orbitals"]) for rung in ladder["rungs"]] == [(2, 2)] * 2
+    assert ladder["rungs"][1]["gap"] == pytest.approx(triplet - singlet, abs=2e-6) and ladder["converged"]
+    assert ladder["j"] is None and (tmp_path / "out/spin=2/result.json").exists()
+
+
+def test_a_triangle_has_two_couplings_and_a_report_of_them(tmp_path):
+    atoms = "H 0 0 0; H 0 1.5 2.2; H 0 -1.5 2.2"
+    ladder = ladder_of(tmp_path, f'optimizer.steps = 5\n[system]\natoms = "{atoms}"')
+    mole = gto.M(atom=atoms, spin=1, verbose=0)
+    lower, upper, quartet = fci.FCI(scf.RHF(mole).run()).kernel(nroots=3)[0]
+    legs = (quartet - lower) / 1.5
+    assert [own["pairs"] for own in ladder["couplings"]] == [[["H0", "H1"], ["H0", "H2"]], [["H1", "H2"]]]
+    assert [own["j"] for own in ladder["couplings"]] == pytest.approx([legs, quartet - upper - legs / 2], rel=0.02)
+    assert ladder["j"] is ladder["misfit"] is None and ladder["converged"]
+    here("report", tmp_path / "out")
+    page = (tmp_path / "out" / "report" / "report.html").read_text(encoding="utf-8")
+    assert "H1–H2" in page and "χT" in page and '<ul class="warnings">' not in page
+
+
+def test_a_ladder_by_chains_goes_on_for_its_gaps_or_is_not_converged(tmp_path):
+    text = (
+        '[system]\natoms = "H 0 0 0; H 0 0 3"\n[sampler]\nmethod = "metropolis"\nwalkers = 32\n[estimate]\nsamples = 64'
+    )
+    exact = np.diff([ground_state(chain(2, 3.0, spin=spin))[0] for spin in (0, 2)])[0]
+    ladder = ladder_of(tmp_path, text, "--set=gap_tolerance=1e-6")
+    assert len(list(tmp_path.glob("out/spin=0/stages/optimize1-*"))) == 3
+    assert not ladder["converged"] and "not known to 0.0001%" in ladder["warnings"][-1]
+    assert abs(ladder["j"] - exact) < 4 * ladder["j_error"]  # four standard errors
+    here("report", tmp_path / "out")
+    page = (tmp_path / "out" / "report" / "report.html").read_text(encoding="utf-8")
+    assert '<ul class="warnings">' in page and "<code>gap_tolerance</code>" in page and "`" not in page
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ import pytest
 
 import sannbf_hpc
 from sannbf_hpc.errors import DivergedError, InputError, StorageError
+from sannbf_hpc.estimators.residuals import ResidualSpan
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.solver.defaults import UPDATE_RULES
 from sannbf_hpc.store import files
@@ -264,15 +265,18 @@ def test_measure_takes_nested_keys_and_groups_keep_their_case(campaign, tmp_path
 
 
 def test_a_budget_ends_the_run_with_its_estimate_and_a_larger_one_continues_it(campaign, tmp_path, monkeypatch):
-    """The clock counts a second for each step."""
-    steps, real_step = [], Optimization.step
+    """The clock counts a second for each step, and for each round of the Lanczos step."""
+    steps, rounds, real_step, real_terms = [], [], Optimization.step, ResidualSpan.terms
     monkeypatch.setattr(Optimization, "step", lambda *given: steps.append(1) or real_step(*given))
+    monkeypatch.setattr(ResidualSpan, "terms", lambda *given: rounds.append(1) or real_terms(*given))
+    clock = SimpleNamespace(monotonic=lambda: 1.0 + len(steps) + len(rounds))
     for module in ("solver.listener", "campaign.run"):
-        monkeypatch.setattr(f"sannbf_hpc.{module}.time", SimpleNamespace(monotonic=lambda: 1.0 + len(steps)))
+        monkeypatch.setattr(f"sannbf_hpc.{module}.time", clock)
     settings = {key: value for key, value in SMALL.items() if key != "optimizer.steps"}
     for minutes in (0.5, 1):
         result = sannbf_hpc.run(campaign, tmp_path / "out", settings | {"optimizer.minutes": minutes}).result
-        assert result["stop_reason"] == "time limit" and 45 * minutes < result["steps"] == len(steps) < 54 * minutes
+        assert result["stop_reason"] == "time limit" and 33 * minutes < result["steps"] == len(steps) < 42 * minutes
+        assert result["lanczos"] and 50 * minutes < result["seconds"] <= 60 * minutes
 
 
 def test_frozen_chains_are_never_reported_as_converged(tmp_path):

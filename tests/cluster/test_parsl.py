@@ -19,7 +19,7 @@ from sannbf_hpc.store.folder import RunFolder
 from tests.campaign.test_run import SMALL, outcome
 from tests.systems import MPIEXEC, sannbf, write_campaign
 
-QUICK = SMALL | {"optimizer.steps": 3}
+QUICK = SMALL | {"optimizer.steps": 3, "estimate.lanczos": False}  # each stage starts a program
 CONFIG = """
 import parsl
 from parsl.executors import HighThroughputExecutor, MPIExecutor

@@ -9,6 +9,7 @@ import threading
 import pytest
 from click.testing import CliRunner
 
+import sannbf_hpc
 from sannbf_hpc.campaign.plan import PlannedStage
 from sannbf_hpc.campaign.status import run_status
 from sannbf_hpc.cli import commands
@@ -61,8 +62,9 @@ def test_submit_gives_what_run_gives_even_if_its_driver_is_killed(tmp_path):
     finally:
         os.killpg(job, signal.SIGCONT)
     started = re.findall(r"(\w+)-\S+: started", second.stderr.read())
-    assert second.wait() == 0 and sorted(started) == ["estimate1", "estimate2", "result"]
+    assert second.wait() == 0 and sorted(started) == ["estimate1", "estimate2", "lanczos1", "lanczos2", "result"]
     assert outcome(out) == outcome(tmp_path / "whole")
+    assert sannbf_hpc.load(out).result["lanczos"] == sannbf_hpc.load(tmp_path / "whole").result["lanczos"]
     before = contents(out / "stages")
     assert "started" not in here("submit", *words, out).stderr
     assert {path: data for path, (data, _) in before.items()} == {

@@ -11,6 +11,7 @@ import torch
 
 import sannbf_hpc
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
+from sannbf_hpc.ansatz.shape import split_blocks
 from sannbf_hpc.control.confidence import Confidence
 from sannbf_hpc.control.damping import Damping
 from sannbf_hpc.control.growth import Size, grown, wanted_size, wants_growth
@@ -34,7 +35,18 @@ from sannbf_hpc.solver.values import Prepared
 from sannbf_hpc.streams import Stream
 from tests.campaign.test_run import outcome
 from tests.estimators.test_observables import sampled_sums
-from tests.systems import chain, ground_state, problem_of, pyscf_space, random_state, stepped, values_of, write_campaign
+from tests.systems import (
+    chain,
+    ci_vector,
+    energy_of,
+    ground_state,
+    problem_of,
+    pyscf_space,
+    random_state,
+    stepped,
+    values_of,
+    write_campaign,
+)
 
 CHAINS = {"sampler__method": "metropolis", "sampler__walkers": 128, "sampler__burn_in": 40}
 
@@ -130,10 +142,26 @@ def test_a_signal_lowers_the_damping_and_its_lack_lowers_the_rate(signal, expone
 def test_growth_keeps_the_state_its_average_and_its_direction():
     problem = problem_of(chain(6), ansatz__jastrow=True, ansatz__layers=2, ansatz__activation="tanh", **CHAINS)
     progress, space = after(15, problem)[1], pyscf_space(problem.hamiltonian.sector)
-    wider = grown(problem.ansatz, progress, Size(16, 128), Stream(0))
+    wider = grown(problem.ansatz, progress, Size(16, 128, 1), Stream(0))
     for vector in (lambda own: own.parameters, lambda own: own.average, lambda own: own.parameters - own.memory[0]):
         old, new = (problem.ansatz.state(vector(own), own.hidden).amplitudes(space) for own in (progress, wider))
         np.testing.assert_allclose(values_of(new), values_of(old), rtol=1e-9)
+
+
+def test_new_sets_all_but_keep_the_state_and_then_take_part_in_it():
+    problem = problem_of(chain(6, 1.5), ansatz__jastrow=True, ansatz__pair_rows=True, **CHAINS)
+    (optimization, progress, _), sector = after(40, problem), problem.hamiltonian.sector
+    larger = grown(problem.ansatz, progress, Size(8, 128, 2), Stream(0))
+    old, new = (ci_vector(own.averaged_state(problem.ansatz), sector) for own in (progress, larger))
+    assert np.linalg.norm(new - old) < 5e-3
+    first_orbitals = []
+    for _ in range(30):
+        state = larger.state(problem.ansatz)
+        first_orbitals.append(split_blocks(state.shape, state.parameters)[-1].view(9, 2, 2, 6, 6)[:, :, 1, :, 0].norm())
+        larger = stepped(optimization, larger)[0]
+    trained = ci_vector(larger.averaged_state(problem.ansatz), sector)
+    assert first_orbitals[-1] > 5 * first_orbitals[0]
+    assert energy_of(problem.hamiltonian, trained) < energy_of(problem.hamiltonian, old)
 
 
 @pytest.mark.parametrize(
@@ -147,9 +175,14 @@ def test_a_run_grows_only_if_it_is_stuck_far_from_the_end(variance, fall, wanted
     history = [StepRecord(energy, variance, noise=0.0, gap=1.0) for energy in np.linspace(fall, 0, 400)]
     assert wants_growth(problem.choices, progress, history) == bool(wanted)
     if wanted:
-        assert wanted_size(problem.choices, progress) == wanted
+        assert wanted_size(problem.choices, progress) == (*wanted, 1)
         progress = dataclasses.replace(progress, hidden=128)
-        assert wanted_size(problem.choices, progress) == (128, 1024)
+        assert wanted_size(problem.choices, progress) == (128, 1024, 1)
+        among_rivals = dataclasses.replace(
+            problem.choices, ansatz=dataclasses.replace(problem.choices.ansatz, most_sets=2)
+        )
+        assert wanted_size(among_rivals, progress.keeping(novelty=0.3)) == (128, 1024, 1)
+        assert wanted_size(among_rivals, progress.keeping(novelty=0.01)) == (128, 512, 2)
 
 
 def test_a_run_that_grows_and_adapts_resumes_bit_for_bit(tmp_path, monkeypatch):

@@ -172,3 +172,13 @@ def test_a_fall_is_told_from_noise():
     assert abs(fall) < 4 * error < 4e-4
     fall, error = energy_fall(noise + 1 / np.arange(1, 2001))
     assert abs(fall - np.log(2) / 1000) < 4 * error
+
+
+def test_an_estimate_resumes_from_sums_with_another_heavy_set():
+    _, problem, state, _ = case(*CASES[0], sampler__burn_in=10, sampler__walkers=256, estimate__observables=[])
+    stored = sampled_sums(problem, state, 1)
+    assert len(stored["heavy_visits"]) > 2
+    stored |= {name: stored[name][:2] for name in ("heavy_visits", "heavy_expected")}
+    measurement, _ = chain_measurement(subject_of(problem, state), 0.0)
+    measurement.restore(stored)
+    np.testing.assert_array_equal(measurement.sums()["w_e"], stored["w_e"])

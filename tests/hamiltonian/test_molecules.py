@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from pyscf import gto, mcscf, scf
 from pyscf.mcscf import avas
+from pyscf.tools import fcidump
 
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
@@ -26,6 +27,17 @@ def test_every_choice_of_orbitals_gives_pyscfs_casci_energy(orbitals, charge, sp
     system = System(atoms=WATER, basis="6-31g", charge=charge, orbitals=orbitals, frozen=2, active=5)
     found = ground_state(open_source(system).build().hamiltonian)[0]
     assert found == pytest.approx(mcscf.CASCI(field, 5, 6 - charge).kernel()[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("is_filed", [False, True])
+def test_a_count_of_orbitals_and_electrons_leaves_the_other_pairs_as_the_core(is_filed, tmp_path):
+    field = scf.RHF(gto.M(atom=WATER, verbose=0)).run(conv_tol=1e-12)
+    fcidump.from_scf(field, str(tmp_path / "FCIDUMP"))
+    given = {"fcidump": str(tmp_path / "FCIDUMP")} if is_filed else {"atoms": WATER, "basis": "sto-3g"}
+    source = open_source(System(**given, active=4, electrons=4))
+    assert ground_state(source.build().hamiltonian)[0] == pytest.approx(mcscf.CASCI(field, 4, 4).kernel()[0], abs=1e-6)
+    assert source.identity == open_source(System(**given, active=4, frozen=3)).identity
+    assert source.identity != open_source(System(**given, active=4, electrons=4, frozen=0)).identity
 
 
 @pytest.mark.parametrize(

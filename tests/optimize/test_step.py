@@ -97,7 +97,9 @@ def test_whitening_and_a_shrunken_embedding_change_the_metric_but_not_the_step_o
 
 def test_a_step_gives_heavy_configurations_their_exact_weights_and_energies():
     hamiltonian = chain(8, 0.8, orbitals="canonical")
-    problem = problem_of(hamiltonian, sampler__method="metropolis", sampler__exponent=1, local_energy__samples=10)
+    network = {"ansatz__layers": 1, "ansatz__activation": "silu", "ansatz__jastrow": False, "ansatz__pair_rows": False}
+    keys = {"sampler__method": "metropolis", "sampler__exponent": 1, "local_energy__samples": 10}
+    problem = problem_of(hamiltonian, **keys, **network)
     state, sampler, stream = random_state(problem, 0.002), sampler_of(problem), problem.stream()
     shard, walkers, _ = sampler.draw(state, sampler.start(state, stream), stream)
     first, second = top = shard.amplitudes.largest_first()[:2]

@@ -182,7 +182,7 @@ def test_wfnsym_tells_an_atoms_s_from_its_d():
 
 def test_a_mix_of_spins_is_converged_only_if_each_is():
     field = field_of()
-    for keys, is_converged in (({}, True), ({"optimizer.max_steps": 2}, False)):
+    for keys, is_converged in (({}, True), ({"optimizer.max_steps": 2, "estimate.lanczos": False}, False)):
         solvers = [Solver(field.mol, spin=0), Solver(field.mol, spin=2, settings=keys)]
         mc = mcscf.CASCI(field, 3, 4).state_average_mix(solvers, [0.5, 0.5]).run()
         assert mc.fcisolver.converged == mc.converged == is_converged == (not mc.fcisolver.warnings)

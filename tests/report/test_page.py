@@ -13,6 +13,7 @@ def test_the_page_is_whole_in_itself_and_keeps_users_text_as_text(tmp_path):
     name, tags = "<script>$\\x$ é", []
     settings = {
         "optimizer.steps": 8,
+        "estimate.lanczos": False,  # the exact energy would vouch for so few steps
         "estimate.observables": OBSERVABLES,
         "estimate.groups": {"<b>$\\y$": [0], "B": [1, 2]},
     }

@@ -1,6 +1,7 @@
 """What "auto" becomes, what a key may switch off, and that a run reports the settings that were in force."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -33,7 +34,8 @@ def test_every_key_declares_a_role():
 )
 def test_these_keys_keep_the_network_its_start_and_the_projection(keys):
     usual, asked = choices_for({}), choices_for(keys)
-    assert asked.ansatz == usual.ansatz and asked.sampler.walkers == usual.sampler.walkers
+    raced = {"starts": 1, "most_sets": 1} if asked.dmrg else {}  # DMRG chooses the state
+    assert asked.ansatz == replace(usual.ansatz, **raced) and asked.sampler.walkers == usual.sampler.walkers
     assert usual.ansatz.jastrow and usual.ansatz.is_start_correlated and usual.ansatz.may_project
     assert asked.orbitals.may_localize and {"projection", "growth"} <= set(asked.rules)
     assert "Jastrow" not in asked.switched_off and usual.switched_off == ""

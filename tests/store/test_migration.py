@@ -42,7 +42,7 @@ def test_a_finished_folder_opens_reports_and_measures_what_it_did(name, stored):
         assert run.result.get(key) == before.get(key)
     assert run.result["spin_function"].items() >= before["spin_function"].items()
     if name == "excited":
-        assert run.result["excited"][0] == pytest.approx(before["excited"][0], abs=1e-5)
+        assert run.result["excited"][0] == pytest.approx(before["excited"][0] | {"gap_from": "energy"}, abs=1e-5)
 
 
 def test_the_same_campaign_does_nothing_again_and_more_steps_continue_the_stored_state(stored):
@@ -53,7 +53,9 @@ def test_the_same_campaign_does_nothing_again_and_more_steps_continue_the_stored
     ):
         out = stored / name
         first, stages, history = sannbf_hpc.load(out), stages_in(out), (out / "history.csv").read_text().splitlines()
-        assert sannbf_hpc.run(stored / campaign, out).energy == first.energy and stages_in(out) == stages
+        assert sannbf_hpc.run(stored / campaign, out).energy == first.energy
+        added = {path.name.split("-")[0] for path in stages_in(out) - stages}
+        assert added <= (set() if name == "finished" else {"exact", "lanczos1", "result"})  # these are planned anew
         result = sannbf_hpc.run(stored / campaign, out, more).result
         assert result["steps"] == steps and result["parameters"] == first.result["parameters"]
         continued = (out / "history.csv").read_text().splitlines()
@@ -73,11 +75,19 @@ def test_an_interrupted_folder_is_measured_and_resumed(stored):
     assert run.energy < unfinished.energy + 4 * np.hypot(run.energy_error, unfinished.energy_error)
 
 
+def have_the_same_figures(rungs, before):
+    """But for a gap's error, which has gained what the optimization left."""
+    pairs = list(zip(rungs, before, strict=True))
+    return all(new == new | old | {"gap_error": max(new["gap_error"], old["gap_error"])} for new, old in pairs)
+
+
 def test_a_ladder_keeps_its_spins_and_gains_another(stored):
     out, before = stored / "ladder", json.loads((stored / "ladder" / "ladder.json").read_text())
     stages = stages_in(out)
+    here("report", out)
     words = ["ladder", stored / "finished.toml", "--out", out, "--json", "--spins"]
-    assert json.loads(here(*words, "0,2").stdout)["rungs"] == before["rungs"] and stages_in(out) == stages
+    rungs = json.loads(here(*words, "0,2").stdout)["rungs"]
+    assert have_the_same_figures(rungs, before["rungs"]) and stages_in(out) == stages
     highest = json.loads(here(*words, "0,2,4").stdout)["rungs"][-1]
     assert highest["energy"] == pytest.approx(ground_state(chain(4, 1.3, spin=4))[0], abs=1e-5)
     here("report", out)
@@ -152,7 +162,7 @@ def test_a_ladder_of_format_2_keeps_its_spins(format_2):
     out, stages = format_2 / "ladder", stages_in(format_2 / "ladder")
     before = json.loads((out / "ladder.json").read_text())
     found = json.loads(here("ladder", format_2 / "finished.toml", "--out", out, "--json", "--spins", "0,2").stdout)
-    assert found["rungs"] == before["rungs"] and stages_in(out) == stages
+    assert have_the_same_figures(found["rungs"], before["rungs"]) and stages_in(out) == stages
 
 
 def test_a_pyscf_state_of_format_2_gives_its_density_and_starts_a_new_call(format_2):

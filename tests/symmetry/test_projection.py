@@ -310,6 +310,6 @@ def test_the_doubt_about_a_symmetry_widens_the_error_of_the_extrapolation(stalli
     errors = []
     for doubt in (0.0, 2.0):
         monkeypatch.setattr(SymmetrySearch, "_doubt", lambda *_, doubt=doubt: doubt)
-        run = sannbf_hpc.run(path, tmp_path / str(doubt), keys | {"ansatz.hidden": 12})
+        run = sannbf_hpc.run(path, tmp_path / str(doubt), keys | {"ansatz.hidden": 12, "estimate.lanczos": False})
         errors.append(run.result["extrapolated"]["error"])
     assert errors[1] == pytest.approx(np.hypot(errors[0], 2.0))

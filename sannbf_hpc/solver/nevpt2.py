@@ -21,6 +21,7 @@ from sannbf_hpc.sampling.sampler import ChainSampler, Walkers
 from sannbf_hpc.sampling.shard import reweighting
 from sannbf_hpc.sampling.whole_space import all_configurations, log_norm_of
 from sannbf_hpc.solver.estimation import Subject
+from sannbf_hpc.solver.values import Correction
 from sannbf_hpc.streams import Stream
 
 _GROUPS = 32
@@ -28,15 +29,6 @@ _FIRST_ROUNDS = 4
 _NO_NORM = 1e-14
 _SMALL_DENOMINATOR = 0.05  # hartree: second order means little for a perturber so close
 _HARMLESS = 1e-4  # hartree, from all such perturbers
-
-
-class Correction(NamedTuple):
-    """`classes` has each one's energy by name."""
-
-    energy: float
-    error: float
-    classes: dict[str, float]
-    warnings: tuple[str, ...]
 
 
 def nevpt2_correction(
@@ -79,7 +71,9 @@ def nevpt2_correction(
     reached = math.hypot(*(part.error for part in parts))
     warnings = []
     if reached > error:
-        warnings.append(f"NEVPT2 has an error bar of {1e3 * reached:.2f} mHa after all its samples. Raise `samples`.")
+        warnings.append(
+            f"NEVPT2 has an error bar of {1e3 * reached:.2f} mHa after all its samples. Raise the `samples`."
+        )
     if (intruding := sum(part.of_intruders for part in parts)) > _HARMLESS:
         warnings.append(
             f"{1e3 * intruding:.1f} mHa of NEVPT2 come from perturbers less than {_SMALL_DENOMINATOR} hartree above "

@@ -1,0 +1,1 @@
+"""Candidates for the lowest state, and how a race between them is judged."""
