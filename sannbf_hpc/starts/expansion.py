@@ -16,6 +16,7 @@ from torch import Tensor
 
 from sannbf_hpc.ansatz.fitting import minimum_from_zero
 from sannbf_hpc.hamiltonian.integrals import pair_index
+from sannbf_hpc.starts.pool import Pool
 from sannbf_hpc.starts.projected import Elements, ProjectedDeterminants, images_of
 from sannbf_hpc.symmetry.projection import Projector
 
@@ -55,10 +56,7 @@ class Variation:
     def of(self, orbitals: Tensor) -> Expansion:
         """Return the lowest sum of these determinants [terms, K, N]."""
         orbitals = self.determinants.orthonormal(orbitals)
-        overlaps, hamiltonian = self._matrices(orbitals)
-        coefficients = _lowest_vector(overlaps, hamiltonian + torch.diag(self._ridges(orbitals)))
-        energy = self.determinants.hamiltonian.core_energy + float(coefficients @ hamiltonian @ coefficients)
-        return Expansion(energy, orbitals, coefficients, self.projector)
+        return self._lowest(orbitals, *self._matrices(orbitals))
 
     def varied(self, expansion: Expansion) -> Expansion:
         """Return it after all of its orbitals have been varied."""
@@ -81,6 +79,23 @@ class Variation:
     def best_addition(self, expansion: Expansion, determinants: Tensor) -> Tensor:
         """Return the one of these [count, K, N] that lowers its energy most as it is."""
         return min(determinants, key=self._energy_with(expansion))
+
+    def energy_in_span(self, expansion: Expansion, pool: Pool) -> float:
+        """Return the lowest energy that its determinants and those of the pool have together, under its projector."""
+        assert self.projector is not None
+        count = len(pool.orbitals)
+        orbitals = torch.cat([pool.orbitals, expansion.orbitals])
+        borders = self._elements(orbitals[:, None], expansion.orbitals)
+        overlaps, hamiltonian = (
+            torch.hstack([torch.vstack([inner, border[:count].T]), border])
+            for inner, border in zip(pool.matrices(self.projector), borders, strict=True)
+        )
+        return min(self._lowest(orbitals, overlaps, hamiltonian).energy, expansion.energy)
+
+    def _lowest(self, orbitals: Tensor, overlaps: Tensor, hamiltonian: Tensor) -> Expansion:
+        coefficients = _lowest_vector(overlaps, hamiltonian + torch.diag(self._ridges(orbitals)))
+        energy = self.determinants.hamiltonian.core_energy + float(coefficients @ hamiltonian @ coefficients)
+        return Expansion(energy, orbitals, coefficients, self.projector)
 
     def _energy_with(self, expansion: Expansion) -> Callable[[Tensor], Tensor]:
         """Return the lowest energy in the span of the whole sum and a new determinant, as a function of that."""

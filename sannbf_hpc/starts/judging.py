@@ -44,7 +44,8 @@ def leader_of(standings: Mapping[int, Standing]) -> int:
     """Return the start that promises the lowest energy; the first, which ranked best, until that can be told."""
     if any(own.error == math.inf for own in standings.values()):
         return min(standings)
-    return min(standings, key=lambda number: standings[number].energy - standings[number].left / 2)
+    promised = {number: min(own.energy - own.left / 2, own.bound) for number, own in standings.items()}
+    return min(promised, key=lambda number: promised[number])
 
 
 def survivors_of(standings: Mapping[int, Standing], is_hurried: bool) -> list[int]:

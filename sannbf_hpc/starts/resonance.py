@@ -13,6 +13,7 @@ from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.settings.choices import AnsatzChoices
 from sannbf_hpc.starts.expansion import Expansion, Variation
+from sannbf_hpc.starts.pool import Pool
 from sannbf_hpc.starts.projected import ProjectedDeterminants, images_of
 from sannbf_hpc.starts.values import Start
 from sannbf_hpc.symmetry.permutations import symmetries_of
@@ -51,18 +52,29 @@ class ResonanceSearch:
         self._choices = choices
         self._poll = poll
         self._random = np.random.default_rng(0)
-        self._pool = torch.stack([self._shaken(torch.from_numpy(field.orbitals), _NUDGE) for field in fields])
+        nudged = [self._shaken(torch.from_numpy(field.orbitals), _NUDGE) for field in fields]
+        self._pool = Pool(self._determinants, torch.stack(nudged))
 
     def starts(self) -> list[Start]:
         """Return the distinct states that were found, lowest first."""
         plain = self._variation(None)
-        seeds = self._distinct([plain.varied(plain.of(orbitals[None])) for orbitals in self._pool[: 4 * _SEEDS]])
-        seeds = seeds[:_SEEDS]
+        firsts = self._pool.orbitals[: 4 * _SEEDS]
+        seeds = self._distinct([plain.varied(plain.of(orbitals[None])) for orbitals in firsts])[:_SEEDS]
         projected = list(self._projected(torch.cat([seed.orbitals for seed in seeds])))
         chosen = _each_character_first(self._distinct(projected))[:_SEEDS] or seeds
         grown = self._distinct([self._grown(seed, self._terms(seed)) for seed in chosen])
-        ranking = [self._grown(own, _RANKING_TERMS).energy if own.projector else own.energy for own in grown]
-        return sorted(map(self._start, grown, ranking), key=lambda start: start.energy)
+        return sorted(map(self._start, grown, self._ranking(grown)), key=lambda start: start.energy)
+
+    def _ranking(self, expansions: list[Expansion]) -> Iterator[float]:
+        """Yield their energies as longer sums. What the pool adds is the character's, and goes to its first start."""
+        seen = {_character(None)}
+        for own in expansions:
+            longer = self._grown(own, _RANKING_TERMS) if own.projector else own
+            yield longer.energy if _character(own.projector) in seen else self._with_pool(longer)
+            seen.add(_character(own.projector))
+
+    def _with_pool(self, expansion: Expansion) -> float:
+        return self._variation(expansion.projector).energy_in_span(expansion, self._pool)
 
     def _variation(self, projector: Projector | None) -> Variation:
         self._poll()
@@ -82,7 +94,7 @@ class ResonanceSearch:
         """The determinant of weak coupling. Its character is often the right one, and far from any broken symmetry."""
         orbitals = np.linalg.eigh(self._hamiltonian.even_fock())[1]
         up = self._determinants.up
-        return torch.from_numpy(np.hstack([orbitals[:, :up], orbitals[:, : self._pool.shape[2] - up]]))
+        return torch.from_numpy(np.hstack([orbitals[:, :up], orbitals[:, : self._pool.orbitals.shape[2] - up]]))
 
     def _projected(self, seeds: Tensor) -> Iterator[Expansion]:
         """Yield each seed under the group that suits it, and seeds under every character of the best such group."""
@@ -111,19 +123,22 @@ class ResonanceSearch:
             scores = operators.beam_search(lambda group: -energies(group)[seed], _BEAM)
             return max(scores, key=lambda group: scores[group], default=None)
 
-        suited = [group for group in dict.fromkeys(map(best_for, range(len(seeds)))) if group is not None]
+        suited: dict[Group, Group] = {}
+        for group in filter(None, map(best_for, range(len(seeds)))):
+            suited.setdefault(operators.class_of(group), group)
         if not suited:
             return
-        found = {group: [varied(group, attempt) for attempt in range(_TRIES)] for group in suited}
+        found = {group: [varied(group, attempt) for attempt in range(_TRIES)] for group in suited.values()}
 
-        def lowest(group: Group) -> float:
-            return min(own.energy for own in found[group])
+        def lowest(group: Group) -> Expansion:
+            return min(found[group], key=lambda own: own.energy)
 
-        for group in operators.classes_like(min(found, key=lowest)):
-            found[group] = [varied(group, attempt) for attempt in range(_TRIES)]
+        for group in operators.classes_like(min(found, key=lambda group: lowest(group).energy)):
+            if group not in suited:
+                found[group] = [varied(group, attempt) for attempt in range(_TRIES)]
         for group, own in found.items():
             own.append(varied_from(self._fermi_sea, _KICK, group))
-        for group in sorted(found, key=lowest)[:_SEEDS]:
+        for group in sorted(found, key=lambda group: self._with_pool(lowest(group)))[:_SEEDS]:
             yield from found[group]
             yield from (varied(group, attempt) for attempt in range(_TRIES, 3 * _TRIES))
 
@@ -137,7 +152,7 @@ class ResonanceSearch:
         variation = self._variation(expansion.projector)
         for size in range(len(expansion.orbitals) + 1, terms + 1):
             near = expansion.orbitals[self._random.integers(size - 1)]
-            guesses = variation.best_addition(expansion, self._pool), self._shaken(near, _KICK)
+            guesses = variation.best_addition(expansion, self._pool.orbitals), self._shaken(near, _KICK)
             expansion = min((variation.extended(expansion, guess) for guess in guesses), key=lambda own: own.energy)
             if size == terms or size.bit_count() == 1:
                 expansion = variation.varied(expansion)
@@ -147,7 +162,8 @@ class ResonanceSearch:
     def _distinct(self, expansions: list[Expansion]) -> list[Expansion]:
         kept: list[Expansion] = []
         for new in sorted(expansions, key=lambda own: own.energy):
-            is_image = any(new.energy - own.energy < _SAME_ENERGY * self._correlation for own in kept)
+            alike = (own for own in kept if _character(own.projector) == _character(new.projector))
+            is_image = any(new.energy - own.energy < _SAME_ENERGY * self._correlation for own in alike)
             if not is_image and all(
                 self._determinants.overlaps_of(*new.terms(), *own.terms()) ** 2 < _ALIKE for own in kept
             ):
@@ -165,10 +181,16 @@ class ResonanceSearch:
         return Start(determinant, energy, "projected determinants", sets, expansion.projector)
 
 
+def _character(projector: Projector | None) -> bytes:
+    """Return a key that is the same for equal projectors."""
+    if projector is None:
+        return b""
+    return projector.group.targets.tobytes() + projector.group.signs.tobytes() + projector.characters.tobytes()
+
+
 def _each_character_first(expansions: list[Expansion]) -> list[Expansion]:
     """No training leads from one character to another, so a second start of one is worth less than the first of any."""
     firsts: dict[bytes, int] = {}
     for number, own in enumerate(expansions):
-        assert own.projector is not None
-        firsts.setdefault(own.projector.group.targets.tobytes() + own.projector.characters.tobytes(), number)
+        firsts.setdefault(_character(own.projector), number)
     return [expansions[number] for number in sorted(range(len(expansions)), key=lambda own: own not in firsts.values())]

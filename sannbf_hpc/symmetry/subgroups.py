@@ -61,9 +61,13 @@ class Operators:
             beam = sorted(larger, key=lambda group: -scores[group])[:width]
         return scores
 
+    def class_of(self, group: Group) -> Group:
+        """Return the one group that stands for all that a symmetry makes equivalent to this one."""
+        return min(self._conjugates(group))
+
     def classes_like(self, group: Group) -> list[Group]:
         """Return those of `characters_like`, with one for all that a symmetry makes equivalent."""
-        return sorted({min(self._conjugates(own)) for own in self.characters_like(group)})
+        return sorted({self.class_of(own) for own in self.characters_like(group)})
 
     def characters_like(self, group: Group) -> list[Group]:
         """Return the groups of the same permutations whose characters no symmetry makes equivalent to this one."""
