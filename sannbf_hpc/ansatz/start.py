@@ -164,3 +164,14 @@ def with_twice_the_sets(shape: Shape, parameters: np.ndarray, random: np.random.
     orbitals += _KICK * orbitals.std(axis=(1, 2), keepdims=True) * random.normal(size=orbitals.shape)
     new[..., 0] *= _NEW_SET
     return _flat([*hidden, np.concatenate([old, new], axis=2), flat_jastrow(shape, parameters)])
+
+
+def reordered(shape: Shape, parameters: np.ndarray, sources: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """The same SA-NNBF perceptron, where orbital p is signs[p] times what was orbital sources[p]."""
+    embedding, first, *middle, last = split_blocks(shape, parameters)
+    inputs = np.append(3 * sources[:, None] + np.arange(3), -1)
+    rows = last.reshape(len(last), -1, len(sources), shape.sector.particles)[:, :, sources] * signs[:, None]
+    jastrow = flat_jastrow(shape, parameters).reshape(-1, len(sources))[:, sources]
+    return _flat(
+        [embedding, first[inputs], *middle, rows, jastrow[np.append(sources, -1)] if shape.jastrow else jastrow]
+    )

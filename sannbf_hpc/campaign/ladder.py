@@ -111,7 +111,7 @@ def _summary(rungs: Rungs, results: dict[int, Result], spectrum: Spectrum, toler
     only = couplings[0] if couplings and len(names) == 2 else {}
     warnings = [
         *warnings_of({f"2S = {spin}": result for spin, result in results.items()}, spectrum.gaps.source),
-        *changes_of_space({f"2S = {spin}": rung for spin, rung in rungs.by_spin.items()}),
+        *changes_of_space({f"2S = {spin}": rung.folder for spin, rung in rungs.by_spin.items()}),
         *spectrum.warnings(tolerance),
     ]
     return {

@@ -6,10 +6,11 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 from sannbf_hpc.campaign.lower import lower_state, prepared_in
+from sannbf_hpc.campaign.neighbour import neighbour_in, sampled_orbitals
 from sannbf_hpc.campaign.plan import Plan, PlannedStage, stored_plan
 from sannbf_hpc.campaign.planning import checked_plan, with_network_of
 from sannbf_hpc.campaign.publish import adopt, publish
@@ -51,6 +52,7 @@ def run_campaign(
     source: Source | None = None,
     module: Module | None = None,
     supervisor: Supervisor | None = None,
+    before: RunFolder | None = None,
 ) -> Result:
     """Do every stage that is not finished, in order, and publish the result.
 
@@ -62,6 +64,7 @@ def run_campaign(
         source: The system, where it does not come from the settings or has been read already.
         module: The user's own network.
         supervisor: That of a longer job, whose wall time this run is part of.
+        before: The finished run of the geometry before this one, in a scan.
 
     Raises:
         InputError: The run was refused, and nothing was written.
@@ -90,7 +93,7 @@ def run_campaign(
             )
             if choices.switched_off:
                 reporter.note(choices.switched_off)
-            driver_for(world, folder, plan, reporter, supervisor, source, module, began).solve()
+            driver_for(world, folder, plan, reporter, supervisor, source, module, began, before).solve()
             return world.on_rank_zero(lambda: publish(folder, plan))
 
 
@@ -152,6 +155,7 @@ def driver_for(
     source: Source | None = None,
     module: Module | None = None,
     began: float | None = None,
+    before: RunFolder | None = None,
 ) -> Driver:
     """The driver of a plan, with the folder listening."""
     began = began or time.monotonic()
@@ -191,6 +195,12 @@ def driver_for(
     keeper = Keeper(world, folder, plan, reporter, supervisor, began)
     stages = [stage.work for stage in plan.stages]
     inputs = Inputs(space, lower_states, module, molecule, lambda hamiltonian, watch: network()(hamiltonian, watch))
+    if before is not None:
+        inputs = replace(
+            inputs,
+            neighbours_orbitals=partial(sampled_orbitals, before),
+            neighbour=partial(neighbour_in, before, folder),
+        )
     return Driver(world, stages, inputs, Hardware.of(plan.stages[-1].settings), keeper)
 
 

@@ -31,15 +31,17 @@ class _Point(NamedTuple):
 def run_scan(
     world: World, settings: Settings, frames: Sequence[Frame], out: Path, reporter: Reporter
 ) -> dict[str, Any]:
-    """Each point looks for its lowest state anew, so one that crosses from above is not missed."""
+    """Each point looks for its lowest state anew, and goes on from the last point's network if that is the same."""
     supervisor = Supervisor(world, settings.checkpoint.walltime)  # one for all points, since they share the job
     points = world.on_rank_zero(lambda: _checked_points(world, settings, frames, out, reporter))
     results = {}
     with holding(world, out):
         world.on_rank_zero(lambda: begin_runs(out, [own.folder.name for own in points.values()], SUMMARIES["scan"]))
+        before = None
         for name, (folder, own) in points.items():
             reporter.note(f"{name} of {len(points)}")
-            results[name] = run_campaign(world, own, RunFolder(folder), reporter, supervisor=supervisor)
+            results[name] = run_campaign(world, own, RunFolder(folder), reporter, supervisor=supervisor, before=before)
+            before = RunFolder(folder)
         scan = world.on_rank_zero(lambda: _summary(points, frames, results, settings.system.unit))
         world.on_rank_zero(lambda: write_json(out / SUMMARIES["scan"], scan))
     return scan
@@ -87,7 +89,10 @@ def _summary(
         | dict(zip(("gap", "gap_error"), gaps.of(row), strict=True))
         for row, (name, result) in enumerate(results.items())
     ]
-    warnings = [*warnings_of(results, gaps.source), *changes_of_space(points)]
+    warnings = [
+        *warnings_of(results, gaps.source),
+        *changes_of_space({name: own.folder for name, own in points.items()}),
+    ]
     return {
         "points": rows,
         "coordinate": coordinate,

@@ -4,10 +4,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from sannbf_hpc.campaign.lower import prepared_in
+from sannbf_hpc.campaign.neighbour import sampled_orbitals
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.carrying import LEAST_KEPT, Placed, least_overlap
-from sannbf_hpc.hamiltonian.molecule import Molecule
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.solver.result import Result
 from sannbf_hpc.store.folder import RunFolder
@@ -45,14 +44,12 @@ def warnings_of(results: Mapping[str, Result], source: str) -> Iterator[str]:
             yield from (f"{name}{f', state {number}' * (number > 1)}: {text}" for text in found)
 
 
-def changes_of_space(runs: Mapping[str, tuple[Path, Settings]]) -> Iterator[str]:
+def changes_of_space(runs: Mapping[str, Path]) -> Iterator[str]:
     """Yield a warning wherever a molecule's active orbitals are not those of the run before."""
     before: tuple[str, Placed] | None = None
-    for name, (folder, settings) in runs.items():
-        coefficients = prepared_in(str(folder)).space.coefficients
-        if coefficients is None:
+    for name, folder in runs.items():
+        if (placed := sampled_orbitals(RunFolder(folder))) is None:
             return
-        placed = Placed(Molecule(settings.system).mole, coefficients)
         if before is not None and (overlap := least_overlap(before[1], placed)) < LEAST_KEPT:
             yield (
                 f"{name}: an active orbital has an overlap of only {overlap:.2f} with those of {before[0]}, so the two "

@@ -143,7 +143,6 @@ class Trial:
             adaptive_rules=(),
             choices=replace(choices, optimizer=optimizer),
             stream=stream,
-            steps_before=0,
         )
         fit = fitting.begin(self._state(progress), progress.walkers)
         for _ in range(_FITTING_STEPS):

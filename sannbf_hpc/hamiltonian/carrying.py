@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 from sannbf_hpc.hamiltonian.molecule import Molecule
 
@@ -33,6 +34,18 @@ def overlaps(one: Placed, other: Placed) -> np.ndarray:
 def least_overlap(one: Placed, other: Placed) -> float:
     """Return that of the orbital of one space that lies least within the other."""
     return float(np.linalg.svd(overlaps(one, other), compute_uv=False).min())
+
+
+def rotation_towards(one: Placed, other: Placed) -> np.ndarray:
+    """Return the rotation of the `other` orbitals that makes each most like its fellow in `one`."""
+    return np.asarray(scipy.linalg.polar(overlaps(one, other).T)[0])
+
+
+def matching(one: Placed, other: Placed) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each orbital of the `other` the number of its fellow in `one`, and the sign of their overlap."""
+    between = overlaps(one, other).T
+    rows, fellows = scipy.optimize.linear_sum_assignment(between**2, maximize=True)
+    return fellows, np.copysign(1.0, between[rows, fellows])
 
 
 def windows_like(first: Molecule, others: Iterable[Molecule]) -> Iterator[dict[str, Any]]:

@@ -20,7 +20,8 @@ class Progress:
 
     The vectors are of a network of `hidden` units and so many `sets`, or with None the ansatz's own number. The state
     is that network's, after the `projector` if there is one. `setbacks` counts how often the run went back to an
-    earlier state. The other fields are as in `Controls`.
+    earlier state. `steps_before` is how far along its schedule it began, with the network of a similar Hamiltonian.
+    The other fields are as in `Controls`.
     """
 
     step: int
@@ -35,6 +36,7 @@ class Progress:
     setbacks: int = 0
     projector: Projector | None = None
     sets: int | None = None
+    steps_before: int = 0
 
     @property
     def leapt_at(self) -> int:

@@ -21,7 +21,7 @@ from sannbf_hpc.symmetry.projection import Projected
 
 @dataclass(frozen=True)
 class Optimization:
-    """The parts of a stage's step. `steps_before` is how far along its schedule a warm start begins."""
+    """The parts of a stage's step."""
 
     ansatz: Ansatz
     sampler: Sampler
@@ -32,7 +32,6 @@ class Optimization:
     adaptive_rules: tuple[Rule, ...]
     choices: Choices
     stream: Stream
-    steps_before: int = 0
 
     def step(self, progress: Progress, stream: Stream, caution: float = 1.0) -> tuple[Progress, StepRecord]:
         """Return the progress after one step, and its row of the history.
@@ -75,7 +74,7 @@ class Optimization:
         fit = self.natural_gradient.least_squares(state, draw.shard, penalized, progress.pair_freedom)
         return Observation(
             number=progress.step + 1,
-            scheduled=self.steps_before + progress.step + 1,
+            scheduled=progress.steps_before + progress.step + 1,
             state=state,
             average=progress.average,
             sampler=self.sampler,

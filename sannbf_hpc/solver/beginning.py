@@ -35,7 +35,7 @@ def first_progress(problem: Problem, optimization: Optimization, tell: Callable[
             parameters = with_linear_backflow(plain.shape, plain.parameters.cpu().numpy(), linear, strength)
             state = problem.ansatz.state(torch.from_numpy(parameters))
             progress = optimization.begin(state, control=_CONTROL)
-            if _energy_bound(problem, optimization, state, progress) < problem.start.energy:
+            if sum(sampled_energy(problem, optimization, state, progress)) < problem.start.energy:
                 tell("Starting from a fit to coupled cluster")
                 return progress
     return optimization.begin(plain)
@@ -55,12 +55,13 @@ def _fitted(problem: Problem) -> LinearBackflow | None:
         return fit_linear_backflow(spaces, amplitudes, max(int(_READING_UNITS * problem.choices.ansatz.hidden), 1))
 
 
-def _energy_bound(problem: Problem, optimization: Optimization, state: State, progress: Progress) -> float:
-    """One sample's energy, plus its error bar."""
+def sampled_energy(
+    problem: Problem, optimization: Optimization, state: State, progress: Progress
+) -> tuple[float, float]:
+    """Return the energy of one sample, and its error."""
     stream = problem.stream("first energy")
     objective = optimization.objective
     shard, walkers, _ = optimization.sampler.draw(state, progress.walkers, stream.child("sample"))
     guide = objective.guide(state, walkers.configurations, stream.child("guide"))
     plan = replace(progress.draws, count=problem.choices.local_energy.draws.held(_DRAWS), guide=guide)
-    energy, error = shard.mean_and_error(objective(state, shard, plan, stream.child("draws")).local)
-    return energy + error
+    return shard.mean_and_error(objective(state, shard, plan, stream.child("draws")).local)

@@ -101,7 +101,6 @@ def optimization_of(
         adaptive_rules=rules_of(choices),
         choices=choices,
         stream=stream.child(steps_before) if steps_before else stream,
-        steps_before=steps_before,
     )
 
 

@@ -27,14 +27,19 @@ _WORTH_LOCALIZING = 1.03  # the gain in Σ (pp|pp): below it, the input's orbita
 _CLEARLY_LOWER = 1e-3  # hartree
 
 
-def prepare(space: ActiveSpace, choices: OrbitalChoices, backend: str = "numba") -> Prepared:
-    """Find the mean field, check it against a small CI, and choose the orbitals to sample in."""
+def prepare(
+    space: ActiveSpace, choices: OrbitalChoices, backend: str = "numba", carried: np.ndarray | None = None
+) -> Prepared:
+    """Find the mean field, check it against a small CI, and choose the orbitals to sample in.
+
+    Those of a nearby geometry, as the rotation `carried`, are kept for as long as they are as good as new ones.
+    """
     search = MeanFieldSearch(space.hamiltonian)
     mean_field = search.lowest()
     survey = survey_states(search.fock_of, mean_field, backend, choices.is_like_large)
     notes = (*space.notes, *_spin_hints(space, mean_field, search.high_spin), *survey.notes)
     prepared = Prepared(replace(space, notes=notes), mean_field, survey.start, survey.energies, None, survey.warnings)
-    return _localized(prepared, choices.is_chained) if choices.may_localize else prepared
+    return _localized(prepared, choices.is_chained, carried) if choices.may_localize else prepared
 
 
 def _spin_hints(space: ActiveSpace, own: MeanField, by_spin: list[MeanField]) -> Iterator[str]:
@@ -57,17 +62,25 @@ def _sampling_rotation(hamiltonian: Hamiltonian, determinant: MeanField, is_chai
     if is_chained:
         localizing = localizing[:, chain_order(local)]
         local = rotated(hamiltonian, localizing)
+    return _tuned(local, determinant, localizing)
+
+
+def _tuned(local: Hamiltonian, determinant: MeanField, localizing: np.ndarray) -> np.ndarray:
     tuning = tuning_rotation(local, determinant.rotated(localizing))
     return localizing if tuning is None else localizing @ tuning
 
 
-def _localized(prepared: Prepared, is_chained: bool) -> Prepared:
+def _localized(prepared: Prepared, is_chained: bool, carried: np.ndarray | None) -> Prepared:
     """In local orbitals every configuration has weight, so walkers go where the state lacks correlation."""
     space = prepared.space
     determinant = prepared.mean_field.broken_symmetry or prepared.mean_field
     rotation = _sampling_rotation(space.hamiltonian, determinant, is_chained)
     if rotation is None:
         return prepared
+    if carried is not None:
+        own, local = (rotated(space.hamiltonian, each) for each in (rotation, carried))
+        if own.coulomb.trace() <= _WORTH_LOCALIZING * local.coulomb.trace():
+            rotation = _tuned(local, determinant, carried)
     irrep = None
     if space.symmetry is not None:
         weights = irrep_weights(prepared.determinant, space.symmetry.labels)

@@ -12,6 +12,7 @@ import numpy as np
 
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
+from sannbf_hpc.hamiltonian.carrying import Placed
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.molecule import Molecule
 from sannbf_hpc.parallel import World
@@ -19,7 +20,7 @@ from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.choices import Choices
 from sannbf_hpc.solver.listener import Listener, Pace, Saved
 from sannbf_hpc.solver.memory import Hardware
-from sannbf_hpc.solver.values import LowerState, Prepared
+from sannbf_hpc.solver.values import LowerState, Neighbour, Prepared
 
 if TYPE_CHECKING:  # a run is planned without torch
     from torch.nn import Module
@@ -50,6 +51,8 @@ class Inputs:
         molecule: The system, for the stages that need its orbitals outside the active space.
         densities: All ranks call it for the density matrices of a Hamiltonian's lowest states, in a CASSCF.
         warm: An earlier solution of a Hamiltonian much like this one.
+        neighbours_orbitals: Those that the point before was sampled in, in a scan.
+        neighbour: That point's network. It is only another start, so no label depends on it.
     """
 
     space: Callable[[], ActiveSpace | Prepared]
@@ -58,6 +61,8 @@ class Inputs:
     molecule: Callable[[], Molecule] = _needs_a_campaign
     densities: Callable[[Hamiltonian, Listener], tuple[np.ndarray, np.ndarray]] = _needs_a_campaign
     warm: WarmStart | None = None
+    neighbours_orbitals: Callable[[], Placed | None] = lambda: None
+    neighbour: Callable[[], Neighbour | None] = lambda: None
 
 
 class InputLabels(NamedTuple):

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from threadpoolctl import threadpool_limits
 
 from sannbf_hpc.ci.energies import Root
+from sannbf_hpc.hamiltonian.carrying import Placed, rotation_towards
 from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.mean_field import in_representation
 from sannbf_hpc.launcher import available_cores
@@ -79,7 +80,10 @@ class Prepare(Stage):
                     return space
                 if driver.inputs.warm is not None:
                     return driver.inputs.warm.prepared_for(space)
-                return prepare(space, self.choices.orbitals, driver.hardware.cpu_backend)
+                carried = None
+                if (before := driver.inputs.neighbours_orbitals()) is not None and space.coefficients is not None:
+                    carried = rotation_towards(before, Placed(driver.inputs.molecule().mole, space.coefficients))
+                return prepare(space, self.choices.orbitals, driver.hardware.cpu_backend, carried)
 
         prepared = driver.world.on_rank_zero(work)
         driver.listener.note(f"Mean field: {prepared.mean_field.energy:.6f}")
@@ -260,6 +264,7 @@ class Train(Stage):
 
         problem = driver.problem(self)
         warm = driver.inputs.warm
+        is_first_optimization = isinstance(self, Optimize) and self is driver.of_kind(Train)[0]
         trainer = Trainer(
             problem,
             self.name,
@@ -269,6 +274,7 @@ class Train(Stage):
             steps_before=warm.schedule_steps if warm else 0,
             raced=self._raced(driver),
             target=problem.mps if isinstance(self, Pretrain) else None,
+            neighbour=driver.inputs.neighbour if is_first_optimization else lambda: None,
         )
         with problem.machine.working():
             trainer.run()

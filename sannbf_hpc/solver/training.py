@@ -26,10 +26,11 @@ from sannbf_hpc.solver.beginning import first_progress
 from sannbf_hpc.solver.enlargement import Enlargement
 from sannbf_hpc.solver.estimation import trained_state
 from sannbf_hpc.solver.listener import Listener, Pace, Saved, Status
+from sannbf_hpc.solver.neighbour import from_neighbour
 from sannbf_hpc.solver.parts import energy_objective, first_state, lower_state, optimization_of
 from sannbf_hpc.solver.problem import Problem
-from sannbf_hpc.solver.values import Training
-from sannbf_hpc.symmetry.permutations import are_symmetries
+from sannbf_hpc.solver.values import Neighbour, Training
+from sannbf_hpc.solver.warm_start import continued
 
 _SEARCH_SHARE = 0.5  # of the time so far: what a search for symmetries may take, with some steps after it
 _STEPS_IN_AN_ESTIMATE = 8  # the work of its burn-in and its fewest rounds
@@ -45,6 +46,7 @@ class Trainer:
         steps_before: How far along its schedule it begins.
         raced: The training that has won a race, whose steps are this one's first.
         target: What pretraining fits the network to. Without it, the energy is lowered.
+        neighbour: Gives rank 0 the run of a nearby geometry, whose network may be the better start.
     """
 
     problem: Problem
@@ -55,6 +57,7 @@ class Trainer:
     steps_before: int = 0
     raced: Training | None = None
     target: MatrixProductState | None = None
+    neighbour: Callable[[], Neighbour | None] = lambda: None
 
     def __post_init__(self) -> None:
         problem = self.problem
@@ -89,21 +92,20 @@ class Trainer:
         """Return the training before its first step."""
         problem = self.problem
         if self.raced is not None:
-            return self.resumed(replace(self.raced, history=[row._replace(seconds=0.0) for row in self.raced.history]))
-        if self.target is not None:
-            progress = self._optimization.begin(self._unfitted(self.listener.note))
+            own = self.resumed(replace(self.raced, history=[row._replace(seconds=0.0) for row in self.raced.history]))
+        elif self.target is not None:
+            own = self._training_from(self._optimization.begin(self._unfitted(self.listener.note)))
         elif self.earlier is None:
-            progress = first_progress(problem, self._optimization, self.listener.note)
+            own = self._training_from(first_progress(problem, self._optimization, self.listener.note))
         else:
-            last = self.earlier.progress
-            hidden = max(last.hidden, problem.choices.ansatz.hidden)
-            narrow = problem.ansatz.shape_with(last.hidden, last.sets)
-            parameters = problem.ansatz.widened(last.average, narrow, hidden, problem.stream("widening", hidden))
-            progress = self._optimization.begin(problem.ansatz.state(parameters, hidden, last.sets), last.walkers)
-            # A warm start has other integrals.
-            if last.projector and are_symmetries(problem.hamiltonian, last.projector.group).all():
-                progress = replace(progress, projector=last.projector)
-        return Training(progress, [], Fallback.at(progress), problem.prepared.space.hamiltonian.fingerprint)
+            progress = continued(problem, self._optimization, self.earlier.progress)
+            own = self._training_from(replace(progress, steps_before=self.steps_before))
+        neighbour = problem.world.on_rank_zero(self.neighbour)
+        carried = neighbour and from_neighbour(problem, self._optimization, own.progress, neighbour, self.listener.note)
+        return self._training_from(carried) if carried else own
+
+    def _training_from(self, progress: Progress) -> Training:
+        return Training(progress, [], Fallback.at(progress), self.problem.prepared.space.hamiltonian.fingerprint)
 
     def _unfitted(self, tell: Callable[[str], None]) -> State:
         """Return the state that pretraining begins with, which an optimization would begin with too."""
@@ -176,7 +178,7 @@ class Trainer:
             return "ran away"
         ci = self.problem.prepared.ci
         choices = self.problem.choices
-        is_following = choices.sampler.is_exact and self.steps_before > 0
+        is_following = choices.sampler.is_exact and training.progress.steps_before > 0
         upper_bound = ci.variational if ci else np.inf
         reason = stop_reason(choices.optimizer, training.history, upper_bound, is_following, training.progress.leapt_at)
         if reason is not None or self.deadline == np.inf:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.ci.energies import CiEnergies
 from sannbf_hpc.estimators.extrapolation import Extrapolated
 from sannbf_hpc.estimators.history import StepRecord
@@ -89,6 +90,19 @@ class LowerState:
     lanczos: Lanczos | None = None
     extrapolated: Extrapolated | None = None
     nevpt2: Nevpt2 | None = None
+
+
+class Neighbour(NamedTuple):
+    """The network of a nearby geometry's run, with the `shape` that it began in and the `flips` of its `Coupling`.
+
+    This run's orbital p is most like `signs[p]` times its orbital `sources[p]`.
+    """
+
+    shape: Shape
+    flips: int
+    progress: "Progress"
+    sources: np.ndarray
+    signs: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,7 @@ def _progress_record(progress: Progress) -> Record:
         "step": progress.step,
         "hidden": progress.hidden,
         "sets": progress.sets,
+        "steps_before": progress.steps_before,
         "draws": progress.draws.count,
         "control": progress.draws.control,
     }
@@ -91,7 +92,8 @@ def _progress_from(record: Record) -> Progress:
     parameters = torch.from_numpy(arrays["parameters"]) if "parameters" in arrays else average
     memory = torch.from_numpy(arrays["memory"])
     walkers = walkers_from(record)
-    numbers = {name: meta[name] for name in ("step", "hidden", "sets", "pair_freedom", "setbacks") if name in meta}
+    names = "step", "hidden", "sets", "pair_freedom", "setbacks", "steps_before"
+    numbers = {name: meta[name] for name in names if name in meta}
     return Progress(
         parameters=parameters,
         average=average,

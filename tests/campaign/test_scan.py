@@ -52,6 +52,15 @@ def test_a_window_follows_its_orbitals_where_their_order_changes(tmp_path):
     assert found["converged"] and found["points"][2]["lanczos"]["energy"] == pytest.approx(exact, abs=1e-6)
 
 
+def test_a_point_goes_on_from_the_network_of_the_one_before(tmp_path):
+    frames = diatomic("F", "H", (1.3, 1.32))
+    scan(tmp_path, "active = 4\nelectrons = 4", frames, "--set", "optimizer.steps=30")
+    first, second = (
+        np.genfromtxt(own, delimiter=",", names=True) for own in sorted(tmp_path.glob("out/*/history.csv"))
+    )
+    assert second["variance"][0] < first["variance"][0] / 5
+
+
 def test_orbitals_are_compared_after_the_molecules_are_turned_alike():
     one = field_of("O 0 0 0; H 0 0.76 0.59; H 0 -0.8 0.6")
     places = Rotation.random(random_state=2).apply(one.mol.atom_coords("angstrom")) + 3

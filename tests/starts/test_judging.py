@@ -28,3 +28,9 @@ def test_a_start_stays_while_its_state_is_known_to_lie_below_the_leader():
     leader, slow = standing(0.0, 0.2), standing(0.02, 0.2)
     assert survivors_of({0: leader, 1: slow}, False) == [0]
     assert survivors_of({0: leader, 1: slow._replace(bound=leader.energy - 2e-3)}, False) == [0, 1]
+
+
+def test_a_start_leads_once_it_is_known_to_lie_below_all_that_another_promises():
+    quick, slow = standing(0.0, 0.02), standing(0.02, 0.2)
+    assert leader_of({0: quick, 1: slow._replace(bound=0.005)}) == 0
+    assert leader_of({0: quick, 1: slow._replace(bound=-0.005)}) == 1
