@@ -5,26 +5,29 @@ The inputs are those of SANNBF_DATA/active_spaces. The runs stay in runs/ladders
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
-from common import ROOT, SANNBF, row, table
+from common import FE2S2_ENERGY, ROOT, SANNBF, fe2s2, on_ranks, problem_of, row, table
 from pyscf import fci, gto, mcscf, mrpt, scf
 from pyscf.tools import fcidump
 
 import sannbf_hpc
+from sannbf_hpc.mps.dmrg import nearest_csf
 from sannbf_hpc.solver.magnetism import WAVENUMBERS
 
 OUT = ROOT / "runs" / "ladders"
 INPUTS = Path(os.environ["SANNBF_DATA"], "active_spaces")
 CHAINS = "--set=sampler.method=metropolis"
+BONDS = "60,60,100,100,180,180,180,180,300,300,500,500"
 DENSE = 3000  # determinants: an iteration cannot tell these spins apart
 
 
-def ladder(campaign, name, *words):
-    command = [*SANNBF, "ladder", campaign, "--out", OUT / name, "--json", *words]
+def ladder(campaign, name, *words, launcher=()):
+    command = [*launcher, *SANNBF, "ladder", campaign, "--out", OUT / name, "--json", *words]
     return json.loads(subprocess.check_output(command, stderr=subprocess.DEVNULL))
 
 
@@ -59,6 +62,29 @@ def copper():
     legs = (quartet - upper) / 1.5
     for own, reference in zip(found["couplings"], (legs, quartet - lower - legs / 2), strict=True):
         show(f"J, {'–'.join(own['pairs'][0])}", own["j"], own["j_error"], reference, found["converged"])
+
+
+def block2_energy(spin):
+    """Of [2Fe-2S], from the configuration nearest to our mean field. Its log is kept."""
+    log = OUT / f"fe2s2-block2-{spin}.log"
+    if not log.exists():
+        path = log.with_suffix(".fcidump")
+        path.write_text(re.sub(r"MS2= *0", f"MS2={spin}", fe2s2().read_text(), count=1))
+        start = nearest_csf(problem_of(path).prepared.mean_field)
+        command = [sys.executable, ROOT / "benchmarks/peers/block2_sweeps.py", path, "1", BONDS, start]
+        log.write_bytes(subprocess.check_output(command))
+    return float(re.findall(r"Time elapsed.*?\| E = *(\S+)", log.read_text())[-1])
+
+
+def iron_sulfur(minutes=3):
+    """On two ranks, with so many minutes for each spin. The reference is the same fit to block2's energies."""
+    spins = np.arange(0, 11, 2)
+    energies = np.array([FE2S2_ENERGY, *map(block2_energy, spins[1:])])
+    found = ladder(fe2s2(), "fe2s2", f"--set=optimizer.minutes={minutes}", launcher=on_ranks(2))
+    for rung, reference in zip(found["rungs"][1:], energies[1:] - energies[0], strict=True):
+        show(f"Gap to 2S = {rung['spin']}, [2Fe-2S]", rung["gap"], rung["gap_error"], reference, rung["converged"])
+    reference = np.polyfit(spins * (spins + 2) / 8, energies, 1)[0]
+    show("J, [2Fe-2S]", found["j"], found["j_error"], reference, found["converged"])
 
 
 def gap(campaign, name, spin):
@@ -105,6 +131,7 @@ CASES = {
     "valence": lambda: nevpt2("valence", NITROGEN, ["N 2s", "N 2p"], 10, 8),
     "nitrogen-chains": lambda: nevpt2("nitrogen-chains", NITROGEN, ["N 2p"], 6, 6, ("sampler.method", "metropolis")),
     "manganese-chains": lambda: manganese(CHAINS),
+    "fe2s2": iron_sulfur,
     "ferrocyanide": lambda: gap(INPUTS / "ferrocyanide.toml", "ferrocyanide", 4),
 }
 

@@ -5,8 +5,6 @@ import re
 import zlib
 from pathlib import Path
 
-import chardet
-
 from sannbf_hpc.errors import InputError
 
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
@@ -69,6 +67,8 @@ def _first_bytes(path: Path, size: int) -> bytearray:
 
 
 def _as_text(path: Path, data: bytearray) -> str:
+    import chardet  # late, so that the selftest and a run of arrays do without it
+
     for opening, kind in _OTHER_FILES.items():
         if data.startswith(opening):
             raise InputError(f"{path}: is not the text that is wanted here, but {kind}.")

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pyscf import fci
 
 from sannbf_hpc import __version__, launcher
 from sannbf_hpc.estimators.verdict import CHEMICAL_ACCURACY
 from sannbf_hpc.optimize.safeguards import finite_step
 from sannbf_hpc.parallel import World
 from sannbf_hpc.selftest.kernels import kernel_checks
-from sannbf_hpc.selftest.systems import driver_of, hubbard_ring, problem_on
+from sannbf_hpc.selftest.systems import driver_of, hubbard_energy, hubbard_ring, problem_on
 from sannbf_hpc.solver.memory import Hardware
 from sannbf_hpc.solver.parts import first_state, optimization_of
 from sannbf_hpc.store.files import FORMAT
@@ -147,9 +146,7 @@ def _known_energy(world: World, hardware: Hardware) -> float:
     keys = {"sampler.method": "metropolis", "sampler.walkers": 256, "optimizer.steps": 120, "estimate.samples": 4096}
     driver = driver_of(world, hardware, ring, keys)
     driver.solve()
-    result = driver.outcome().result
-    exact = fci.direct_spin1.kernel(ring.one_body, ring.two_body, 6, (3, 3))[0]
-    return abs(result.energy - exact)
+    return abs(driver.outcome().result.energy - hubbard_energy(ring))
 
 
 def _versions() -> Iterator[tuple[str, str | None]]:

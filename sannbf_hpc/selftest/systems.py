@@ -1,8 +1,10 @@
 """Small systems that need no file."""
 
+import itertools
 from typing import Any
 
 import numpy as np
+import scipy.sparse.linalg
 
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
 from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
@@ -25,6 +27,24 @@ def hubbard_ring(sites: int, electrons: int) -> Hamiltonian:
     repulsion = np.zeros((sites,) * 4)
     np.fill_diagonal(repulsion, 4.0)
     return hamiltonian_from_arrays(hopping + hopping.T, repulsion, electrons, None, 0.0)
+
+
+def hubbard_energy(lattice: Hamiltonian) -> float:
+    """Return the exact lowest energy at S_z = 0, by code that shares nothing with the solver."""
+    sites = lattice.sector.orbitals
+    strings = list(itertools.combinations(range(sites), lattice.sector.n_alpha))
+    hopping = scipy.sparse.lil_array((len(strings), len(strings)))
+    for column, string in enumerate(strings):
+        for place, source in enumerate(string):
+            others = string[:place] + string[place + 1 :]
+            for target in set(range(sites)) - set(others):
+                moved = tuple(sorted((*others, target)))
+                sign = (-1) ** (place + moved.index(target))
+                hopping[strings.index(moved), column] += sign * lattice.one_body[target, source]
+    occupations = np.array([np.isin(range(sites), string) for string in strings], float)
+    repulsion = occupations * lattice.coulomb.diagonal() @ occupations.T
+    matrix = scipy.sparse.kronsum(hopping, hopping) + scipy.sparse.diags_array(repulsion.ravel())
+    return lattice.core_energy + float(scipy.sparse.linalg.eigsh(matrix, 1, which="SA")[0][0])
 
 
 def dense_hamiltonian(orbitals: int, electrons: int, spin: int) -> Hamiltonian:

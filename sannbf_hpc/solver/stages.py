@@ -68,14 +68,17 @@ class Prepare(Stage):
         return [inputs.system, *words] if words else inputs.system
 
     def made(self, driver: StageRunner) -> Prepared:
-        from sannbf_hpc.solver.casscf import space_after
         from sannbf_hpc.solver.preparation import prepare
 
-        optimized = [space_after(driver.value(name)) for name in self.needs]
+        optimized = None
+        if self.needs:  # only then is PySCF imported
+            from sannbf_hpc.solver.casscf import space_after
+
+            optimized = space_after(driver.value(self.needs[0]))
 
         def work() -> Prepared:
             with threadpool_limits(1):  # the same bits on any number of cores
-                space = optimized[0] if optimized else driver.inputs.space()
+                space = optimized or driver.inputs.space()
                 if isinstance(space, Prepared):
                     return space
                 if driver.inputs.warm is not None:
