@@ -13,7 +13,7 @@ BENCHMARK = Path(__file__).parents[2] / "benchmarks" / "gpu.py"
 LACKING = "pyscf", "parsl", "warp", "mpi4py", "chardet", "pyblock2"
 
 
-@pytest.mark.parametrize("sites, electrons", [(6, 6), (7, 4)])
+@pytest.mark.parametrize("sites, electrons", [(6, 6), (7, 6)])
 def test_the_known_energy_is_pyscfs(sites, electrons):
     ring = hubbard_ring(sites, electrons)
     assert hubbard_energy(ring) == pytest.approx(ground_state(ring)[0], abs=1e-8)
