@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _MPICH_FAMILY = ("MPICH", "Intel MPI", "MVAPICH")
+_LONGEST_MESSAGE = 2**28  # numbers: most MPI libraries count them, and some their bytes, in 32 bits
 _PATIENCE = 5.0  # seconds for the other ranks to meet the same failure
 
 
@@ -192,7 +193,8 @@ class World:
             return tensor
         sent = self._staged(tensor)
         total = sent.new_empty(sent.shape)
-        self._comm.Allreduce(_buffer(sent), _buffer(total))
+        for part, summed in zip(_messages(sent), _messages(total), strict=True):
+            self._comm.Allreduce(part, summed)
         return total.to(tensor.device)
 
     def concatenate(self, tensor: torch.Tensor) -> torch.Tensor:
@@ -203,7 +205,13 @@ class World:
         sent = self._staged(tensor)
         whole = sent.new_empty((sum(rows), *sent.shape[1:]))
         row_size = sent.shape[1:].numel()
-        self._comm.Allgatherv(_buffer(sent), [_buffer(whole), [count * row_size for count in rows]])
+        if whole.numel() < _LONGEST_MESSAGE:
+            self._comm.Allgatherv(_buffer(sent), [_buffer(whole), [count * row_size for count in rows]])
+        else:
+            blocks = whole.split(rows)
+            blocks[self.rank].copy_(sent)
+            for source, block in enumerate(blocks):
+                self.broadcast(block, source)
         return whole.to(tensor.device)
 
     def broadcast(self, tensor: torch.Tensor, source: int = 0) -> torch.Tensor:
@@ -211,7 +219,8 @@ class World:
         if self._comm is None:
             return tensor
         staged = self._staged(tensor)
-        self._comm.Bcast(_buffer(staged), root=source)
+        for part in _messages(staged):
+            self._comm.Bcast(part, root=source)
         return staged.to(tensor.device)
 
     def gather_objects(self, value: T) -> list[T]:
@@ -311,6 +320,11 @@ def _unlink_shared_segments() -> None:
 
 def _buffer(tensor: torch.Tensor) -> Any:
     return tensor if tensor.is_cuda else tensor.numpy()
+
+
+def _messages(tensor: torch.Tensor) -> list[Any]:
+    """Return the buffers of a contiguous tensor's parts."""
+    return [_buffer(part) for part in tensor.view(-1).split(_LONGEST_MESSAGE - 1)]
 
 
 def _library_name(MPI: Any) -> str:

@@ -58,23 +58,35 @@ class MemoryPlan:
     workspaces: int
 
     @property
+    def arrays(self) -> float:
+        """Those that a GPU would hold."""
+        return sum(self.parts.values())
+
+    @property
     def workspace(self) -> int:
         """A power of two, so that a slightly different host makes the same chunks."""
-        spare = max((self.budget - self.libraries - sum(self.parts.values())) / self.workspaces, _SMALLEST_WORKSPACE)
+        spare = max((self.budget - self.libraries - self.arrays) / self.workspaces, _SMALLEST_WORKSPACE)
         return min(_USUAL_WORKSPACE, 2 ** int(math.log2(spare)))
 
     @property
     def peak(self) -> float:
-        return self.libraries + sum(self.parts.values()) + self.workspaces * self.workspace
+        return self.libraries + self.arrays + self.workspaces * self.workspace
+
+    @property
+    def _remedy(self) -> str:
+        largest = max(self.parts, key=lambda name: self.parts[name])
+        return f"Lower {largest}, which takes {self.parts[largest] / GIB:,.2f} GiB"
+
+    def require_card(self, budget: float) -> None:
+        if self.arrays > budget:
+            raise InputError(
+                f"This run needs about {self.arrays / GIB:,.2f} GiB on each rank's GPU, which has room for "
+                f"{budget / GIB:,.2f} GiB. {self._remedy}, or give each rank a card of its own."
+            )
 
     def require_fit(self) -> None:
         if self.peak > self.budget:
-            largest = max(self.parts, key=lambda name: self.parts[name])
-            remedy = (
-                f"Lower {largest}, which takes {self.parts[largest] / GIB:,.2f} GiB, or raise"
-                if self.budget > self.libraries
-                else "Raise"
-            )
+            remedy = f"{self._remedy}, or raise" if self.budget > self.libraries else "Raise"
             raise InputError(
                 f"This run needs about {self.peak / GIB:,.2f} GiB on each rank, and the budget is "
                 f"{self.budget / GIB:,.2f} GiB. {remedy} `memory` if the machine has more."

@@ -26,6 +26,7 @@ from sannbf_hpc.starts.values import Start
 from sannbf_hpc.streams import Stream
 
 _LARGEST_GPU_WORKSPACE = 2**33
+_ARRAYS_SHARE = 0.7  # of a card: the workspace takes up to a quarter, and the driver some
 
 
 def _usual_backend(device: torch.device) -> str:
@@ -35,21 +36,35 @@ def _usual_backend(device: torch.device) -> str:
     return "warp" if torch.version.hip is None and has_warp() else "torch"
 
 
+def _ranks_on_card(ranks_on_host: int) -> int:
+    return math.ceil(ranks_on_host / torch.cuda.device_count())
+
+
 def gpu_workspace(device: torch.device, ranks_on_host: int) -> int:
     """A quarter of this rank's share of what is free on its card, as a power of two, so that chunks seldom change."""
     free = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    sharing = math.ceil(ranks_on_host / torch.cuda.device_count())
-    return min(2 ** int(math.log2(max(free / sharing / 4, 1))), _LARGEST_GPU_WORKSPACE)
+    return min(2 ** int(math.log2(max(free / _ranks_on_card(ranks_on_host) / 4, 1))), _LARGEST_GPU_WORKSPACE)
+
+
+def card_budget(device: torch.device, ranks_on_host: int) -> float:
+    """The bytes that a rank's arrays may take on its card, beside the workspace. What is free would vary."""
+    if device.type == "cpu":
+        return math.inf
+    return _ARRAYS_SHARE * torch.cuda.mem_get_info(device)[1] / _ranks_on_card(ranks_on_host)
 
 
 @dataclass(frozen=True, eq=False)
 class Machine:
-    """This job's ranks and kernels. Unlike the choices, they may differ each time that a run resumes."""
+    """This job's ranks and kernels. Unlike the choices, they may differ each time that a run resumes.
+
+    The `card`'s budget and the kernels' workspace are the least of any rank, since the sizes of messages follow them.
+    """
 
     world: World
     hardware: Hardware
     backend: str
     kernels: Kernels
+    card: float = math.inf
 
     @staticmethod
     def claimed(world: World, hardware: Hardware, choices: Choices, electrons: Sector) -> "Machine":
@@ -57,7 +72,10 @@ class Machine:
         backend = hardware.backend or _usual_backend(device)
         memory = plan_memory(choices, electrons, hardware, world.size, world.local_size)
         workspace = memory.workspace if device.type == "cpu" else gpu_workspace(device, world.local_size)
-        return Machine(world, hardware, backend, make_kernels(backend, device, world.threads, workspace))
+        workspaces, cards = zip(*world.gather_objects((workspace, card_budget(device, world.local_size))), strict=True)
+        memory.require_card(min(cards))
+        kernels = make_kernels(backend, device, world.threads, min(workspaces))
+        return Machine(world, hardware, backend, kernels, min(cards))
 
     @property
     def device(self) -> torch.device:

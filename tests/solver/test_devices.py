@@ -1,5 +1,8 @@
 """The GPU path. Without a GPU, a stand-in check; with one, the real thing."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -24,7 +27,7 @@ from sannbf_hpc.solver.values import Training
 from sannbf_hpc.store.checkpoints import training_from, training_record
 from sannbf_hpc.store.folder import RunFolder
 from tests.estimators.test_observables import sampled_sums
-from tests.systems import CPU, chain, problem_of, stepped, subject_of, write_campaign
+from tests.systems import CPU, MPIEXEC, chain, here, problem_of, stepped, subject_of, write_campaign
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 PRODUCT_STATE = {(site, min(site, 3), min(site, 2), (3, 3, 1, 0, 0)[site]): np.ones((1, 1)) for site in range(5)}
@@ -103,3 +106,29 @@ def test_the_result_of_a_submitted_run_needs_no_gpu_and_records_where_the_state_
     publish(folder, plan)
     recorded = sannbf_hpc.load(folder.path).result["settings"]
     assert (recorded["device"], recorded["ansatz"]["backend"]) == ("cuda", "warp")
+
+
+def test_a_run_that_the_card_cannot_hold_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("sannbf_hpc.solver.problem.card_budget", lambda *_: 1000.0)
+    done = here("run", write_campaign(tmp_path / "c.toml"), "--out", tmp_path / "out", status=2)
+    assert "on each rank's GPU" in done.output and "Lower `" in done.output
+
+
+def test_ranks_agree_on_the_workspace_and_long_messages_go_in_parts():
+    program = """
+import torch
+from sannbf_hpc import parallel
+from sannbf_hpc.selftest.systems import hubbard_ring, problem_on
+from sannbf_hpc.solver.memory import Hardware
+
+world = parallel.World.launched()
+hardware = Hardware("cpu", "torch", 0.29 if world.rank else 8.0)
+workspace = problem_on(world, hardware, hubbard_ring(4, 4), {}).machine.kernels.workspace
+assert world.gather_objects(workspace) == [2**23] * 2, workspace
+parallel._LONGEST_MESSAGE = 5
+whole = torch.arange(21.0).view(7, 3)
+assert torch.equal(world.concatenate(whole[2:] if world.rank else whole[:2]), whole)
+assert torch.equal(world.sum(whole * (1 + world.rank)), 3 * whole)
+assert torch.equal(world.broadcast(whole * world.rank, 1), whole)
+"""
+    subprocess.run([MPIEXEC, "-n", "2", sys.executable, "-c", program], check=True, timeout=200)
