@@ -124,8 +124,12 @@ class Driver:
         """That of each state."""
         return [self.of_kind(Optimize)[-1], *self.of_kind(Excite)]
 
+    @property
+    def _starts(self) -> Starts:
+        return self._value_if_any(FindStarts) or Starts()
+
     def _chosen(self, start: int | None) -> Start | None:
-        starts: Starts = self._value_if_any(FindStarts) or Starts()
+        starts = self._starts
         if not starts.ranked:
             return None
         return starts.ranked[self.value(Final.kind).winner if start is None else start]
@@ -144,7 +148,8 @@ class Driver:
         if below:
             prepared = replace(prepared, ci=None)  # which was of the lowest state
         coupling = self._value_if_any(Couple)
-        return Problem(machine, choices, prepared, coupling, mps, self.inputs.module, below, chosen=chosen)
+        problem = Problem(machine, choices, prepared, coupling, mps, self.inputs.module, below)
+        return replace(problem, chosen=chosen, has_close_states=self._starts.has_close_states)
 
     def _value_if_any(self, kind: type[Stage]) -> Any:
         return self.value(kind.kind) if self.of_kind(kind) else None

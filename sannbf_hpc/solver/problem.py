@@ -96,7 +96,7 @@ class Problem:
     """`prepared` is of electrons. The properties are of the particles that are sampled, which may be holes.
 
     `root` counts the states of this run that lie below, and `prepared` has this one's start and CI energies.
-    Where the lowest state was in doubt, one of several starts is `chosen`.
+    Where the lowest state was in doubt, one of several starts is `chosen`, and it `has_close_states` as `Starts` says.
     """
 
     machine: Machine
@@ -108,6 +108,7 @@ class Problem:
     below: tuple[LowerState, ...] = ()
     root: int = 0
     chosen: Start | None = None
+    has_close_states: bool = False
 
     @property
     def world(self) -> World:

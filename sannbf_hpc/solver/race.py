@@ -62,7 +62,9 @@ class Referee:
             for number, own in race.trainings.items()
         }
         race = replace(race, standings={**race.standings, **standings}, round=race.round + 1)
-        return self._with_only(race, survivors_of(standings, self.deadline < math.inf))
+        # After the heats alone, the order says which start is quick, and little of which is low.
+        is_hurried = self.deadline < math.inf and race.round > 1
+        return self._with_only(race, survivors_of(standings, is_hurried))
 
     def _with_only(self, race: Race, kept: list[int]) -> Race:
         leader = race.standings[leader_of({number: race.standings[number] for number in race.trainings})]

@@ -48,7 +48,7 @@ def problem_above(problem: Problem, training: Training, roots: Sequence[Root]) -
         if coupling is not None and coupling.flips:  # that start has S_z = S
             coupling = couple(problem.choices.spin, 0)
     below = (*problem.below, lower)
-    above = replace(problem, prepared=prepared, coupling=coupling, mps=None, chosen=None)
+    above = replace(problem, prepared=prepared, coupling=coupling, mps=None, chosen=None, has_close_states=False)
     return replace(above, below=below, root=problem.root + 1)
 
 

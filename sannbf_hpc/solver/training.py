@@ -144,10 +144,10 @@ class Trainer:
         return replace(training, progress=progress)
 
     def _tried(self, training: Training) -> Training:
-        """Return it after a trial, if one is due. Soft modes are to be feared where the start had rivals."""
+        """Return it after a trial, if one is due. Soft modes are to be feared where the start had close rivals."""
         problem = self.problem
         history = training.history
-        if problem.chosen is None or self.target or not wants_trial(problem.choices, training.progress, history):
+        if not problem.has_close_states or self.target or not wants_trial(problem.choices, training.progress, history):
             return training
         if self._is_late(TRIAL_STEPS * float(np.median(np.diff(trace(history[-20:], "seconds"))))):
             return training

@@ -78,10 +78,22 @@ class Rivals:
         amplitudes = spaces and cluster_amplitudes(hamiltonian, spaces)
         return field.energy + amplitudes.correlation_energy if amplitudes else None
 
+    @property
+    def has_frustrated_ions(self) -> bool:
+        """Whether spins larger than ½ may lie at angles, in a state that no other collinear solution hints at."""
+        moments = self._moments
+        if moments is None or self._unfrustrated is not None:
+            return False
+        return bool(moments.on_centres(np.eye(len(moments.charge))).round().max() > 1)
+
+    @cached_property
+    def _moments(self) -> LocalMoments | None:
+        return local_moments(self.search.fock_of, self.lowest)
+
     @cached_property
     def _unfrustrated(self) -> LocalMoments | None:
         """The local moments, if the lowest solution satisfies their couplings."""
-        moments = local_moments(self.search.fock_of, self.lowest)
+        moments = self._moments
         if moments is None:
             return None
         spins = moments.on_centres(np.subtract(*self.lowest.densities))

@@ -57,3 +57,8 @@ class Starts(NamedTuple):
 
     ranked: tuple[Start, ...] = ()
     entrants: int = 0
+
+    @property
+    def has_close_states(self) -> bool:
+        """Not where coupled cluster has put all rivals clearly higher. A sum of determinants may mix several states."""
+        return self.entrants > 1 or any(start.sets is not None for start in self.ranked)

@@ -8,6 +8,7 @@ import pytest
 import sannbf_hpc
 from sannbf_hpc.campaign.keeper import Keeper
 from sannbf_hpc.errors import Interrupted
+from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
 from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.settings.files import settings_without_system
@@ -77,6 +78,23 @@ def test_a_chain_has_no_rival_and_makes_no_step_in_a_race(tmp_path, monkeypatch)
     keys = KEYS | {"optimizer.steps": 3, "estimate.samples": 256, "estimate.lanczos": False}
     result = sannbf_hpc.run(write_fcidump(tmp_path / "FCIDUMP", hamiltonian), tmp_path / "out", keys).result
     assert len(steps) == 3 and result["checked"]["by"] == "mean fields" and "lanczos" not in result
+
+
+def test_frustrated_ions_are_in_doubt_though_one_mean_field_is_far_the_lowest():
+    """Spins 1, ½ and ½ in a triangle, all of whose couplings are antiferromagnetic."""
+    one_body, two_body = np.zeros((4, 4)), np.zeros((4,) * 4)
+    for p, q, hopping in ((0, 2, 0.02), (1, 3, 0.03), (2, 3, 0.02)):
+        one_body[p, q] = one_body[q, p] = hopping
+    np.fill_diagonal(two_body, 0.5)
+    two_body[0, 0, 1, 1] = two_body[1, 1, 0, 0] = 0.44
+    two_body[0, 1, 0, 1] = two_body[0, 1, 1, 0] = two_body[1, 0, 0, 1] = two_body[1, 0, 1, 0] = 0.03
+    one_body[[0, 1], [0, 1]] = -0.41
+    hamiltonian = hamiltonian_from_arrays(one_body, two_body, 4, 0, 0.0)
+    field = lowest_mean_field(hamiltonian)
+    choices = resolved(settings_without_system({"sampler.method": "metropolis"}), hamiltonian.sector).ansatz
+    starts = starts_of(hamiltonian, [field], [], choices, lambda: None)
+    assert starts.has_close_states
+    assert starts.ranked[0].energy == pytest.approx(ground_state(hamiltonian)[0], abs=8e-4)
 
 
 def test_the_exact_energy_is_added_to_a_stored_run_and_shows_a_wrong_state(tmp_path):
