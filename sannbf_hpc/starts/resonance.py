@@ -152,12 +152,25 @@ class ResonanceSearch:
         variation = self._variation(expansion.projector)
         for size in range(len(expansion.orbitals) + 1, terms + 1):
             near = expansion.orbitals[self._random.integers(size - 1)]
-            guesses = variation.best_addition(expansion, self._pool.orbitals), self._shaken(near, _KICK)
+            guesses = variation.best_addition(expansion, self._additions(expansion)), self._shaken(near, _KICK)
             expansion = min((variation.extended(expansion, guess) for guess in guesses), key=lambda own: own.energy)
             if size == terms or size.bit_count() == 1:
                 expansion = variation.varied(expansion)
             self._poll()
         return expansion
+
+    def _additions(self, expansion: Expansion) -> Tensor:
+        """Return the mean fields that may join a sum. Without a projector a lower one has a sum of its own.
+
+        It would take this one over, whose determinants may add up to a lower state, as with ions' spins at angles.
+        """
+        is_higher = self._pool_energies >= expansion.energy
+        return self._pool.orbitals[is_higher] if not expansion.projector and is_higher.any() else self._pool.orbitals
+
+    @cached_property
+    def _pool_energies(self) -> Tensor:
+        plain = self._variation(None)
+        return torch.tensor([plain.of(own[None]).energy for own in self._pool.orbitals], dtype=torch.float64)
 
     def _distinct(self, expansions: list[Expansion]) -> list[Expansion]:
         kept: list[Expansion] = []

@@ -1,6 +1,8 @@
 """Runs whose lowest state is in doubt."""
 
 import json
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +10,6 @@ import pytest
 import sannbf_hpc
 from sannbf_hpc.campaign.keeper import Keeper
 from sannbf_hpc.errors import Interrupted
-from sannbf_hpc.hamiltonian.arrays import hamiltonian_from_arrays
 from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.settings.files import settings_without_system
@@ -80,19 +81,11 @@ def test_a_chain_has_no_rival_and_makes_no_step_in_a_race(tmp_path, monkeypatch)
     assert len(steps) == 3 and result["checked"]["by"] == "mean fields" and "lanczos" not in result
 
 
-def test_frustrated_ions_are_in_doubt_though_one_mean_field_is_far_the_lowest():
-    """Spins 1, ½ and ½ in a triangle, all of whose couplings are antiferromagnetic."""
-    one_body, two_body = np.zeros((4, 4)), np.zeros((4,) * 4)
-    for p, q, hopping in ((0, 2, 0.02), (1, 3, 0.03), (2, 3, 0.02)):
-        one_body[p, q] = one_body[q, p] = hopping
-    np.fill_diagonal(two_body, 0.5)
-    two_body[0, 0, 1, 1] = two_body[1, 1, 0, 0] = 0.44
-    two_body[0, 1, 0, 1] = two_body[0, 1, 1, 0] = two_body[1, 0, 0, 1] = two_body[1, 0, 1, 0] = 0.03
-    one_body[[0, 1], [0, 1]] = -0.41
-    hamiltonian = hamiltonian_from_arrays(one_body, two_body, 4, 0, 0.0)
-    field = lowest_mean_field(hamiltonian)
+def test_ions_whose_spins_lie_at_angles_get_a_start_below_every_collinear_state():
+    """Spins 3/2, 3/2 and 2 couple to S = 1 in three ways. The one collinear pattern is the highest, by 1.8 mHa."""
+    hamiltonian = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/open_shell_systems.py"))["system"](87)[1]
     choices = resolved(settings_without_system({"sampler.method": "metropolis"}), hamiltonian.sector).ansatz
-    starts = starts_of(hamiltonian, [field], [], choices, lambda: None)
+    starts = starts_of(hamiltonian, [lowest_mean_field(hamiltonian)], [], choices, lambda: None)
     assert starts.has_close_states
     assert starts.ranked[0].energy == pytest.approx(ground_state(hamiltonian)[0], abs=8e-4)
 
