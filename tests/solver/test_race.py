@@ -9,6 +9,7 @@ import pytest
 
 import sannbf_hpc
 from sannbf_hpc.campaign.keeper import Keeper
+from sannbf_hpc.ci.full import FullCI
 from sannbf_hpc.errors import Interrupted
 from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
 from sannbf_hpc.optimize.step import Optimization
@@ -87,7 +88,12 @@ def test_ions_whose_spins_lie_at_angles_get_a_start_below_every_collinear_state(
     choices = resolved(settings_without_system({"sampler.method": "metropolis"}), hamiltonian.sector).ansatz
     starts = starts_of(hamiltonian, [lowest_mean_field(hamiltonian)], [], choices, lambda: None)
     assert starts.has_close_states
-    assert starts.ranked[0].energy == pytest.approx(ground_state(hamiltonian)[0], abs=8e-4)
+    ci = FullCI(hamiltonian)  # from a random vector: PySCF's own guess leads to an excited state
+    nothing = np.zeros((1, len(ci.configurations)))
+    preconditioner = ci.preconditioner(nothing[0])
+    vectors, tolerance = ci.with_random_parts(nothing, preconditioner)
+    exact = next(own for own in ci.iterates(vectors, preconditioner, tolerance) if own.is_last)
+    assert 0 < starts.ranked[0].energy - exact.energies[0] < 8e-4
 
 
 def test_the_exact_energy_is_added_to_a_stored_run_and_shows_a_wrong_state(tmp_path):
