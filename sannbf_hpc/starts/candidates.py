@@ -40,7 +40,7 @@ def starts_of(
     search = MeanFieldSearch(hamiltonian)
     families = [Rivals(search, field) for field in lowest]
     usual = families[0]
-    if not (usual.close or others or usual.has_frustrated_ions):
+    if not (usual.close or others or usual.has_ions_in_doubt):
         return Starts()
     is_static = size <= _MOST_VARIED and usual.static_correlation > _STATIC * usual.correlation
     if choices.network != "perceptron" or not (size <= _ALWAYS_VARIED or is_static):

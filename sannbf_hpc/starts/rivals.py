@@ -79,10 +79,13 @@ class Rivals:
         return field.energy + amplitudes.correlation_energy if amplitudes else None
 
     @property
-    def has_frustrated_ions(self) -> bool:
-        """Whether spins larger than ½ may lie at angles, in a state that no other collinear solution hints at."""
+    def has_ions_in_doubt(self) -> bool:
+        """Whether spins larger than ½ may lie at angles, in a state that no other collinear solution hints at.
+
+        Frustration turns them, and so does a mobile electron. Two fixed spins couple to a total spin in only one way.
+        """
         moments = self._moments
-        if moments is None or self._unfrustrated is not None:
+        if moments is None or (len(moments.couplings) == 2 and self._unfrustrated is not None):
             return False
         return bool(moments.on_centres(np.eye(len(moments.charge))).round().max() > 1)
 
