@@ -76,7 +76,7 @@ def block2_energy(spin):
     return float(re.findall(r"Time elapsed.*?\| E = *(\S+)", log.read_text())[-1])
 
 
-def iron_sulfur(minutes=3):
+def iron_sulfur(minutes=2):
     """On two ranks, with so many minutes for each spin. The reference is the same fit to block2's energies."""
     spins = np.arange(0, 11, 2)
     energies = np.array([FE2S2_ENERGY, *map(block2_energy, spins[1:])])
