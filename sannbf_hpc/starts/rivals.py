@@ -18,6 +18,8 @@ _ALIKE = 0.3  # the squared overlap above which two solutions lead to the same s
 _FRUSTRATED = 0.05  # of the couplings that a pattern leaves unsatisfied. A chain's spins reorder at about 0.2
 _SATURATED = 0.7  # of a centre's largest moment
 _SAME_CHARGE = 0.1
+_DOWN_OR_NONE = 0.3  # a centre's moment
+_LEAST_CORRELATION = 1e-5  # hartree: it sets scales, also where one determinant is exact
 _MOST = 48
 
 
@@ -63,8 +65,9 @@ class Rivals:
     def correlation(self) -> float:
         """About what the lowest solution's energy lacks."""
         if self.coupled_cluster is None:  # which takes strong correlation: the spread of the solutions is its measure
-            return max(self.static_correlation, float(np.ptp([field.energy for field in self.solutions])))
-        return self.static_correlation + abs(self.lowest.energy - self.coupled_cluster)
+            spread = float(np.ptp([field.energy for field in self.solutions]))
+            return max(self.static_correlation, spread, _LEAST_CORRELATION)
+        return max(self.static_correlation + abs(self.lowest.energy - self.coupled_cluster), _LEAST_CORRELATION)
 
     @property
     def pair_energy(self) -> float:
@@ -82,12 +85,13 @@ class Rivals:
     def has_ions_in_doubt(self) -> bool:
         """Whether spins larger than ½ may lie at angles, in a state that no other collinear solution hints at.
 
-        Frustration turns them, and so does a mobile electron. Two fixed spins couple to a total spin in only one way.
+        Frustration turns them, and so does a mobile electron. Two spins, or parallel ones, couple in only one way.
         """
         moments = self._moments
-        if moments is None or (len(moments.couplings) == 2 and self._unfrustrated is not None):
+        if moments is None or len(moments.couplings) < 3:
             return False
-        return bool(moments.on_centres(np.eye(len(moments.charge))).round().max() > 1)
+        has_ion = moments.on_centres(np.eye(len(moments.charge))).round().max() > 1
+        return bool(has_ion and moments.on_centres(np.subtract(*self.lowest.densities)).min() < _DOWN_OR_NONE)
 
     @cached_property
     def _moments(self) -> LocalMoments | None:
