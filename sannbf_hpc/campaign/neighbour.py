@@ -27,6 +27,6 @@ def neighbour_in(folder: RunFolder, own: RunFolder) -> Neighbour | None:
         return None
     plan = stored_plan(folder)
     stage = plan.of_kind(Optimize)[0]
-    flips = next((coupling_from(read_record(own.output(folder))).flips for own in plan.of_kind(Couple)), 0)
+    flips = next((coupling_from(read_record(spin.output(folder))).flips for spin in plan.of_kind(Couple)), 0)
     progress = training_from(read_record(stage.output(folder))).progress
     return Neighbour(shape_of(stage.choices.ansatz, plan.electrons), flips, progress, *matching(before, now))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 
 from sannbf_hpc.hamiltonian.molecule import Molecule
 
@@ -43,8 +42,10 @@ def rotation_towards(one: Placed, other: Placed) -> np.ndarray:
 
 def matching(one: Placed, other: Placed) -> tuple[np.ndarray, np.ndarray]:
     """Return for each orbital of the `other` the number of its fellow in `one`, and the sign of their overlap."""
+    from scipy.optimize import linear_sum_assignment  # late: every run is planned with this file
+
     between = overlaps(one, other).T
-    rows, fellows = scipy.optimize.linear_sum_assignment(between**2, maximize=True)
+    rows, fellows = linear_sum_assignment(between**2, maximize=True)
     return fellows, np.copysign(1.0, between[rows, fellows])
 
 
