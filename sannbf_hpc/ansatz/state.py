@@ -10,7 +10,6 @@ from torch import Tensor
 
 from sannbf_hpc.ansatz.jacobian import Jacobian
 from sannbf_hpc.ansatz.shape import Shape
-from sannbf_hpc.kernels.bits import irreps_of
 from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, Freezable, FrozenOrbitals, Kernels
 from sannbf_hpc.spin.function import SpinFunction
 
@@ -53,10 +52,7 @@ class State(ABC):
         """Projected on the sector's irrep, if it has one."""
         amplitudes = self.in_all_irreps(configurations)
         sector = self.shape.sector
-        if not sector.labels:
-            return amplitudes
-        outside = irreps_of(configurations, sector.labels) != sector.irrep
-        return Amplitudes(amplitudes.sign.masked_fill(outside, 0.0), amplitudes.log.masked_fill(outside, -torch.inf))
+        return self.kernels.within_irrep(sector, configurations, amplitudes) if sector.labels else amplitudes
 
     @abstractmethod
     def in_all_irreps(self, configurations: Tensor) -> Amplitudes: ...

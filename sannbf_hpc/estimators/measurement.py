@@ -29,7 +29,7 @@ _SELDOM = 8
 def _tensors(chains: int, heavy: int, observables: Observables, groups: int, device: torch.device) -> dict[str, Tensor]:
     sums = {name: torch.zeros(chains, dtype=torch.float64, device=device) for name in CHAIN_SUMS}
     visits = torch.zeros(heavy, dtype=torch.float64, device=device)
-    return sums | {"heavy_visits": visits, "heavy_expected": visits.clone()} | observables.empty_sums(groups, device)
+    return sums | {"heavy_visits": visits, "heavy_expected": visits.clone()} | observables.empty_sums(groups)
 
 
 def _over_ranks(world: World, sums: dict[str, Tensor]) -> Sums:
@@ -60,8 +60,8 @@ class Measurement:
         terms = dict(zip(MOMENTS, energies.moments(weights), strict=True))
         for name, values in (terms | {"spin_w": weights, "spin_w_s2": weights * self.spin_squared(*batch)}).items():
             sums[name] += values.sum()
-        observed = {name: sums[name][0] for name in self.observables.shapes}
-        self.observables.add(observed, self.state, *batch, weights, Stream(0))
+        with self.observables.lent(sums, 0, space.device) as observed:
+            self.observables.add(observed, self.state, *batch, weights, Stream(0))
         totals = _over_ranks(self.world, sums)
         if "purity" in totals:
             values = amplitudes.sign * probabilities.sqrt()
@@ -148,18 +148,23 @@ class ChainMeasurement:
         return terms
 
     def _add_observables(self, configurations: Tensor, amplitudes: Amplitudes, weights: Tensor, stream: Stream) -> None:
-        observables, sector = self._measurement.observables, self._state.shape.sector
-        numbers = torch.arange(len(weights), device=weights.device)
+        observables = self._measurement.observables
         for group, members in itertools.islice(enumerate(self._groups), self._world.rank, None, self._world.size):
-            sums = {name: self._sums[name][group] for name in observables.shapes}
             batch = configurations[members], amplitudes.take(members), weights[members]
-            observables.add(sums, self._state, *batch, stream.child("observables", group))
-            if "purity" in sums:
-                pairs = torch.stack([numbers[members], numbers[members].roll(1)], dim=1)
-                for part in pairs.split(max(1, flips_chunk(sector, self._state.kernels.workspace) // 4)):
-                    product = Amplitudes(amplitudes.sign[part].prod(dim=1), amplitudes.log[part].sum(dim=1))
-                    pair_weights = weights[part].prod(dim=1)
-                    sums["pair_weight"] += pair_weights.sum()
-                    sums["purity"] += pair_weights @ swap_ratios(
-                        self._state, sector.orbitals, configurations[part], product
-                    )
+            with observables.lent(self._sums, group, weights.device) as sums:
+                observables.add(sums, self._state, *batch, stream.child("observables", group))
+                if "purity" in sums:
+                    self._add_purity(sums, *batch)
+
+    def _add_purity(
+        self, sums: dict[str, Tensor], configurations: Tensor, amplitudes: Amplitudes, weights: Tensor
+    ) -> None:
+        """Each sample of a group is paired with the one before it."""
+        sector = self._state.shape.sector
+        numbers = torch.arange(len(weights), device=weights.device)
+        pairs = torch.stack([numbers, numbers.roll(1)], dim=1)
+        for part in pairs.split(max(1, flips_chunk(sector, self._state.kernels.workspace) // 4)):
+            product = Amplitudes(amplitudes.sign[part].prod(dim=1), amplitudes.log[part].sum(dim=1))
+            pair_weights = weights[part].prod(dim=1)
+            sums["pair_weight"] += pair_weights.sum()
+            sums["purity"] += pair_weights @ swap_ratios(self._state, sector.orbitals, configurations[part], product)

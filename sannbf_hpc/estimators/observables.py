@@ -1,5 +1,7 @@
 """From samples to the sums that observables need, and from those sums to what users asked for."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,10 +77,19 @@ class Observables:
         members = np.array([np.isin(range(self.sector.orbitals), group) for _, group in self.options.groups or ()])
         return members @ spin_correlation @ members.T
 
-    def empty_sums(self, groups: int, device: torch.device) -> dict[str, Tensor]:
+    def empty_sums(self, groups: int) -> dict[str, Tensor]:
+        """On the host, since a card would have no room for a two-body density matrix of each group."""
         return {
-            name: torch.zeros(groups, *shape, dtype=torch.float64, device=device) for name, shape in self.shapes.items()
+            name: torch.zeros(groups, *shape, dtype=torch.float64, device="cpu") for name, shape in self.shapes.items()
         }
+
+    @contextmanager
+    def lent(self, sums: dict[str, Tensor], group: int, device: torch.device) -> Iterator[dict[str, Tensor]]:
+        """One group's sums on the device, to be added to."""
+        own = {name: sums[name][group].to(device) for name in self.shapes}
+        yield own
+        for name, values in own.items():
+            sums[name][group] = values
 
     def add(
         self,

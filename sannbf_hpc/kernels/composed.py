@@ -1,7 +1,6 @@
-"""The whole jobs of `Excitations`, composed from a back end's parts. A back end that fuses a job overrides it."""
+"""The whole jobs of `Excitations`, composed from a back end's parts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -90,30 +89,24 @@ class ComposedExcitations(ABC):
         return terms
 
     def advance(self, state: Wavefunction, chains: Chains, moves: Moves) -> tuple[Chains, Tensor]:
-        return advance_by_parts(self.propose, state, chains, moves)
-
-
-def advance_by_parts(
-    propose: Callable[[Tensor, Tensor, Tensor], Proposal], state: Wavefunction, chains: Chains, moves: Moves
-) -> tuple[Chains, Tensor]:
-    """For any wavefunction: each move evaluates all chains' proposals."""
-    numbers, configurations, amplitudes = chains
-    edges = amplitudes.log.new_tensor(moves.shares).cumsum(dim=0)
-    tally = torch.zeros_like(amplitudes.log)
-    for first in range(0, moves.length, MOVES_AT_ONCE):
-        count = min(MOVES_AT_ONCE, moves.length - first)
-        uniform = moves.stream.child(first).uniform(numbers, 4 * count).view(4, count, len(numbers))
-        kinds = torch.bucketize(uniform[0] * edges[-1], edges[:-1], right=True)
-        choices = torch.stack([uniform[1], uniform[2]], dim=2)
-        changed = []
-        for kind, choice, log_uniform in zip(kinds, choices, uniform[3].log(), strict=True):
-            proposed, log_ratio = propose(configurations, kind, choice)
-            new = state.amplitudes(proposed)
-            accepted = accepts(amplitudes, new, log_ratio, moves.exponent, log_uniform)
-            moved = torch.where(accepted[:, None, None], proposed, configurations)
-            changed.append(moved != configurations)
-            configurations = moved
-            sign = new.sign.where(accepted, amplitudes.sign)
-            amplitudes = Amplitudes(sign, new.log.where(accepted, amplitudes.log))
-        tally += torch.stack(changed).flatten(2).any(dim=2).sum(dim=0)
-    return Chains(numbers, configurations, amplitudes), tally
+        """Each move evaluates all chains' proposals."""
+        numbers, configurations, amplitudes = chains
+        edges = amplitudes.log.new_tensor(moves.shares).cumsum(dim=0)
+        tally = torch.zeros_like(amplitudes.log)
+        for first in range(0, moves.length, MOVES_AT_ONCE):
+            count = min(MOVES_AT_ONCE, moves.length - first)
+            uniform = moves.stream.child(first).uniform(numbers, 4 * count).view(4, count, len(numbers))
+            kinds = torch.bucketize(uniform[0] * edges[-1], edges[:-1], right=True)
+            choices = torch.stack([uniform[1], uniform[2]], dim=2)
+            changed = []
+            for kind, choice, log_uniform in zip(kinds, choices, uniform[3].log(), strict=True):
+                proposed, log_ratio = self.propose(configurations, kind, choice)
+                new = state.amplitudes(proposed)
+                accepted = accepts(amplitudes, new, log_ratio, moves.exponent, log_uniform)
+                moved = torch.where(accepted[:, None, None], proposed, configurations)
+                changed.append(moved != configurations)
+                configurations = moved
+                sign = new.sign.where(accepted, amplitudes.sign)
+                amplitudes = Amplitudes(sign, new.log.where(accepted, amplitudes.log))
+            tally += torch.stack(changed).flatten(2).any(dim=2).sum(dim=0)
+        return Chains(numbers, configurations, amplitudes), tally

@@ -5,7 +5,7 @@ of orbital p, first for α and then for β.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -126,6 +126,25 @@ class DeterminantSum:
 
 
 @dataclass(frozen=True, eq=False)
+class Symmetries:
+    """Operator g takes orbital p to `targets` [g, p], times `signs` [g, p]. It counts with its `characters` [g]."""
+
+    targets: np.ndarray
+    signs: np.ndarray
+    characters: np.ndarray
+
+
+class Images(NamedTuple):
+    """The images of each configuration in turn [B × G, 2, W].
+
+    `factors` [B, G] are the characters times the signs that the creators take on their way into order.
+    """
+
+    configurations: Tensor
+    factors: Tensor
+
+
+@dataclass(frozen=True, eq=False)
 class Guide:
     """A cheap guess of |Ψ(m) / Ψ(n)| from spatial occupations, which tells where draws are best spent.
 
@@ -213,17 +232,6 @@ class Wavefunction(Protocol):
     def amplitudes(self, configurations: Tensor) -> Amplitudes: ...
 
 
-@runtime_checkable
-class PerceptronState(Wavefunction, Protocol):
-    """One that a kernel can evaluate by itself, projected on the irrep of its `form`."""
-
-    @property
-    def form(self) -> DeterminantSum: ...
-
-    @property
-    def network(self) -> Perceptron: ...
-
-
 class Freezable(Wavefunction, Protocol):
     @property
     def form(self) -> DeterminantSum: ...
@@ -272,6 +280,14 @@ class Kernels(Protocol):
 
     def orbital_gradient(self, orbitals: Tensor, form: DeterminantSum, configurations: Tensor) -> Tensor:
         """∂ log|Ψ| / ∂ orbitals, [B, sets, rows, N], worked out in float64. Finite everywhere, and zero where Ψ is."""
+
+    def images(self, symmetries: Symmetries, configurations: Tensor) -> Images: ...
+
+    def sum_of_images(self, factors: Tensor, amplitudes: Amplitudes) -> Amplitudes:
+        """[B], from the `factors` of some `Images` and their amplitudes."""
+
+    def within_irrep(self, sector: Sector, configurations: Tensor, amplitudes: Amplitudes) -> Amplitudes:
+        """The same amplitudes, but zero outside the irrep of a sector that has labels."""
 
     def excitations(self, hamiltonian: Hamiltonian) -> Excitations: ...
 

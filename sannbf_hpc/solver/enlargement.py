@@ -78,4 +78,4 @@ class Enlargement:
         larger = replace(problem.choices, ansatz=ansatz, sampler=sampler)
         electrons = problem.prepared.space.hamiltonian.sector
         memory = plan_memory(larger, electrons, problem.machine.hardware, world.size, world.local_size, images)
-        return all(world.gather_objects(memory.peak <= memory.budget and memory.arrays <= problem.machine.card))
+        return all(world.gather_objects(memory.peak <= memory.budget and memory.on_card <= problem.machine.card))

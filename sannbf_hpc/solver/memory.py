@@ -49,18 +49,23 @@ class Hardware(NamedTuple):
 class MemoryPlan:
     """Bytes on one rank. `parts` are named by the setting that lowers each.
 
-    A module's Jacobian comes in parts that each fill the workspace, of which `workspaces` are alive at a time.
+    `only_on_host` of them stay there when the rest are on a GPU. A module's Jacobian comes in parts that each fill the
+    workspace, of which `workspaces` are alive at a time.
     """
 
     libraries: float
     parts: dict[str, float]
     budget: float
     workspaces: int
+    only_on_host: float
 
     @property
     def arrays(self) -> float:
-        """Those that a GPU would hold."""
         return sum(self.parts.values())
+
+    @property
+    def on_card(self) -> float:
+        return self.arrays - self.only_on_host
 
     @property
     def workspace(self) -> int:
@@ -78,9 +83,9 @@ class MemoryPlan:
         return f"Lower {largest}, which takes {self.parts[largest] / GIB:,.2f} GiB"
 
     def require_card(self, budget: float) -> None:
-        if self.arrays > budget:
+        if self.on_card > budget:
             raise InputError(
-                f"This run needs about {self.arrays / GIB:,.2f} GiB on each rank's GPU, which has room for "
+                f"This run needs about {self.on_card / GIB:,.2f} GiB on each rank's GPU, which has room for "
                 f"{budget / GIB:,.2f} GiB. {self._remedy}, or give each rank a card of its own."
             )
 
@@ -123,17 +128,17 @@ def plan_memory(
     factors = images * samples * (3.5 if ranks == 1 else 1 + 3 / ranks)
     gram = samples * (samples + 3 * 512) / 2 / ranks
     tables = 3 + (choices.local_energy.control_variate != "off")
-    has_two_body = choices.estimate.needs_two_body(choices.orbitals.is_rotated)
+    two_body = 8 * size**4 * choices.estimate.needs_two_body(choices.orbitals.is_rotated)
     parts = {
         "`system.active`": 2 * 8 * pairs**2 + 4 * tables * pairs * size**2,
         "`ansatz.hidden`": 8 * 14 * shape.parameters + item * factors * 2 * shape.hidden * shape.layers,
         "`sampler.walkers`": item * (gram + factors * (shape.output_width + 3 * size)) + 4000 * samples,
-        "`estimate.observables` (rdm2)": 8 * 32 * 3 * size**4 * has_two_body,
+        "`estimate.observables` (rdm2)": 3 * 32 * two_body,
         '`sampler.method` (from "exact")': 300 * electrons.dimension * choices.sampler.is_exact,
     }
     budget = hardware.memory * GIB if hardware.memory else 0.9 * host_memory() / ranks_on_host
     libraries = _LIBRARIES + _NUMBA * (hardware.backend != "torch")
-    return MemoryPlan(libraries, parts, budget, 1 if shape.network == "perceptron" else 5)
+    return MemoryPlan(libraries, parts, budget, 1 if shape.network == "perceptron" else 5, 3 * 31 * two_body)
 
 
 def require_memory(stages: Iterable[Choices], electrons: Sector, hardware: Hardware, *ranks: int) -> None:

@@ -4,7 +4,9 @@ A mean field breaks such symmetries, and the network is slow to restore them, si
 image to another. A permutation of spatial orbitals keeps the spin, so the sum is as spin-pure as each term.
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,9 +14,8 @@ from torch import Tensor
 
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors, Jacobian, SummedJacobian
 from sannbf_hpc.ansatz.state import State
-from sannbf_hpc.kernels.interface import Amplitudes, FrozenOrbitals
+from sannbf_hpc.kernels.interface import Amplitudes, FrozenOrbitals, Images, Symmetries
 from sannbf_hpc.symmetry.permutations import Permutations
-from sannbf_hpc.symmetry.strings import PermutedStrings
 
 _BYTES_PER_IMAGE = 256
 
@@ -29,26 +30,37 @@ class Projector:
     group: Permutations
     characters: np.ndarray
     doubt: float = 0.0
-    _on_devices: dict[torch.device, PermutedStrings] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.group)
 
-    def images(self, configurations: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the images of each configuration in turn [B · G, 2, W], and their factors [B, G]."""
-        device = configurations.device
-        if device not in self._on_devices:
-            self._on_devices[device] = PermutedStrings(self.group, device)
-        images, signs = self._on_devices[device](configurations)
-        return images.flatten(0, 1), signs * signs.new_tensor(self.characters)
+    @cached_property
+    def _symmetries(self) -> Symmetries:
+        return Symmetries(self.group.targets, self.group.signs, self.characters)
+
+    def images(self, state: State, configurations: Tensor) -> Images:
+        """Return the images of each configuration, by the state's kernels."""
+        return state.kernels.images(self._symmetries, configurations)
 
     def terms(self, state: State, configurations: Tensor) -> Amplitudes:
         """Return what each image adds to a configuration's amplitude, as [B, G]. The `sign` has the character."""
+
+        def apart(factors: Tensor, found: Amplitudes) -> Amplitudes:
+            return Amplitudes(found.sign.view(factors.shape) * factors, found.log.view(factors.shape))
+
+        return self._in_batches(state, configurations, apart)
+
+    def amplitudes(self, state: State, configurations: Tensor) -> Amplitudes:
+        """Return the sums of those terms."""
+        return self._in_batches(state, configurations, state.kernels.sum_of_images)
+
+    def _in_batches(
+        self, state: State, configurations: Tensor, combined: Callable[[Tensor, Amplitudes], Amplitudes]
+    ) -> Amplitudes:
         parts = []
         for batch in configurations.split(max(1, state.kernels.workspace // (_BYTES_PER_IMAGE * len(self)))):
-            images, signs = self.images(batch)
-            sign, log = state.amplitudes(images)
-            parts.append(Amplitudes(sign.view(signs.shape) * signs, log.view(signs.shape)))
+            images, factors = self.images(state, batch)
+            parts.append(combined(factors, state.amplitudes(images)))
         return parts[0] if len(parts) == 1 else Amplitudes(*map(torch.cat, zip(*parts, strict=True)))
 
 
@@ -68,12 +80,12 @@ class Projected(State):
         return replace(self, parameters=parameters, base=self.base.with_parameters(parameters))
 
     def in_all_irreps(self, configurations: Tensor) -> Amplitudes:
-        return self.projector.terms(self.base, configurations).summed(dim=1)
+        return self.projector.amplitudes(self.base, configurations)
 
     def frozen(self, configurations: Tensor) -> FrozenOrbitals:
         """Each image's orbitals are permuted back, and scaled so that their determinants give the image's term."""
         count = len(self.projector)
-        orbitals = self.base.frozen(self.projector.images(configurations)[0]).orbitals.unflatten(0, (-1, count))
+        orbitals = self.base.frozen(self._images(configurations)).orbitals.unflatten(0, (-1, count))
         targets = configurations.new_tensor(self.projector.group.targets)[:, None, :, None]
         signs = orbitals.new_tensor(self.projector.group.signs)[:, None, :, None]
         orbitals = (orbitals.gather(3, targets.expand_as(orbitals)) * signs).flatten(0, 1)
@@ -88,11 +100,14 @@ class Projected(State):
         return FrozenOrbitals(orbitals.view(len(configurations), *self.form.shape), self.form)
 
     def jacobian(self, configurations: Tensor) -> Jacobian:
-        return self._summed(self.base.jacobian(self.projector.images(configurations)[0]), configurations)
+        return self._summed(self.base.jacobian(self._images(configurations)), configurations)
 
     def restrained_jacobian(self, configurations: Tensor, output_scales: Tensor) -> tuple[Jacobian, Tensor | float]:
-        of_images, units = self.base.restrained_jacobian(self.projector.images(configurations)[0], output_scales)
+        of_images, units = self.base.restrained_jacobian(self._images(configurations), output_scales)
         return self._summed(of_images, configurations), units
+
+    def _images(self, configurations: Tensor) -> Tensor:
+        return self.projector.images(self.base, configurations).configurations
 
     def _summed(self, of_images: Jacobian, configurations: Tensor) -> SummedJacobian:
         """Each image's derivative counts with its share of the amplitude."""

@@ -152,7 +152,7 @@ def _spread(state: State, each: Projector, shard: Shard, exponent: float, stream
     """
     stays, choice = stream.uniform(shard.numbers, 2)
     chosen = torch.where(stays < 0.5, 0, (choice * len(each)).long())
-    images = each.images(shard.configurations)[0].unflatten(0, (-1, len(each)))
+    images = each.images(state, shard.configurations).configurations.unflatten(0, (-1, len(each)))
     moved = images[torch.arange(len(chosen), device=chosen.device), chosen]
     terms = each.terms(state, moved)
     own = terms.take(np.s_[:, 0])

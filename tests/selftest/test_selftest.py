@@ -14,7 +14,8 @@ def test_a_wrong_kernel_fails_the_selftest(monkeypatch):
     monkeypatch.setattr(WarpKernels, "orbital_gradient", lambda *given: 1.01 * real(*given))
     monkeypatch.setattr(WarpKernels, "distinct", lambda *given: 1 / 0)
     lines = here("selftest", "--set", "ansatz.backend=warp", status=1).stdout.splitlines()
-    assert {line.split()[1].strip(",") for line in lines if line.startswith("FAILED ")} == {"gradients", "distinct"}
+    failed = [line for line in lines if line.startswith("FAILED ")]
+    assert failed == [line for line in lines if "gradients" in line or "distinct" in line] and len(failed) == 12
     assert "takes only" in here("selftest", "--set", "seed=2", status=2).output
 
 

@@ -13,14 +13,18 @@ from sannbf_hpc.campaign.publish import adopt, publish
 from sannbf_hpc.campaign.run import run_submitted_stage
 from sannbf_hpc.campaign.supervisor import Silent
 from sannbf_hpc.errors import InputError
+from sannbf_hpc.estimators.observables import Observables
 from sannbf_hpc.estimators.summary import summarize
+from sannbf_hpc.hamiltonian.integrals import sector_of
 from sannbf_hpc.mps.state import MatrixProductState
 from sannbf_hpc.optimize.objectives import Infidelity
 from sannbf_hpc.optimize.safeguards import Fallback
 from sannbf_hpc.parallel import World
-from sannbf_hpc.settings import OBSERVABLES
-from sannbf_hpc.settings.files import load_settings
+from sannbf_hpc.settings import OBSERVABLES, Estimate
+from sannbf_hpc.settings.files import load_settings, settings_without_system
+from sannbf_hpc.solver.defaults import resolved_stages
 from sannbf_hpc.solver.estimation import exact_sums
+from sannbf_hpc.solver.memory import Hardware, plan_memory
 from sannbf_hpc.solver.parts import first_state, optimization_of
 from sannbf_hpc.solver.problem import Machine
 from sannbf_hpc.solver.values import Training
@@ -112,6 +116,25 @@ def test_a_run_that_the_card_cannot_hold_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr("sannbf_hpc.solver.problem.card_budget", lambda *_: 1000.0)
     done = here("run", write_campaign(tmp_path / "c.toml"), "--out", tmp_path / "out", status=2)
     assert "on each rank's GPU" in done.output and "Lower `" in done.output
+
+
+def test_a_card_holds_the_two_body_density_matrix_of_one_group_only():
+    sector = sector_of(76, 113, 3)
+    plain, with_rdm2 = (
+        plan_memory(
+            resolved_stages(settings_without_system({"estimate.observables": names}), sector)[0], sector, Hardware()
+        )
+        for names in (["rdm1"], ["rdm1", "rdm2"])
+    )
+    copy = 8 * 76**4
+    assert copy <= with_rdm2.on_card - plain.on_card < 4 * copy and with_rdm2.arrays - plain.arrays > 32 * copy
+
+    observables = Observables(sector_of(3, 2, 0), Estimate(observables=("rdm2",)))
+    sums = observables.empty_sums(32)
+    lent = observables.lent(sums, 5, torch.device("meta"))
+    with pytest.raises(NotImplementedError, match="meta"), lent as own:  # which has no numbers to give back
+        assert own["two_body"].is_meta and own["two_body"].shape == (3,) * 4
+    assert all(values.device == CPU for values in sums.values())
 
 
 def test_ranks_agree_on_the_workspace_and_long_messages_go_in_parts():

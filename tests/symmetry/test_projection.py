@@ -15,7 +15,9 @@ from sannbf_hpc.estimators.local_energy import DrawPlan, LocalEnergy
 from sannbf_hpc.estimators.summary import Summary
 from sannbf_hpc.estimators.verdict import Evidence, findings
 from sannbf_hpc.hamiltonian.orbitals import rotated
+from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.bits import pack, unpack
+from sannbf_hpc.kernels.interface import Symmetries
 from sannbf_hpc.optimize.minsr import minsr
 from sannbf_hpc.optimize.safeguards import Fallback
 from sannbf_hpc.optimize.step import Optimization
@@ -28,7 +30,6 @@ from sannbf_hpc.streams import Stream
 from sannbf_hpc.symmetry.permutations import Permutations, symmetries_of
 from sannbf_hpc.symmetry.projection import Projected, Projector
 from sannbf_hpc.symmetry.search import SymmetrySearch
-from sannbf_hpc.symmetry.strings import PermutedStrings
 from sannbf_hpc.symmetry.subgroups import TRIVIAL, Operators
 from tests.campaign.test_run import outcome
 from tests.systems import (
@@ -119,11 +120,13 @@ def test_the_search_ends_among_equal_and_uncoupled_orbitals():
 
 
 @pytest.mark.parametrize("size", [1, 7, 8, 9, 64, 65, 130])
-def test_permuted_strings_have_the_signs_of_their_creators(size):
+def test_permuted_strings_have_the_signs_of_their_creators(size, backend):
     random = np.random.default_rng(size)
     moves = Permutations(np.array([random.permutation(size) for _ in range(3)]), random.choice([-1, 1], (3, size)))
     occupied = random.random((5, 2, size)) < 0.5
-    images, signs = PermutedStrings(moves, CPU)(pack(torch.tensor(occupied)))
+    symmetries = Symmetries(moves.targets, moves.signs, np.array([1.0, -0.5, 2.0]))
+    images, factors = make_kernels(backend, CPU).images(symmetries, pack(torch.tensor(occupied)))
+    images, signs = images.unflatten(0, (5, 3)), factors.numpy() / symmetries.characters
     for number in range(3):
         matrix = matrix_of(moves, number)
         moved = occupied @ np.abs(matrix).T > 0

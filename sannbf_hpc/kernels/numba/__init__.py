@@ -32,6 +32,7 @@ from sannbf_hpc.kernels.numba.gradient import orbital_gradients
 from sannbf_hpc.kernels.numba.moves import propose_moves
 from sannbf_hpc.kernels.numba.strings import distinct_rows
 from sannbf_hpc.kernels.numba.tables import DrawingTables, drawing_tables, integral_arrays, running_row_sums
+from sannbf_hpc.kernels.torch.images import PlainProjections
 from sannbf_hpc.parallel import even_share
 
 T = TypeVar("T")
@@ -58,7 +59,7 @@ class _Threads:
         return [work(even_share(items, 0, parts)), *(other.result() for other in others)]
 
 
-class NumbaKernels:
+class NumbaKernels(PlainProjections):
     device = torch.device("cpu")
 
     def __init__(self, threads: int, workspace: int) -> None:

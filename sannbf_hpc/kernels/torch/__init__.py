@@ -11,6 +11,7 @@ from sannbf_hpc.kernels.bits import unpack
 from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum, Distinct, Perceptron
 from sannbf_hpc.kernels.torch import determinants
 from sannbf_hpc.kernels.torch.excitations import TorchExcitations
+from sannbf_hpc.kernels.torch.images import PlainProjections
 
 _CPU_CHUNK = 4096  # what stays in the cache is quicker
 
@@ -52,7 +53,7 @@ def distinct_rows(configurations: Tensor) -> Distinct:
     return Distinct(rows, inverse)
 
 
-class TorchKernels:
+class TorchKernels(PlainProjections):
     def __init__(self, device: torch.device, workspace: int) -> None:
         self.device = device
         self._memory = Workspace(workspace)

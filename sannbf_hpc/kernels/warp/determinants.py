@@ -1,99 +1,145 @@
-"""The determinant sum of one configuration, by the lanes of one block together.
+"""Sums of determinants, by Householder reflections, which need no search for a pivot and so one barrier a column.
 
-The matrices lie in the block's shared memory and each lane takes whole rows, so a lane holds a few numbers in registers
-whatever their size. Householder reflections need no search for a pivot, and so one barrier for each column.
+With the quadrature rule a set is Σ_r C_r c det(P − u_r Q): the α rows are eliminated once for all terms, which gives c
+and leaves P and Q of the β rows. With other spinors each term is one determinant of all particles.
 """
 
+from functools import cache
 from typing import Any, TypeAlias
 
 import warp as wp
 
 from sannbf_hpc.kernels.warp.layout import Form
-from sannbf_hpc.kernels.warp.strings import Strings, count_below, has
+from sannbf_hpc.kernels.warp.matrices import Lane, Matrices, block_kernel, lane_of, preamble, row_access
+from sannbf_hpc.kernels.warp.runtime import OPTIONS
+from sannbf_hpc.kernels.warp.strings import Strings, has
 
-Work: TypeAlias = wp.array[Any]
+wp.set_module_options(OPTIONS)
 #: A number as sign or factor, and logarithm: factor × exp(log).
 Scaled: TypeAlias = wp.vec2d
 
+# In each step one row becomes a mirror, which reflects it onto its first column, and the later rows are reflected too.
+# They move one column to the left as they are written, so that the next step has the same indices.
+_ELIMINATED = """
+SHARED Quad mirrors[2][LANES];  // two, so that the next is written while slower lanes still read this one
+const int stride = (matrices.columns + 3) / 4 | 1;  // odd, which puts neighbours into different banks
+const int steps = pivots.shape[1];
+for (int step = 0; step < steps; ++step) {
+    const int left = matrices.columns - step;
+    Quad* mirror = mirrors[step & 1] + lane.slot * stride;
+    if (lane.row == step) {
+        Real squares[2] = {0, 0};
+        #pragma unroll
+        for (int c = 0; c < WIDTH; ++c) {
+            if (c % 8 == 0 && c >= left) break;
+            squares[c % 2] += row[c] * row[c];
+        }
+        const Real square = squares[0] + squares[1];
+        const Real pivot = row[0] < 0 ? -wp::sqrt(square) : wp::sqrt(square);
+        const Real scale = square > 0 ? 1 / wp::sqrt(square + row[0] * pivot) : 0;
+        pivots.data[(size_t)lane.matrix * steps + step] = pivot;
+        row[0] += pivot;
+        #pragma unroll
+        for (int quad = 0; quad < QUADS; ++quad) {
+            if (4 * quad >= left) break;
+            const int c = 4 * quad;
+            mirror[quad] = Quad{{scale * row[c], scale * row[c + 1], scale * row[c + 2], scale * row[c + 3]}};
+        }
+    }
+    WP_TILE_SYNC();
+    if (lane.row > step) {
+        Real sums[2] = {0, 0};
+        #pragma unroll
+        for (int quad = 0; quad < QUADS; ++quad) {
+            if (4 * quad >= left) break;
+            const Quad own = mirror[quad];
+            #pragma unroll
+            for (int c = 0; c < 4; ++c) sums[c % 2] += own.at[c] * row[4 * quad + c];
+        }
+        const Real along = sums[0] + sums[1];
+        #pragma unroll
+        for (int quad = 0; quad < QUADS; ++quad) {
+            if (4 * quad >= left) break;
+            const Quad own = mirror[quad];
+            #pragma unroll
+            for (int c = quad == 0; c < 4; ++c) row[4 * quad + c - 1] = row[4 * quad + c] - along * own.at[c];
+            row[4 * quad + 3] = 0;
+        }
+    }
+}
+WP_TILE_SYNC();
+return row;
+"""
 
-@wp.struct
-class Lane:
-    """One thread's `number` among the `count` of its block."""
 
-    number: int
-    count: int
+def _elimination(real: Any, width: int) -> Any:
+    """The function that makes as many steps as `pivots` [matrices, steps] has room for. All lanes must call it."""
+    Row = row_access(real, width).Row
+
+    @wp.func_native(preamble(real, width) + _ELIMINATED)
+    def eliminated(matrices: Matrices, lane: Lane, row: Row, pivots: wp.array2d[real]) -> Row: ...  # type: ignore[valid-type]
+
+    return eliminated
+
+
+@cache
+def orbitals_kernel(real: Any, width: int) -> Any:
+    Row, of_orbitals, _, store = row_access(real, width)
+    eliminated = _elimination(real, width)
+
+    @block_kernel(width)
+    def eliminate_orbitals(
+        matrices: Matrices,
+        form: Form,
+        strings: Strings,
+        orbitals: wp.array2d[real],
+        labels: wp.array[wp.int64],
+        kinds: int,
+        scales: wp.array2d[real],
+        pivots: wp.array2d[real],
+        remainders: wp.array2d[real],
+    ) -> None:
+        """The rows that no step takes are left in `remainders`: for each matrix Q and then P."""
+        block, number = wp.tid()
+        lane = lane_of(matrices, block, number)
+        row = Row()
+        if lane.row >= 0:
+            row = of_orbitals(form, matrices, lane, strings, orbitals, labels, kinds, scales)
+        row = eliminated(matrices, lane, row, pivots)
+        steps = pivots.shape[1]
+        if lane.row >= steps:
+            store(remainders, lane.matrix * (matrices.rows - steps) + lane.row - steps, row)
+
+    return eliminate_orbitals
+
+
+@cache
+def remainders_kernel(real: Any, width: int) -> Any:
+    Row, _, difference, _ = row_access(real, width)
+    eliminated = _elimination(real, width)
+
+    @block_kernel(width)
+    def eliminate_remainders(
+        matrices: Matrices, form: Form, remainders: wp.array2d[real], pivots: wp.array2d[real]
+    ) -> None:
+        block, number = wp.tid()
+        lane = lane_of(matrices, block, number)
+        row = Row()
+        if lane.row >= 0:
+            q = (lane.matrix // matrices.terms) * 2 * form.n_beta + lane.row
+            node = real(form.nodes[lane.matrix % matrices.terms])
+            row = difference(remainders, q + form.n_beta, remainders, q, node)
+        eliminated(matrices, lane, row, pivots)
+
+    return eliminate_remainders
 
 
 @wp.func
-def lane_of(number: int) -> Lane:
-    lane = Lane()
-    lane.number = number
-    lane.count = wp.block_dim()
-    return lane
-
-
-@wp.func_native("WP_TILE_SYNC();")
-def barrier() -> None: ...
-
-
-@wp.func
-def list_places(form: Form, strings: Strings, row: int, work: Work, lane: Lane) -> None:
-    barrier()  # every lane has done with the configuration before
-    for place in range(lane.number, 2 * form.orbitals, lane.count):
-        spin = place // form.orbitals
-        orbital = place % form.orbitals
-        if has(strings, row, spin, orbital):
-            work[spin * form.n_alpha + count_below(strings, row, spin, orbital)] = work.dtype(place)
-    barrier()
-
-
-@wp.func
-def orbital_row(form: Form, place: int) -> int:
-    return place % form.orbitals + (place // form.orbitals) * form.beta_row
-
-
-@wp.func
-def store_element(form: Form, work: Work, particle: int, column: int, value: Any) -> None:
-    """A β row is stored again below the matrix, without its first columns, for the reduced terms."""
-    stride = (form.n_alpha + form.n_beta) | 1
-    work[form.matrix_at + particle * stride + column] = value
-    if particle >= form.n_alpha:
-        again = form.matrix_at + (particle + form.n_beta) * stride + column
-        work[again] = wp.where(column < form.split, work.dtype(0.0), value)
-
-
-@wp.func
-def eliminate(work: Work, at: int, count: int, rows: int, columns: int, steps: int, pivots_at: int, lane: Lane) -> None:
-    """Make the first `steps` rows of `count` matrices lower triangular, and store their pivots."""
-    stride = columns | 1
-    for step in range(steps):
-        barrier()
-        left = rows - step
-        for item in range(lane.number, count * left, lane.count):
-            mirror = at + ((item // left) * rows + step) * stride
-            own = mirror + (item % left) * stride
-            square = work.dtype(0.0)
-            along = work.dtype(0.0)
-            for column in range(step, columns):
-                square += work[mirror + column] * work[mirror + column]
-                along += work[mirror + column] * work[own + column]
-            head = work[mirror + step]
-            pivot = wp.where(head < work.dtype(0.0), -wp.sqrt(square), wp.sqrt(square))
-            if own == mirror:
-                work[pivots_at + (item // left) * steps + step] = pivot
-            elif square > work.dtype(0.0):
-                factor = (along + work[own + step] * pivot) / (square + head * pivot)
-                for column in range(step + 1, columns):
-                    work[own + column] = work[own + column] - factor * work[mirror + column]
-    barrier()
-
-
-@wp.func
-def times_pivots(number: Scaled, work: Work, at: int, count: int) -> Scaled:
+def times_pivots(number: Scaled, pivots: wp.array2d[Any], matrix: int) -> Scaled:
     factor = wp.float64(number[0])
     log = wp.float64(number[1])
-    for index in range(count):
-        factor *= wp.float64(work[at + index])
+    for step in range(pivots.shape[1]):
+        factor *= wp.float64(pivots[matrix, step])
         size = wp.abs(factor)
         if size > wp.float64(1e30) or (size < wp.float64(1e-30) and size > wp.float64(0.0)):
             log += wp.log(size)
@@ -103,7 +149,7 @@ def times_pivots(number: Scaled, work: Work, at: int, count: int) -> Scaled:
 
 @wp.func
 def plus(total: Scaled, term: Scaled, coefficient: wp.float64) -> Scaled:
-    if term[0] == wp.float64(0.0):
+    if term[0] == wp.float64(0.0) or coefficient == wp.float64(0.0):
         return total
     if total[0] == wp.float64(0.0):
         return Scaled(coefficient * term[0], term[1])
@@ -117,64 +163,32 @@ def sign_and_log(total: Scaled) -> Scaled:
     return Scaled(sign, wp.log(wp.abs(total[0])) + total[1])
 
 
-@wp.func
-def plus_reduced_terms(total: Scaled, form: Form, work: Work, lane: Lane) -> Scaled:
-    """Σ_r C_r c det(P − u_r Q): the α rows are eliminated once for all terms, which gives c."""
-    size = form.n_alpha + form.n_beta
-    n_beta = form.n_beta
+@wp.kernel
+def add_terms(
+    form: Form,
+    strings: Strings,
+    common_pivots: wp.array2d[Any],
+    term_pivots: wp.array2d[Any],
+    fields: wp.array2d[Any],
+    signs: wp.array[wp.float64],
+    logs: wp.array[wp.float64],
+) -> None:
+    """The pivots are those of each set and of each term. Each particle adds its orbital's Jastrow field, if any."""
+    sample = wp.tid()
     terms = form.coefficients.shape[0]
-    eliminate(work, form.matrix_at, 1, size + n_beta, size, form.n_alpha, form.pivots_at, lane)
-    for item in range(lane.number, terms * n_beta * n_beta, lane.count):
-        row = item // n_beta
-        column = item % n_beta
-        q = form.matrix_at + (form.n_alpha + row % n_beta) * (size | 1) + form.n_alpha + column
-        p = q + n_beta * (size | 1)
-        work[form.terms_at + row * (n_beta | 1) + column] = work[p] - work.dtype(form.nodes[row // n_beta]) * work[q]
-    eliminate(work, form.terms_at, terms, n_beta, n_beta, n_beta, form.pivots_at + size, lane)
-    common = times_pivots(Scaled(wp.float64(1.0), wp.float64(0.0)), work, form.pivots_at, form.n_alpha)
-    result = Scaled(total)
-    for term in range(terms):
-        own = times_pivots(common, work, form.pivots_at + size + term * n_beta, n_beta)
-        result = plus(result, own, form.coefficients[term])
-    return result
-
-
-@wp.func
-def plus_whole_terms(total: Scaled, form: Form, work: Work, lane: Lane) -> Scaled:
-    """For any spinors: one determinant of all particles after another."""
-    size = form.n_alpha + form.n_beta
-    result = Scaled(total)
-    for term in range(form.coefficients.shape[0]):
-        barrier()
-        for item in range(lane.number, size * size, lane.count):
-            row = item // size
-            place = row * (size | 1) + item % size
-            spinor = form.spinors[term, item % size, wp.where(row < form.n_alpha, 0, 1)]
-            work[form.terms_at + place] = work[form.matrix_at + place] * work.dtype(spinor)
-        eliminate(work, form.terms_at, 1, size, size, size, form.pivots_at, lane)
-        own = times_pivots(Scaled(wp.float64(1.0), wp.float64(0.0)), work, form.pivots_at, size)
-        result = plus(result, own, form.coefficients[term])
-    return result
-
-
-@wp.func
-def plus_set(total: Scaled, form: Form, work: Work, lane: Lane) -> Scaled:
-    """Add the terms of the matrix that has been stored. Every lane gets the same sum."""
-    if form.is_reduced:
-        return plus_reduced_terms(total, form, work, lane)
-    return plus_whole_terms(total, form, work, lane)
-
-
-@wp.func
-def from_orbitals(
-    form: Form, orbitals: wp.array4d[Any], label: int, strings: Strings, row: int, work: Work, lane: Lane
-) -> Scaled:
-    size = form.n_alpha + form.n_beta
-    list_places(form, strings, row, work, lane)
     total = Scaled()
-    for number in range(form.sets):
-        for item in range(lane.number, size * size, lane.count):
-            value = orbitals[label, number, orbital_row(form, int(work[item // size])), item % size]
-            store_element(form, work, item // size, item % size, value)
-        total = plus_set(total, form, work, lane)
-    return sign_and_log(total)
+    for number in range(sample * form.sets, (sample + 1) * form.sets):
+        common = times_pivots(Scaled(wp.float64(1.0), wp.float64(0.0)), common_pivots, number)
+        for term in range(terms):
+            total = plus(total, times_pivots(common, term_pivots, number * terms + term), form.coefficients[term])
+    result = sign_and_log(total)
+    log = wp.float64(result[1])
+    for orbital in range(fields.shape[1]):
+        particles = int(has(strings, sample, 0, orbital)) + int(has(strings, sample, 1, orbital))
+        log += wp.float64(particles) * wp.float64(fields[sample, orbital])
+    signs[sample] = result[0]
+    logs[sample] = log
+
+
+for _real in (wp.float32, wp.float64):  # an overload that is added later would compile the module again
+    wp.overload(add_terms, dict.fromkeys(("common_pivots", "term_pivots", "fields"), wp.array2d[_real]))

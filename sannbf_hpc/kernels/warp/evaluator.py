@@ -1,80 +1,117 @@
 """The host's side of the kernels that work on a determinant sum."""
 
+import math
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 import warp as wp
 from torch import Tensor
 
-from sannbf_hpc.kernels.interface import DeterminantSum, Perceptron
-from sannbf_hpc.kernels.warp import inverses
-from sannbf_hpc.kernels.warp.blocks import CAPACITIES, block_kernels
-from sannbf_hpc.kernels.warp.layout import DeviceWeights, block_memory, laid_out_form, laid_out_weights
+from sannbf_hpc.kernels.interface import Amplitudes, DeterminantSum
+from sannbf_hpc.kernels.warp import determinants, inverses
+from sannbf_hpc.kernels.warp.layout import laid_out_form
+from sannbf_hpc.kernels.warp.matrices import lanes_for, matrices_of, padded, width_for
+from sannbf_hpc.kernels.warp.network import Outputs
 from sannbf_hpc.kernels.warp.runtime import launch
-
-_MOST_BLOCKS = 2**20
-_MOST_SPILLING_BLOCKS = 1024  # about as many as a card runs at once
-_KEPT = 8  # forms and networks: those of a few states that take turns
 
 
 class Inverted(NamedTuple):
     """As `inverses.py` has them."""
 
-    orbitals: Tensor
     inverses: Tensor
     shares: Tensor
     is_unsound: Tensor
 
 
-class Evaluator:
-    """`lanes` is the threads of a block. By default it follows the size on a GPU, and is one on a CPU."""
+class _Tables(NamedTuple):
+    """A form, and in each precision the scales of its columns: the `spinors` [R × 2, N], and the `masks` of Q and P."""
 
-    def __init__(self, device: torch.device, lanes: int | None = None) -> None:
+    form: Any
+    spinors: dict[torch.dtype, Tensor]
+    masks: dict[torch.dtype, Tensor]
+
+
+class Evaluator:
+    def __init__(self, device: torch.device) -> None:
         self._device = device
-        self._lanes = lanes
-        self._forms: dict[DeterminantSum, Any] = {}
-        self._weights: dict[Perceptron, DeviceWeights] = {}
+        self._known = WeakKeyDictionary[DeterminantSum, _Tables]()
+        self._no_labels = torch.empty(0, dtype=torch.int64, device=device)
 
     def form(self, given: DeterminantSum) -> Any:
-        if given not in self._forms:
-            self._forms = dict(list(self._forms.items())[-_KEPT:]) | {given: laid_out_form(given, self._device)}
-        return self._forms[given]
+        return self._tables(given).form
 
-    def weights(self, given: Perceptron) -> DeviceWeights:
-        if given not in self._weights:
-            self._weights = dict(list(self._weights.items())[-_KEPT:]) | {given: laid_out_weights(given)}
-        return self._weights[given]
-
-    def in_blocks(self, name: str, form: Any, hidden: int, dtype: torch.dtype, rows: int, *arguments: Any) -> None:
-        """Launch one of `block_kernels` on so many rows. Its first and its last argument are added here."""
-        numbers = block_memory(form, hidden)
-        fitting = [capacity for capacity in CAPACITIES if numbers * dtype.itemsize <= capacity]
-        is_cuda = self._device.type == "cuda"
-        capacity = (fitting[0] if fitting else CAPACITIES[0]) if is_cuda else CAPACITIES[-1]
-        blocks = min(rows, _MOST_BLOCKS if fitting else _MOST_SPILLING_BLOCKS)
-        spill = torch.empty(blocks, 0 if fitting else numbers, dtype=dtype, device=self._device)
-        rows_of_terms = form.n_beta * form.coefficients.shape[0]
-        lanes = self._lanes or ((32 if rows_of_terms <= 48 else 64) if is_cuda else 1)
-        kernel = getattr(block_kernels(wp.dtype_from_torch(dtype), capacity), name)
-        launch(kernel, [blocks], self._device, form, *arguments, spill, lanes=lanes)
+    def determinants(
+        self,
+        given: DeterminantSum,
+        configurations: Tensor,
+        outputs: Outputs,
+        kinds: int,
+        labels: Tensor | None,
+        results: Amplitudes,
+    ) -> None:
+        """Fill `results`. Without `labels` each configuration has its own orbitals."""
+        form, spinors, masks = self._tables(given)
+        orbitals, fields = outputs
+        real = wp.dtype_from_torch(orbitals.dtype)
+        size, n_alpha, n_beta = given.sector.particles, given.sector.n_alpha, given.sector.n_beta
+        sets, terms = len(configurations) * given.sets, given.spin.terms
+        source = form, configurations, orbitals, self._no_labels if labels is None else labels, kinds
+        first = determinants.orbitals_kernel(real, width_for(size))
+        if given.spin.nodes is not None and n_beta > 0:
+            common, own = orbitals.new_empty(sets, n_alpha), orbitals.new_empty(sets * terms, n_beta)
+            remainders = orbitals.new_empty(sets * 2 * n_beta, n_beta + -n_beta % 4)
+            matrices = matrices_of(sets, size + n_beta, size, 1, size)
+            self._in_blocks(first, matrices, *source, masks[orbitals.dtype], common, remainders)
+            second = determinants.remainders_kernel(real, width_for(n_beta))
+            self._in_blocks(second, matrices_of(sets * terms, n_beta, n_beta, terms), form, remainders, own)
+        else:
+            common, own = orbitals.new_empty(sets, 0), orbitals.new_empty(sets * terms, size)
+            matrices = matrices_of(sets * terms, size, size, terms, n_alpha)
+            self._in_blocks(first, matrices, *source, spinors[orbitals.dtype], own, common)
+        arguments = form, configurations, common, own, fields, *results
+        launch(determinants.add_terms, [len(configurations)], self._device, *arguments)
 
     def inverted(self, orbitals: Tensor, given: DeterminantSum, configurations: Tensor) -> Inverted:
-        form = self.form(given)
-        orbitals = orbitals.double()
+        form, spinors, _ = self._tables(given)
+        orbitals = padded(orbitals.double()).flatten(0, 2)
         size = given.sector.particles
-        terms = given.sets * given.spin.terms
-        items = len(orbitals) * terms
-        matrices = orbitals.new_empty(size, size, items)
-        swaps = orbitals.new_empty(size, items, dtype=torch.int32)
-        values = orbitals.new_empty(2, items)
-        shares = orbitals.new_empty(len(orbitals), terms)
-        is_unsound = swaps.new_empty(len(orbitals))
-        launch(inverses.invert, [items], self._device, form, orbitals, configurations, matrices, swaps, values)
-        launch(inverses.share_out, [len(orbitals)], self._device, form, values, shares, is_unsound)
-        return Inverted(orbitals, matrices, shares, is_unsound)
+        shares = orbitals.new_empty(len(configurations), given.sets * given.spin.terms)
+        count = shares.numel()
+        found, pivots = orbitals.new_empty(count, size, size), orbitals.new_empty(count, size)
+        is_unsound = shares.new_empty(len(shares), dtype=torch.int32)
+        matrices = matrices_of(count, size, size, given.spin.terms, given.sector.n_alpha)
+        matrices.per_block = min(matrices.per_block, inverses.most_per_block(width_for(size)))
+        arguments = form, configurations, orbitals, self._no_labels, spinors[torch.float64], found, pivots
+        self._in_blocks(inverses.inverting_kernel(width_for(size)), matrices, *arguments)
+        launch(inverses.share_out, [len(shares)], self._device, form, pivots, shares, is_unsound)
+        return Inverted(found, shares, is_unsound)
+
+    def _in_blocks(self, kernel: Any, matrices: Any, *arguments: Any) -> None:
+        blocks = -(-matrices.count // matrices.per_block)
+        launch(kernel, [blocks], self._device, matrices, *arguments, lanes=lanes_for(width_for(matrices.columns)))
+
+    def _tables(self, given: DeterminantSum) -> _Tables:
+        if given not in self._known:
+            size = given.sector.particles
+            spinors = given.spin.spinors.transpose(0, 2, 1).reshape(-1, size)
+            masks = np.arange(size) >= np.array([[0], [given.spin.split]])
+            self._known[given] = _Tables(laid_out_form(given, self._device), *map(self._scales, (spinors, masks)))
+        return self._known[given]
+
+    def _scales(self, rows: np.ndarray) -> dict[torch.dtype, Tensor]:
+        table = padded(torch.tensor(rows, dtype=torch.float64, device=self._device))
+        return {torch.float64: table, torch.float32: table.float()}
+
+
+def elimination_numbers(form: DeterminantSum) -> int:
+    """For one configuration: its pivots, P and Q."""
+    n_beta = form.sector.n_beta
+    return form.sets * (form.spin.terms * form.sector.particles + 2 * n_beta * (n_beta + 3)) + 4
 
 
 def inversion_bytes(form: DeterminantSum) -> int:
-    """For one sample: its orbitals and their gradient, and each term's inverse and replacements."""
-    sets, rows, size = form.shape
-    return sets * size * (16 * rows + 8 * form.spin.terms * (size + form.sector.orbitals + 1)) + 64
+    """For one sample: copies of its orbitals, and each term's inverse."""
+    size = form.sector.particles
+    return 32 * math.prod(form.shape) + 8 * form.sets * form.spin.terms * (size + 1) ** 2 + 64

@@ -1,109 +1,136 @@
-"""The inverse of each term's matrix, from which the gradient and the control variate's replacements follow.
+"""The inverse of each term's matrix, in float64, from which the gradient and the control variate follow."""
 
-A step has only as many as samples times terms, so one thread takes each, in float64. Its matrix lies in global memory
-with the threads as the last index, so that neighbours read neighbouring numbers.
-"""
-
-from typing import TypeAlias
+from functools import cache
+from typing import Any, TypeAlias
 
 import warp as wp
 
 from sannbf_hpc.kernels.interface import LARGEST_REPLACEMENT
-from sannbf_hpc.kernels.warp.determinants import orbital_row
+from sannbf_hpc.kernels.warp.determinants import Scaled, sign_and_log, times_pivots
 from sannbf_hpc.kernels.warp.layout import Form
-from sannbf_hpc.kernels.warp.runtime import OPTIONS
+from sannbf_hpc.kernels.warp.matrices import Lane, Matrices, block_kernel, lane_of, lanes_for, preamble, row_access
+from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table
 from sannbf_hpc.kernels.warp.strings import Strings, count_below, has
 
 wp.set_module_options(OPTIONS)
-Orbitals: TypeAlias = wp.array4d[wp.float64]
-#: [column, particle, sample × sets × R + set × R + term]
+#: [sample × sets × R + set × R + term, particle, column]
 Inverses: TypeAlias = wp.array3d[wp.float64]
-Table: TypeAlias = wp.array2d[wp.float64]
+
+# Gauss–Jordan in place. Rows are never swapped: `order` records which one each step took. The columns go round to the
+# left, so that each step has the same indices, and the inverse ends up in the last of them.
+_INVERT = """
+SHARED Real sizes[LANES];
+SHARED int order[LANES];
+SHARED Quad taken[LANES];
+const int size = matrices.rows, first = lane.slot * size;
+Quad* pivot_row = taken + lane.slot * (QUADS | 1);
+Real largest = 0;
+#pragma unroll
+for (int c = 0; c < WIDTH; ++c) largest = wp::max(largest, wp::abs(row[c]));
+if (lane.row >= 0) sizes[first + lane.row] = largest;
+WP_TILE_SYNC();
+for (int other = 0; other < size; ++other) largest = wp::max(largest, sizes[first + other]);
+const Real least = wp::max(1e-14 * largest, 1e-150);
+WP_TILE_SYNC();
+
+int own_step = -1;
+for (int step = 0; step < size; ++step) {
+    if (lane.row >= 0) sizes[first + lane.row] = own_step < 0 ? wp::abs(row[0]) : -1;
+    WP_TILE_SYNC();
+    if (lane.row >= 0 && own_step < 0) {
+        int best = -1, passed = 0, free = 0;
+        Real most = 0;
+        for (int other = 0; other < size; ++other) {
+            const Real found = sizes[first + other];
+            if (found < 0) continue;
+            if (best < 0 || found > most) best = other, most = found, passed = free;
+            ++free;
+        }
+        if (best == lane.row) {
+            const Real pivot = row[0] < 0 ? -wp::max(most, least) : wp::max(most, least), scale = 1 / pivot;
+            pivots.data[(size_t)lane.matrix * size + step] = passed % 2 ? -pivot : pivot;
+            order[first + step] = lane.row;
+            own_step = step;
+            row[0] = 1;
+            #pragma unroll
+            for (int c = 0; c < WIDTH; ++c) pivot_row[c / 4].at[c % 4] = scale * row[c], row[c] = 0;
+            row[0] = -1;  // the update below then gives this row its scaled self
+        }
+    }
+    WP_TILE_SYNC();
+    if (lane.row >= 0) {
+        const Real factor = row[0];
+        #pragma unroll
+        for (int quad = 0; quad < QUADS; ++quad) {
+            const Quad own = pivot_row[quad];
+            #pragma unroll
+            for (int c = quad == 0; c < 4; ++c) row[4 * quad + c - 1] = row[4 * quad + c] - factor * own.at[c];
+        }
+        row[WIDTH - 1] = -factor * pivot_row[0].at[0];
+    }
+}
+if (lane.row >= 0) {
+    Real* column = inverses.data + (size_t)lane.matrix * size * size + own_step;
+    #pragma unroll
+    for (int c = 0; c < WIDTH; ++c)
+        if (c >= WIDTH - size) column[order[first + c - (WIDTH - size)] * size] = row[c];
+}
+WP_TILE_SYNC();
+"""
+
+
+def most_per_block(width: int) -> int:
+    """The matrices whose pivot rows a block's shared memory has room for."""
+    return lanes_for(width) // (width // 4 | 1)
+
+
+@cache
+def inverting_kernel(width: int) -> Any:
+    Row, of_orbitals, _, _ = row_access(wp.float64, width)
+
+    @wp.func_native(preamble(wp.float64, width) + _INVERT)
+    def invert_rows(matrices: Matrices, lane: Lane, row: Row, inverses: Inverses, pivots: Table) -> None: ...  # type: ignore[valid-type]
+
+    @block_kernel(width)
+    def invert(
+        matrices: Matrices,
+        form: Form,
+        strings: Strings,
+        orbitals: Table,
+        labels: wp.array[wp.int64],
+        spinors: Table,
+        inverses: Inverses,
+        pivots: Table,
+    ) -> None:
+        """A vanishing pivot is raised to a tiny one, so that determinant times inverse is the adjugate."""
+        block, number = wp.tid()
+        lane = lane_of(matrices, block, number)
+        row = Row()
+        if lane.row >= 0:
+            row = of_orbitals(form, matrices, lane, strings, orbitals, labels, 1, spinors)
+        invert_rows(matrices, lane, row, inverses, pivots)
+
+    return invert
 
 
 @wp.func
-def filled_matrix(form: Form, orbitals: Orbitals, strings: Strings, matrix: Inverses, item: int) -> wp.float64:
-    """Returns the size of its largest element."""
-    terms = form.coefficients.shape[0]
-    sample = item // (form.sets * terms)
-    largest = wp.float64(0.0)
-    particle = int(0)
-    for place in range(2 * form.orbitals):
-        spin = place // form.orbitals
-        if has(strings, sample, spin, place % form.orbitals):
-            for column in range(matrix.shape[0]):
-                value = orbitals[sample, (item // terms) % form.sets, orbital_row(form, place), column]
-                value *= form.spinors[item % terms, column, spin]
-                matrix[particle, column, item] = value
-                largest = wp.max(largest, wp.abs(value))
-            particle += 1
-    return largest
-
-
-@wp.func
-def swap(matrix: Inverses, row: int, column: int, other_row: int, other_column: int, item: int) -> None:
-    held = wp.float64(matrix[row, column, item])
-    matrix[row, column, item] = matrix[other_row, other_column, item]
-    matrix[other_row, other_column, item] = held
+def determinant(pivots: Table, matrix: int) -> Scaled:
+    return sign_and_log(times_pivots(Scaled(wp.float64(1.0), wp.float64(0.0)), pivots, matrix))
 
 
 @wp.kernel
-def invert(
-    form: Form, orbitals: Orbitals, strings: Strings, matrix: Inverses, swaps: wp.array2d[wp.int32], values: Table
-) -> None:
-    """By Gauss–Jordan in place. `values` [2, items] gets each determinant's sign and log.
-
-    A vanishing pivot is raised to a tiny one, so that determinant times inverse is the adjugate.
-    """
-    item = wp.tid()
-    size = matrix.shape[0]
-    least = wp.max(wp.float64(1e-14) * filled_matrix(form, orbitals, strings, matrix, item), wp.float64(1e-150))
-    sign = wp.float64(1.0)
-    log = wp.float64(0.0)
-    for step in range(size):
-        best = int(step)
-        for row in range(step + 1, size):
-            if wp.abs(matrix[row, step, item]) > wp.abs(matrix[best, step, item]):
-                best = row
-        swaps[step, item] = best
-        if best != step:
-            sign = -sign
-            for column in range(size):
-                swap(matrix, step, column, best, column, item)
-        pivot = wp.max(wp.abs(matrix[step, step, item]), least)
-        log += wp.log(pivot)
-        if matrix[step, step, item] < wp.float64(0.0):
-            pivot = -pivot
-            sign = -sign
-        matrix[step, step, item] = wp.float64(1.0)
-        for column in range(size):
-            matrix[step, column, item] = matrix[step, column, item] / pivot
-        for row in range(size):
-            if row != step:
-                factor = wp.float64(matrix[row, step, item])
-                matrix[row, step, item] = wp.float64(0.0)
-                for column in range(size):
-                    matrix[row, column, item] = matrix[row, column, item] - factor * matrix[step, column, item]
-    for step in range(size - 1, -1, -1):
-        for row in range(size):
-            swap(matrix, row, step, row, swaps[step, item], item)
-    values[0, item] = sign
-    values[1, item] = log
-
-
-@wp.kernel
-def share_out(form: Form, values: Table, shares: Table, is_unsound: wp.array[wp.int32]) -> None:
+def share_out(form: Form, pivots: Table, shares: Table, is_unsound: wp.array[wp.int32]) -> None:
     """`shares` [B, sets × R] gets each term's part of Ψ."""
     sample = wp.tid()
     count = shares.shape[1]
     top = wp.float64(-1e300)
     for term in range(count):
-        top = wp.max(top, values[1, sample * count + term])
+        top = wp.max(top, determinant(pivots, sample * count + term)[1])
     total = wp.float64(0.0)
     spread = wp.float64(0.0)
     for term in range(count):
-        size = wp.exp(values[1, sample * count + term] - top)
-        share = form.coefficients[term % form.coefficients.shape[0]] * values[0, sample * count + term] * size
+        own = determinant(pivots, sample * count + term)
+        share = form.coefficients[term % form.coefficients.shape[0]] * own[0] * wp.exp(own[1] - top)
         shares[sample, term] = share
         total += share
         spread += wp.abs(share)
@@ -113,7 +140,9 @@ def share_out(form: Form, values: Table, shares: Table, is_unsound: wp.array[wp.
 
 
 @wp.kernel
-def differentiate(form: Form, strings: Strings, inverses: Inverses, shares: Table, gradients: Orbitals) -> None:
+def differentiate(
+    form: Form, strings: Strings, inverses: Inverses, shares: Table, gradients: wp.array4d[wp.float64]
+) -> None:
     sample, number, row, column = wp.tid()
     terms = form.coefficients.shape[0]
     total = wp.float64(0.0)
@@ -123,27 +152,6 @@ def differentiate(form: Form, strings: Strings, inverses: Inverses, shares: Tabl
             if has(strings, sample, spin, orbital):
                 particle = spin * form.n_alpha + count_below(strings, sample, spin, orbital)
                 for term in range(terms):
-                    inverse = inverses[column, particle, (sample * form.sets + number) * terms + term]
+                    inverse = inverses[(sample * form.sets + number) * terms + term, particle, column]
                     total += shares[sample, number * terms + term] * inverse * form.spinors[term, column, spin]
     gradients[sample, number, row, column] = wp.where(wp.abs(total) < wp.float64(1e38), total, wp.float64(0.0))
-
-
-@wp.kernel
-def replace_rows(
-    form: Form,
-    orbitals: Orbitals,
-    inverses: Inverses,
-    replacements: wp.array4d[wp.float32],
-    is_unsound: wp.array[wp.int32],
-) -> None:
-    """[B, 2K, N, sets × R]: by how much each term changes when a particle goes to another place."""
-    place, particle, sample, term = wp.tid()
-    terms = form.coefficients.shape[0]
-    total = wp.float64(0.0)
-    for column in range(inverses.shape[0]):
-        value = orbitals[sample, term // terms, orbital_row(form, place), column]
-        value *= form.spinors[term % terms, column, place // form.orbitals]
-        total += value * inverses[column, particle, sample * form.sets * terms + term]
-    replacements[sample, place, particle, term] = wp.float32(total)
-    if not wp.abs(total) < wp.float64(LARGEST_REPLACEMENT):
-        is_unsound[sample] = 1

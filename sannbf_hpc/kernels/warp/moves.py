@@ -1,4 +1,4 @@
-"""The proposals of `ComposedExcitations.propose`, each by one thread. They pick just as the torch back end does."""
+"""Metropolis moves, each by one thread. They propose and decide just as the torch back end does."""
 
 from typing import TypeAlias
 
@@ -6,8 +6,8 @@ import warp as wp
 
 from sannbf_hpc.kernels.interface import MOVES, NEGLIGIBLE
 from sannbf_hpc.kernels.warp.integrals import DeviceIntegrals, double_element
-from sannbf_hpc.kernels.warp.runtime import OPTIONS
-from sannbf_hpc.kernels.warp.strings import Strings, flip, has
+from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table
+from sannbf_hpc.kernels.warp.strings import Strings, copy_row, flip, has, nth_orbital, uniform
 
 wp.set_module_options(OPTIONS)
 SINGLE = wp.constant(MOVES.index("single"))
@@ -17,6 +17,24 @@ _EXCHANGE = wp.constant(2)  # in place of a spin: the places are those of a lone
 Moved: TypeAlias = wp.vec2d
 #: [opposite or same spin, i, j, a]: Σ |H| of i → a', j → b over a' ≤ a and all b.
 RowSums: TypeAlias = wp.array4d[wp.float64]
+
+
+@wp.struct
+class Walk:
+    """`moves` moves from the stream of this `key`. `edges` are the running sums of the shares of the kinds.
+
+    `results` [3, B] has each chain's sign, log and count of moves made, and `proposals` [B, 2] what it `Moved`.
+    """
+
+    moves: int
+    key: wp.int64
+    exponent: wp.float64
+    edges: wp.vec3d
+    numbers: wp.array[wp.int64]
+    strings: Strings
+    results: Table
+    proposed: Strings
+    proposals: Table
 
 
 @wp.func
@@ -38,15 +56,10 @@ def sum_rows(integrals: DeviceIntegrals, sums: RowSums) -> None:
 
 
 @wp.func
-def place_of(strings: Strings, row: int, orbitals: int, rank: int) -> int:
+def place_of(integrals: DeviceIntegrals, strings: Strings, row: int, rank: int) -> int:
     """Spin × K + orbital of the particle with so many before it."""
-    seen = int(0)
-    for place in range(2 * orbitals):
-        if has(strings, row, place // orbitals, place % orbitals):
-            if seen == rank:
-                return place
-            seen += 1
-    return 0
+    spin = wp.where(rank < integrals.n_alpha, 0, 1)
+    return spin * integrals.orbitals + nth_orbital(strings, row, spin, rank - spin * integrals.n_alpha)
 
 
 @wp.func
@@ -108,8 +121,8 @@ def move_pair(
     if others < 1:
         return Moved()
     pair = int(first * wp.float64(others + 1) * wp.float64(others))
-    one = place_of(strings, row, size, pair // others)
-    two = place_of(strings, row, size, pair % others + wp.where(pair % others >= pair // others, 1, 0))
+    one = place_of(integrals, strings, row, pair // others)
+    two = place_of(integrals, strings, row, pair % others + wp.where(pair % others >= pair // others, 1, 0))
     same = wp.where(one // size == two // size, 1, 0)
     i = one % size
     j = two % size
@@ -156,18 +169,33 @@ def propose(
         return exchange(integrals, strings, row, first, second)
     if particles == 0:
         return Moved()
-    place = place_of(strings, row, integrals.orbitals, int(first * wp.float64(particles)))
+    place = place_of(integrals, strings, row, int(first * wp.float64(particles)))
     return hop_by_affinity(integrals, strings, row, place // integrals.orbitals, place % integrals.orbitals, second)
 
 
 @wp.kernel
-def propose_each(
-    integrals: DeviceIntegrals,
-    sums: RowSums,
-    kinds: wp.array[wp.int64],
-    chances: wp.array2d[wp.float64],
-    strings: Strings,
-    log_ratio: wp.array[wp.float64],
-) -> None:
+def begin_move(integrals: DeviceIntegrals, sums: RowSums, walk: Walk, move: int) -> None:
     row = wp.tid()
-    log_ratio[row] = propose(integrals, sums, strings, row, int(kinds[row]), chances[row, 0], chances[row, 1])[0]
+    owner = walk.numbers[row]
+    share = uniform(walk.key, owner, move) * walk.edges[2]
+    kind = wp.where(walk.edges[0] <= share, 1, 0) + wp.where(walk.edges[1] <= share, 1, 0)
+    first = uniform(walk.key, owner, walk.moves + move)
+    second = uniform(walk.key, owner, 2 * walk.moves + move)
+    copy_row(walk.strings, row, walk.proposed, row)
+    moved = propose(integrals, sums, walk.proposed, row, kind, first, second)
+    walk.proposals[row, 0] = moved[0]
+    walk.proposals[row, 1] = moved[1]
+
+
+@wp.kernel
+def end_move(walk: Walk, move: int, signs: wp.array[wp.float64], logs: wp.array[wp.float64]) -> None:
+    """Given the amplitudes of the proposals."""
+    row = wp.tid()
+    gain = (logs[row] - walk.results[1, row]) * walk.exponent + walk.proposals[row, 0]
+    chance = uniform(walk.key, walk.numbers[row], 3 * walk.moves + move)
+    is_taken = wp.log(chance) < gain or walk.results[0, row] == wp.float64(0.0)
+    if is_taken and logs[row] < wp.float64(wp.inf):
+        copy_row(walk.proposed, row, walk.strings, row)
+        walk.results[0, row] = signs[row]
+        walk.results[1, row] = logs[row]
+        walk.results[2, row] = walk.results[2, row] + walk.proposals[row, 1]

@@ -1,102 +1,114 @@
-"""One configuration's amplitude from the perceptron's weights. Only the occupied rows of its output are worked out."""
+"""A perceptron's layers as matrix products over the batch.
 
-from typing import Any
+In float32 the last and largest runs on tensor cores. They keep only ten bits of each factor (TF32), so each factor is
+split in two such parts, and three of their four products are added. They are rounded here, so a CPU gets the same.
+"""
 
+from typing import Any, NamedTuple
+
+import torch
 import warp as wp
+from torch import Tensor
 
-from sannbf_hpc.kernels.warp.determinants import (
-    Lane,
-    Scaled,
-    Work,
-    barrier,
-    list_places,
-    orbital_row,
-    plus_set,
-    sign_and_log,
-    store_element,
-)
-from sannbf_hpc.kernels.warp.layout import Form, Network
+from sannbf_hpc.kernels.interface import DeterminantSum, Perceptron
+from sannbf_hpc.kernels.warp.matrices import padded
+from sannbf_hpc.kernels.warp.runtime import OPTIONS, launch
 from sannbf_hpc.kernels.warp.strings import Strings, has
 
+wp.set_module_options(OPTIONS)
 
-@wp.func
-def activated(network: Network, total: Any) -> Any:
-    if network.is_tanh:
-        return wp.tanh(total)
-    return total / (type(total)(1.0) + wp.exp(-total))
-
-
-@wp.func
-def through_layer(weights: Work, at: int, outputs: int, output: int, work: Work, inputs_at: int, inputs: int) -> Any:
-    total = weights[at + inputs * outputs + output]
-    for unit in range(inputs):
-        total += work[inputs_at + unit] * weights[at + unit * outputs + output]
-    return total
+_TO_TF32 = """
+union { float number; unsigned bits; } both = {value};
+both.bits = (both.bits + 0x1000u) & 0xFFFFE000u;
+return value == value ? both.number : value;
+"""
 
 
-@wp.func
-def last_hidden_layer(
-    form: Form, network: Network, weights: Work, strings: Strings, row: int, work: Work, lane: Lane
-) -> int:
-    """Returns where its activations lie."""
-    hidden = network.hidden
-    for unit in range(lane.number, hidden, lane.count):
-        total = weights[network.offset_at + unit]
-        for particle in range(form.n_alpha + form.n_beta):
-            place = int(work[particle])
-            # A spin-adapted network has one row for a first particle in an orbital, and one for a second.
-            if form.beta_row == 0 and not has(strings, row, 0, place % form.orbitals):
-                place = place % form.orbitals
-            total += weights[place * hidden + unit]
-        work[form.network_at + unit] = activated(network, total)
-    for layer in range(network.inner_layers):
-        barrier()
-        at = network.inner_at + layer * (hidden + 1) * hidden
-        for unit in range(lane.number, hidden, lane.count):
-            inner = through_layer(weights, at, hidden, unit, work, form.network_at + (layer % 2) * hidden, hidden)
-            work[form.network_at + ((layer + 1) % 2) * hidden + unit] = activated(network, inner)
-    barrier()
-    return form.network_at + (network.inner_layers % 2) * hidden
+@wp.func_native(_TO_TF32)
+def to_tf32(value: float) -> float: ...  # type: ignore[empty-body]
 
 
-@wp.func
-def jastrow_exponent(form: Form, network: Network, weights: Work, work: Work, lane: Lane) -> wp.float64:
-    size = form.n_alpha + form.n_beta
-    terms_at = form.network_at + 2 * network.hidden
-    for particle in range(lane.number, size, lane.count):
-        column = network.jastrow_at + int(work[particle]) % form.orbitals
-        total = weights[column + form.orbitals * form.orbitals]
-        for other in range(size):
-            total += weights[column + (int(work[other]) % form.orbitals) * form.orbitals]
-        work[terms_at + particle] = total
-    barrier()
-    exponent = wp.float64(0.0)
-    for particle in range(size):
-        exponent += wp.float64(work[terms_at + particle])
-    return exponent
+@wp.kernel
+def split(values: wp.array2d[wp.float32], low_part: int, parts: wp.array3d[wp.float32]) -> None:
+    """`parts` [rows, 3, columns] gets the low part in one place and the high part in the other two."""
+    row, column = wp.tid()
+    high = to_tf32(values[row, column])
+    low = to_tf32(values[row, column] - high)
+    for part in range(3):
+        parts[row, part, column] = wp.where(part == low_part, low, high)
 
 
-@wp.func
-def from_network(
-    form: Form, network: Network, weights: Work, strings: Strings, row: int, work: Work, lane: Lane
-) -> Scaled:
-    size = form.n_alpha + form.n_beta
-    rows = form.orbitals + form.beta_row
-    list_places(form, strings, row, work, lane)
-    hidden_at = last_hidden_layer(form, network, weights, strings, row, work, lane)
-    total = Scaled()
-    for number in range(form.sets):
-        for item in range(lane.number, size * size, lane.count):
-            place = int(work[item // size])
-            output = (number * rows + orbital_row(form, place)) * size + item % size
-            outputs = form.sets * rows * size
-            layer_at = network.output_at
-            if has(strings, row, 1 - place // form.orbitals, place % form.orbitals):
-                layer_at = network.pair_output_at
-            value = through_layer(weights, layer_at, outputs, output, work, hidden_at, network.hidden)
-            store_element(form, work, item // size, item % size, value)
-        total = plus_set(total, form, work, lane)
-    result = sign_and_log(total)
-    if network.has_jastrow:
-        result = Scaled(result[0], result[1] + jastrow_exponent(form, network, weights, work, lane))
-    return result
+@wp.kernel
+def encode(strings: Strings, is_spin_adapted: bool, bits: wp.array3d[Any]) -> None:
+    """`bits` [B, 2, K] gets the `network_input`."""
+    sample, orbital = wp.tid()
+    alpha = has(strings, sample, 0, orbital)
+    beta = has(strings, sample, 1, orbital)
+    bits[sample, 0, orbital] = bits.dtype(int(alpha or (is_spin_adapted and beta)))
+    bits[sample, 1, orbital] = bits.dtype(int(beta and (alpha or not is_spin_adapted)))
+
+
+for _real in (wp.float32, wp.float64):  # an overload that is added later would compile the module again
+    wp.overload(encode, {"bits": wp.array3d[_real]})
+
+
+def in_parts(values: Tensor, low_part: int) -> Tensor:
+    """[rows, 3 × columns]. The large product comes last, since tensor cores cut their running sums off."""
+    parts = values.new_empty(len(values), 3, values.shape[1])
+    launch(split, values.shape, values.device, values, low_part, parts)
+    return parts.flatten(1)
+
+
+def on_tensor_cores(bias: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    was_allowed = torch.backends.cuda.matmul.allow_tf32
+    torch.backends.cuda.matmul.allow_tf32 = True
+    try:
+        return torch.addmm(bias, left, right)
+    finally:
+        torch.backends.cuda.matmul.allow_tf32 = was_allowed
+
+
+class Outputs(NamedTuple):
+    """`orbitals` is [B × sets × kinds × rows, N], `padded`, and `fields` [B, K] or, with no Jastrow factor, [B, 0]."""
+
+    orbitals: Tensor
+    fields: Tensor
+
+
+class Network:
+    """A `Perceptron` that gives all rows of its orbitals, and with a pair layer two `kinds` of each."""
+
+    def __init__(self, given: Perceptron, form: DeterminantSum) -> None:
+        *inner, output = given.layers
+        self._hidden = [(given.offset, given.table), *((layer[-1], layer[:-1]) for layer in inner)]
+        self._is_tanh = given.activation == "tanh"
+        self._is_spin_adapted = form.spin_adapted
+        self._orbitals = form.sector.orbitals
+        self._jastrow = None if given.jastrow is None else (given.jastrow[-1], given.jastrow[:-1].repeat(2, 1))
+        kinds = [layer.view(-1, *form.shape) for layer in (output, given.pair_layer) if layer is not None]
+        self.kinds = len(kinds)
+        layer = padded(torch.stack(kinds, dim=2))
+        self._columns = layer.shape[-1]
+        layer = layer.flatten(1)
+        self._bias = layer[-1].clone()
+        self._is_split = layer.dtype == torch.float32
+        self._output = in_parts(layer[:-1].T, 1).T if self._is_split else layer[:-1]
+
+    @property
+    def numbers_each(self) -> int:
+        """What it holds for one configuration."""
+        return len(self._bias) + 2 * len(self._output) + 3 * self._orbitals
+
+    def __call__(self, configurations: Tensor) -> Outputs:
+        bits = self._bias.new_empty(len(configurations), 2, self._orbitals)
+        launch(encode, [len(bits), self._orbitals], bits.device, configurations, self._is_spin_adapted, bits)
+        units = bits = bits.flatten(1)
+        for bias, weights in self._hidden:
+            units = torch.addmm(bias, units, weights)
+            units = units.tanh_() if self._is_tanh else torch.nn.functional.silu(units, inplace=True)
+        if self._is_split:
+            orbitals = on_tensor_cores(self._bias, in_parts(units, 0), self._output)
+        else:
+            orbitals = torch.addmm(self._bias, units, self._output)
+        fields = bits[:, :0] if self._jastrow is None else torch.addmm(self._jastrow[0], bits, self._jastrow[1])
+        return Outputs(orbitals.view(-1, self._columns), fields)

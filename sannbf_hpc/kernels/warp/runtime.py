@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 import warp as wp
@@ -14,6 +14,18 @@ from sannbf_hpc.kernels.cache import cache_folder
 
 #: For each module of kernels. Nothing is differentiated through them, and unrolling would only cost registers.
 OPTIONS = {"enable_backward": False, "max_unroll": 0}
+Table: TypeAlias = wp.array2d[wp.float64]
+_ENTRY = "return table.data[(size_t)row * table.shape[1] + column];"
+
+
+@wp.func_native(_ENTRY)
+def entry(table: Table, row: int, column: int) -> wp.float64:
+    """Of a contiguous table. For inner loops: Warp's own indexing allows for strides and negative indices."""
+    ...
+
+
+@wp.func_native(_ENTRY)
+def integer_entry(table: wp.array2d[wp.int32], row: int, column: int) -> int: ...  # type: ignore[empty-body]
 
 
 @cache

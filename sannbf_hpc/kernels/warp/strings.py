@@ -41,26 +41,43 @@ def uniform(key: wp.int64, owner: wp.int64, index: int) -> wp.float64:
 
 @wp.func
 def mask(orbital: int) -> wp.int64:
-    return wp.int64(wp.uint64(1) << wp.uint64(orbital % 64))
+    return wp.int64(wp.uint64(1) << wp.uint64(orbital & 63))
 
 
 @wp.func
 def has(strings: Strings, row: int, spin: int, orbital: int) -> bool:
-    return (strings[row, spin, orbital // 64] & mask(orbital)) != wp.int64(0)
+    return (strings[row, spin, orbital >> 6] & mask(orbital)) != wp.int64(0)
 
 
 @wp.func
 def flip(strings: Strings, row: int, spin: int, orbital: int) -> None:
-    strings[row, spin, orbital // 64] = strings[row, spin, orbital // 64] ^ mask(orbital)
+    strings[row, spin, orbital >> 6] = strings[row, spin, orbital >> 6] ^ mask(orbital)
 
 
 @wp.func
 def count_below(strings: Strings, row: int, spin: int, orbital: int) -> int:
     below = wp.int64(wp.uint64(mask(orbital)) - wp.uint64(1))
-    count = population(strings[row, spin, orbital // 64] & below)
-    for word in range(orbital // 64):
+    count = population(strings[row, spin, orbital >> 6] & below)
+    for word in range(orbital >> 6):
         count += population(strings[row, spin, word])
     return count
+
+
+@wp.func
+def nth_orbital(strings: Strings, row: int, spin: int, rank: int) -> int:
+    """The occupied orbital that has so many below it."""
+    word = int(0)
+    left = int(rank)
+    while word < strings.shape[2] - 1 and population(strings[row, spin, word]) <= left:
+        left -= population(strings[row, spin, word])
+        word += 1
+    bits = strings[row, spin, word]
+    place = int(0)
+    for halving in range(6):
+        further = place + (32 >> halving)
+        if population(bits & wp.int64(wp.uint64(mask(further)) - wp.uint64(1))) <= left:
+            place = further
+    return 64 * word + place
 
 
 @wp.func
