@@ -17,7 +17,7 @@ from common import ROOT, row, sections, table
 
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels import make_kernels
-from sannbf_hpc.kernels.warp import determinants, draws, inverses, rows
+from sannbf_hpc.kernels.warp import determinants, draws, frozen, inverses, rows
 from sannbf_hpc.kernels.warp.matrices import lanes_for, matrices_of, width_for
 from sannbf_hpc.optimize.cholesky import gpu_block_size
 from sannbf_hpc.settings.files import settings_without_system
@@ -37,6 +37,8 @@ LINK = 25e9
 LAUNCH, WAIT, MESSAGE, EIGH = 20e-6, 20e-6, 30e-6, 5e-3
 #: Of a step on one card, by `gpu_counts.py femoco`.
 LAUNCHES, WAITS = 2000, 39
+
+IDLE_STEP = 12  # instructions of a warp whose rows are done: the barrier, and the loop's own
 
 ELECTRONS = Sector(76, 58, 55)
 HOLES = ELECTRONS.holes()
@@ -60,34 +62,48 @@ def compiled(kernel):
 
 
 def executed(code, *trips):
-    """The instructions of one thread, whose loops at each depth run so many times."""
+    """The instructions of one thread, if the longest loop at each depth runs so many times.
+
+    The others are over the two words of a string, or what unrolling has left over.
+    """
     left, total = set(code), 0
-    for loop in reversed(cuda.loops(code)) if trips else ():
+    for number, loop in enumerate(reversed(cuda.loops(code))):
         if left >= set(loop):
             left -= set(loop)
-            total += trips[0] * (1 + executed(loop[:-1], *trips[1:]))
+            total += (trips[0] if trips and number == 0 else 2) * (1 + executed(loop[:-1], *trips[1:]))
     return total + len(left)
 
 
-def elimination(kernel_of, rows, columns, steps):
-    """The instructions for one matrix. A step stops at its last column, so its length is read off two widths."""
-    width, per_block = width_for(columns), matrices_of(1, rows, columns).per_block
-    codes = [compiled(kernel_of(wp.float32, own)).code for own in (width - 16, width)]
-    reflections = np.array([len(cuda.reflection(code)) for code in codes])
-    mirrors = np.array([len(cuda.step_loop(code)) for code in codes]) - reflections
+def per_thread(kernel, *trips):
+    """Warp puts a kernel inside a loop over its grid, which runs once."""
+    return executed(compiled(kernel).code, 1, *trips)
 
-    def length(counts, left):
-        return counts[1] - (counts[1] - counts[0]) * ((width - left) // 4) / 4
+
+def without_loop(kernel):
+    """The instructions of a thread that takes the branch around the kernel's one loop."""
+    code = compiled(kernel).code
+    loop = cuda.loops(code)[0]
+    around = [own for own in code[: loop[0].number] if own.target is not None and own.target > loop[-1].number]
+    return len(code) - max(own.target - own.number - 1 for own in around)
+
+
+def elimination(kernel_of, rows, columns, steps):
+    """The instructions for one matrix."""
+    width, per_block = width_for(columns), matrices_of(1, rows, columns).per_block
+    code = compiled(kernel_of(wp.float32, width)).code
+    by_quads = cuda.step_loops(code)
+    assert len(by_quads) == width // 4
 
     def warps(first_row, last_row):
         return math.ceil(last_row * per_block / 32) - first_row * per_block // 32
 
     all_warps = lanes_for(width) // 32
-    total = all_warps * (len(codes[1]) - len(cuda.step_loop(codes[1])))
+    total = all_warps * (len(code) - sum(map(len, by_quads)))
     for step in range(steps):
-        total += warps(step, step + 1) * length(mirrors, columns - step)
-        total += warps(step + 1, rows) * length(reflections, columns - step)
-        total += (all_warps - warps(step + 1, rows)) * length(reflections, 0)
+        loop = by_quads[(columns - step - 1) // 4]
+        reflection = len(cuda.reflection(loop))
+        total += warps(step, step + 1) * (len(loop) - reflection) + warps(step + 1, rows) * reflection
+        total += (all_warps - warps(step + 1, rows)) * IDLE_STEP
     return total / per_block
 
 
@@ -112,31 +128,36 @@ def row_seconds():
     """For one sample: its row of H with the control variate, and the inverses for that and for the gradient."""
     runs, order = rows.runs_of(HOLES)
     longest = [own.max() for own in np.array_split(runs[order, 3], range(32, len(runs), 32))]
-    quads, size, mean = math.ceil(TERMS / 4), HOLES.particles, np.mean(longest)
-    count = len(longest) * executed(compiled(draws.scan).code, mean, quads)
-    # At the worst, one draw in ten is certain and has a warp of its own go through its run again, three times.
-    count += 4 * len(longest) * executed(compiled(draws.tally).code, 0)
-    count += 3 * DRAWS / 10 * executed(compiled(draws.tally).code, mean)
-    count += DRAWS / 32 * executed(compiled(draws.draw).code, runs[:, 3].max())
+    bundles, size, mean = math.ceil(TERMS / frozen.BUNDLE), HOLES.particles, np.mean(longest)
+    count = len(longest) * per_thread(draws.scan, bundles, mean)
+    # Three tallies, as if one draw in ten were certain and made a whole warp go through its runs again.
+    count += 3 * len(longest) * without_loop(draws.tally) + 3 * DRAWS / 10 * per_thread(draws.tally, mean)
+    count += DRAWS / 32 * per_thread(draws.draw, runs[:, 3].max())
+    count += bundles * size * HOLES.orbitals * per_thread(frozen.gather_bundles)
     per_block = matrices_of(1, size, size).per_block
-    count += 2 * TERMS * 4 / per_block * executed(compiled(inverses.inverting_kernel(width_for(size))).code, size, size)
-    return count / INSTRUCTIONS + (16 * HOLES.connections + 300 * len(runs)) / BYTES
+    count += (
+        2 * TERMS * 4 / per_block * per_thread(inverses.inverting_kernel(width_for(size)), size, size / 4)
+    )  # unrolled
+    # A run's sums are written once, and read by the tallies, their totals and `add_up`.
+    return count / INSTRUCTIONS + (8 * HOLES.connections + 208 * len(runs)) / BYTES
 
 
 def kernels():
-    table("Kernel", "Sizes", "Registers", "Bytes of stack", "Instructions for each multiply-add of a reflection")
+    table(
+        "Kernel", "Sizes", "Registers", "Bytes of stack", "Instructions for each multiply-add of the first reflection"
+    )
     for name, real, sector in (
         ("FeMoco", wp.float32, HOLES),
         ("FeMoco", wp.float64, HOLES),
         ("H50", wp.float64, Sector(50, 25, 25)),
         ("H76", wp.float64, Sector(76, 38, 38)),
     ):
-        for kernel, label in (
-            (determinants.orbitals_kernel(real, width_for(sector.particles)), "α rows"),
-            (determinants.remainders_kernel(real, width_for(sector.n_beta)), "terms"),
+        for kernel_of, columns, label in (
+            (determinants.orbitals_kernel, sector.particles, "α rows"),
+            (determinants.remainders_kernel, sector.n_beta, "terms"),
         ):
-            code, *usage = compiled(kernel)
-            step = cuda.reflection(code)
+            code, *usage = compiled(kernel_of(real, width_for(columns)))
+            step = cuda.reflection(cuda.step_loops(code)[(columns - 1) // 4])
             row(label, f"{name}, {real.__name__}", *usage, f"{len(step) / cuda.multiply_adds(step):.2f}")
         if real is wp.float64:
             row("inverses", name, *compiled(inverses.inverting_kernel(width_for(sector.particles)))[1:], "")

@@ -54,14 +54,13 @@ def loops(code):
     return sorted((code[first : last + 1] for first, last in ends.items()), key=len)
 
 
-def step_loop(code):
-    """The innermost loop that has a barrier."""
-    return next(loop for loop in loops(code) if any(own.name == "BAR" for own in loop))
+def step_loops(code):
+    """Those of an elimination, for one quad of columns and on. The last loop with a barrier is that over the grid."""
+    return [loop for loop in loops(code) if any(own.name == "BAR" for own in loop)][:-1]
 
 
-def reflection(code):
-    """What a row does in one step of an elimination: all that follows the barrier."""
-    loop = step_loop(code)
+def reflection(loop):
+    """What a row does in one step: all that follows the barrier."""
     return loop[[own.name for own in loop].index("BAR") :]
 
 

@@ -31,7 +31,7 @@ from sannbf_hpc.solver.parts import optimization_of
 from sannbf_hpc.solver.problem import gpu_workspace
 from sannbf_hpc.spin.function import quadrature
 from sannbf_hpc.streams import Stream
-from tests.kernels.cuda import compiled, instructions, multiply_adds, reflection, resource_usage
+from tests.kernels.cuda import compiled, instructions, multiply_adds, reflection, resource_usage, step_loops
 from tests.systems import AWKWARD, CPU, chain, problem_of, random_hamiltonian, random_state
 
 
@@ -151,8 +151,8 @@ def test_large_matrices_stay_in_registers_and_elimination_is_mostly_arithmetic(r
         binary = compiled(kernel, tmp_path)
         assert [stack for _, _, stack in resource_usage(binary)] == [0]
         if kernel in eliminating:
-            step = reflection(instructions(binary, kernel))
-            assert len(step) <= 3 * multiply_adds(step)
+            steps = [reflection(loop) for loop in step_loops(instructions(binary, kernel))]
+            assert len(steps) >= n_beta / 4 and sum(map(len, steps)) <= 3 * sum(map(multiply_adds, steps))
 
 
 def test_a_batch_that_runs_out_of_memory_is_halved_and_nothing_is_lost():

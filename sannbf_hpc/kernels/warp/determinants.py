@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import warp as wp
 
 from sannbf_hpc.kernels.warp.layout import Form
-from sannbf_hpc.kernels.warp.matrices import Lane, Matrices, block_kernel, lane_of, preamble, row_access
+from sannbf_hpc.kernels.warp.matrices import Lane, Matrices, block_kernel, lane_of, lanes_for, preamble, row_access
 from sannbf_hpc.kernels.warp.runtime import OPTIONS
 from sannbf_hpc.kernels.warp.strings import Strings, has
 
@@ -19,54 +19,59 @@ wp.set_module_options(OPTIONS)
 Scaled: TypeAlias = wp.vec2d
 
 # In each step one row becomes a mirror, which reflects it onto its first column, and the later rows are reflected too.
-# They move one column to the left as they are written, so that the next step has the same indices.
+# They move one column to the left as they are written, so that the next step has the same indices. The code of a step
+# is repeated for each number of quads that may be left, and so has no branch between its loads.
 _ELIMINATED = """
-SHARED Quad mirrors[2][LANES];  // two, so that the next is written while slower lanes still read this one
-const int stride = (matrices.columns + 3) / 4 | 1;  // odd, which puts neighbours into different banks
+constexpr int ROOM = WIDTH > 16 ? LANES / 2 : LANES;  // a wide matrix has over twice as many lanes as quads
+constexpr Real TINY = sizeof(Real) == 4 ? 1e-37 : 1e-300;  // has a finite reciprocal
+// A long mirror has no room in the registers beside the row. So it is loaded twice, and in parts: the compiler moves no
+// load across a branch, though that is never taken.
+constexpr bool IS_LONG = sizeof(Real) * WIDTH > 384;
+SHARED Quad mirrors[2 * ROOM];  // two sets, so that the next is written while slower lanes still read this one
+SHARED Real scales[2 * ROOM];
 const int steps = pivots.shape[1];
-for (int step = 0; step < steps; ++step) {
-    const int left = matrices.columns - step;
-    Quad* mirror = mirrors[step & 1] + lane.slot * stride;
-    if (lane.row == step) {
-        Real squares[2] = {0, 0};
-        #pragma unroll
-        for (int c = 0; c < WIDTH; ++c) {
-            if (c % 8 == 0 && c >= left) break;
-            squares[c % 2] += row[c] * row[c];
-        }
-        const Real square = squares[0] + squares[1];
-        const Real pivot = row[0] < 0 ? -wp::sqrt(square) : wp::sqrt(square);
-        const Real scale = square > 0 ? 1 / wp::sqrt(square + row[0] * pivot) : 0;
-        pivots.data[(size_t)lane.matrix * steps + step] = pivot;
-        row[0] += pivot;
-        #pragma unroll
-        for (int quad = 0; quad < QUADS; ++quad) {
-            if (4 * quad >= left) break;
-            const int c = 4 * quad;
-            mirror[quad] = Quad{{scale * row[c], scale * row[c + 1], scale * row[c + 2], scale * row[c + 3]}};
-        }
-    }
-    WP_TILE_SYNC();
-    if (lane.row > step) {
-        Real sums[2] = {0, 0};
-        #pragma unroll
-        for (int quad = 0; quad < QUADS; ++quad) {
-            if (4 * quad >= left) break;
-            const Quad own = mirror[quad];
+int place = lane.slot * ((matrices.columns + 3) / 4 | 1);  // an odd stride puts neighbours into different banks
+int step = 0, to_other_set = ROOM;
+Real pivot = 0;
+#pragma unroll
+for (int quads = QUADS; quads > 0; --quads) {
+    const int end = wp::min(steps, matrices.columns - 4 * (quads - 1));
+    #pragma unroll 1
+    for (; step < end; ++step, place += to_other_set, to_other_set = -to_other_set) {
+        Quad* mirror = mirrors + place;
+        if (lane.row == step) {
+            Real squares[2] = {0, 0};
             #pragma unroll
-            for (int c = 0; c < 4; ++c) sums[c % 2] += own.at[c] * row[4 * quad + c];
-        }
-        const Real along = sums[0] + sums[1];
-        #pragma unroll
-        for (int quad = 0; quad < QUADS; ++quad) {
-            if (4 * quad >= left) break;
-            const Quad own = mirror[quad];
+            for (int c = 0; c < 4 * quads; ++c) squares[c % 2] += row[c] * row[c];
+            const Real square = squares[0] + squares[1];
+            pivot = wp::sqrt(square) * (row[0] < 0 ? -1 : 1);
+            scales[place] = square > TINY ? 1 / (square + row[0] * pivot) : 0;
+            row[0] += pivot;
             #pragma unroll
-            for (int c = quad == 0; c < 4; ++c) row[4 * quad + c - 1] = row[4 * quad + c] - along * own.at[c];
-            row[4 * quad + 3] = 0;
+            for (int c = 0; c < 4 * quads; c += 4) mirror[c / 4] = Quad{{row[c], row[c + 1], row[c + 2], row[c + 3]}};
+        }
+        WP_TILE_SYNC();
+        if (lane.row > step) {
+            Real sums[2] = {0, 0};
+            #pragma unroll
+            for (int quad = 0; quad < quads; ++quad) {
+                if (IS_LONG && quad % 4 == 3 && quad >= matrices.columns) break;
+                const Quad own = mirror[quad];
+                for (int c = 0; c < 4; ++c) sums[c % 2] += own.at[c] * row[4 * quad + c];
+            }
+            const Real along = (sums[0] + sums[1]) * scales[place];
+            if (IS_LONG) asm volatile("" ::: "memory");
+            #pragma unroll
+            for (int quad = 0; quad < quads; ++quad) {
+                if (IS_LONG && quad % 4 == 3 && quad >= matrices.columns) break;
+                const Quad own = mirror[quad];
+                for (int c = quad == 0; c < 4; ++c) row[4 * quad + c - 1] = row[4 * quad + c] - along * own.at[c];
+            }
+            row[4 * quads - 1] = 0;
         }
     }
 }
+if (lane.row >= 0 && lane.row < steps) pivots.data[(size_t)lane.matrix * steps + lane.row] = pivot;
 WP_TILE_SYNC();
 return row;
 """
@@ -87,7 +92,7 @@ def orbitals_kernel(real: Any, width: int) -> Any:
     Row, of_orbitals, _, store = row_access(real, width)
     eliminated = _elimination(real, width)
 
-    @block_kernel(width)
+    @block_kernel(real, width)
     def eliminate_orbitals(
         matrices: Matrices,
         form: Form,
@@ -100,8 +105,7 @@ def orbitals_kernel(real: Any, width: int) -> Any:
         remainders: wp.array2d[real],
     ) -> None:
         """The rows that no step takes are left in `remainders`: for each matrix Q and then P."""
-        block, number = wp.tid()
-        lane = lane_of(matrices, block, number)
+        lane = lane_of(matrices, wp.tid(), wp.static(lanes_for(width)))
         row = Row()
         if lane.row >= 0:
             row = of_orbitals(form, matrices, lane, strings, orbitals, labels, kinds, scales)
@@ -118,12 +122,11 @@ def remainders_kernel(real: Any, width: int) -> Any:
     Row, _, difference, _ = row_access(real, width)
     eliminated = _elimination(real, width)
 
-    @block_kernel(width)
+    @block_kernel(real, width)
     def eliminate_remainders(
         matrices: Matrices, form: Form, remainders: wp.array2d[real], pivots: wp.array2d[real]
     ) -> None:
-        block, number = wp.tid()
-        lane = lane_of(matrices, block, number)
+        lane = lane_of(matrices, wp.tid(), wp.static(lanes_for(width)))
         row = Row()
         if lane.row >= 0:
             q = (lane.matrix // matrices.terms) * 2 * form.n_beta + lane.row

@@ -10,15 +10,15 @@ from typing import TypeAlias
 import warp as wp
 
 from sannbf_hpc.kernels.interface import NEGLIGIBLE
-from sannbf_hpc.kernels.warp.frozen import Frozen, frozen_ratio, is_controlled
+from sannbf_hpc.kernels.warp.frozen import Cofactors, Frozen, cofactors_of, frozen_ratio, sound_bundles
 from sannbf_hpc.kernels.warp.integrals import DeviceIntegrals
-from sannbf_hpc.kernels.warp.rows import Batch, Drawing, Run, element_of, guessed_ratio, run_at
+from sannbf_hpc.kernels.warp.rows import Batch, Drawing, Guess, Run, common_guess, element_of, guessed_ratio, run_at
 from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table, integer_entry
 from sannbf_hpc.kernels.warp.strings import Strings, copy_row, hop
 
 wp.set_module_options(OPTIONS)
 Scales: TypeAlias = wp.array[wp.float64]
-#: [B, runs, 4]: of each run these.
+#: [4, B, runs]: of each run the sum of the sizes, the largest, the count of large elements, and Σ H_nm Φ(m) / Φ(n).
 Scanned: TypeAlias = wp.array3d[wp.float64]
 SIZES, LARGEST_SIZE, LARGE_COUNT, CONTROL = range(4)
 #: [2, B, runs]: of each run how many small elements are sure to be drawn, and the sizes of the rest.
@@ -26,23 +26,18 @@ Tallies: TypeAlias = wp.array3d[wp.float64]
 
 
 @wp.func
-def size_of(drawing: Drawing, batch: Batch, sample: int, run: Run, b: int, element: wp.float64) -> wp.float64:
+def size_of(
+    drawing: Drawing, batch: Batch, sample: int, run: Run, common: Guess, b: int, element: wp.float64
+) -> wp.float64:
     """Zero for a large element and for a negligible one."""
     if wp.abs(element) <= wp.float64(NEGLIGIBLE) or wp.abs(element) >= drawing.threshold:
         return wp.float64(0.0)
-    return wp.abs(element) * guessed_ratio(drawing, batch, sample, run, b)
+    return wp.abs(element) * guessed_ratio(drawing, batch, sample, run, common, b)
 
 
 @wp.func
 def is_large(drawing: Drawing, element: wp.float64) -> bool:
     return wp.abs(element) > wp.float64(NEGLIGIBLE) and wp.abs(element) >= drawing.threshold
-
-
-@wp.func
-def ratio_of(frozen: Frozen, sample: int, run: Run, b: int) -> wp.float64:
-    orbitals = frozen.places >> 1
-    a = run.spin * orbitals + run.a
-    return wp.float64(frozen_ratio(frozen, sample, run.first, a, run.second, run.second_spin * orbitals + b))
 
 
 @wp.kernel
@@ -54,27 +49,34 @@ def scan(
     order: wp.array[wp.int32],
     scanned: Scanned,
 ) -> None:
+    """A run is gone through once for each bundle of the control variate, and at least once."""
     sample, thread = wp.tid()
     number = order[thread]
-    run = run_at(integrals, drawing, batch, sample, number)
-    has_control = is_controlled(frozen, sample)
+    run = run_at(integrals, batch, sample, number)
+    common = common_guess(drawing, batch, sample, run)
+    bundles = sound_bundles(frozen, sample)
     sizes = wp.float64(0.0)
     largest = wp.float64(0.0)
     large = int(0)
     control = wp.float64(0.0)
-    for place in range(run.start, run.end):
-        b = integer_entry(batch.listed, sample, place)
-        element = element_of(integrals, batch, sample, run, b)
-        size = size_of(drawing, batch, sample, run, b, element)
-        sizes += size
-        largest = wp.max(largest, size)
-        large += int(is_large(drawing, element))
-        if has_control and wp.abs(element) > wp.float64(NEGLIGIBLE):
-            control += element * ratio_of(frozen, sample, run, b)
-    scanned[sample, number, SIZES] = sizes
-    scanned[sample, number, LARGEST_SIZE] = largest
-    scanned[sample, number, LARGE_COUNT] = wp.float64(large)
-    scanned[sample, number, CONTROL] = control
+    for bundle in range(wp.max(bundles, 1)):
+        cofactors = Cofactors()
+        if bundles > 0:
+            cofactors = cofactors_of(frozen, sample, bundle, run)
+        for place in range(run.start, run.end):
+            b = integer_entry(batch.listed, sample, place)
+            element = element_of(integrals, batch, sample, run, b)
+            if bundles > 0:
+                control += element * frozen_ratio(frozen, cofactors, run, b)
+            if bundle == 0:
+                size = size_of(drawing, batch, sample, run, common, b, element)
+                sizes += size
+                largest = wp.where(size > largest, size, largest)
+                large += int(is_large(drawing, element))
+    scanned[SIZES, sample, number] = sizes
+    scanned[LARGEST_SIZE, sample, number] = largest
+    scanned[LARGE_COUNT, sample, number] = wp.float64(large)
+    scanned[CONTROL, sample, number] = control
 
 
 @wp.kernel
@@ -83,13 +85,14 @@ def tally(
 ) -> None:
     sample, number = wp.tid()
     certain = int(0)
-    rest = wp.float64(scanned[sample, number, SIZES])
-    if scanned[sample, number, LARGEST_SIZE] * scales[sample] >= wp.float64(1.0):
-        run = run_at(integrals, drawing, batch, sample, number)
+    rest = wp.float64(scanned[SIZES, sample, number])
+    if scanned[LARGEST_SIZE, sample, number] * scales[sample] >= wp.float64(1.0):
+        run = run_at(integrals, batch, sample, number)
+        common = common_guess(drawing, batch, sample, run)
         rest = wp.float64(0.0)
         for place in range(run.start, run.end):
             b = integer_entry(batch.listed, sample, place)
-            size = size_of(drawing, batch, sample, run, b, element_of(integrals, batch, sample, run, b))
+            size = size_of(drawing, batch, sample, run, common, b, element_of(integrals, batch, sample, run, b))
             if size * scales[sample] >= wp.float64(1.0):
                 certain += 1
             else:
@@ -111,8 +114,8 @@ def add_up(scanned: Scanned, tallies: Tallies, scales: Scales, offsets: wp.array
     sample = wp.tid()
     total = wp.float64(offsets[sample])
     running[sample, 0] = total
-    for number in range(scanned.shape[1]):
-        certain = scanned[sample, number, LARGE_COUNT] + tallies[0, sample, number]
+    for number in range(scanned.shape[2]):
+        certain = scanned[LARGE_COUNT, sample, number] + tallies[0, sample, number]
         total += certain + scales[sample] * tallies[1, sample, number]
         running[sample, number + 1] = total
 
@@ -154,14 +157,15 @@ def draw(
     if not running[sample, running.shape[1] - 1] >= wanted:
         return
     number = run_that_reaches(running, sample, wanted)
-    run = run_at(integrals, drawing, batch, sample, number)
+    run = run_at(integrals, batch, sample, number)
+    common = common_guess(drawing, batch, sample, run)
     total = wp.float64(running[sample, number])
     found = int(-1)
     weighted = wp.float64(0.0)
     for place in range(run.start, run.end):
         b = integer_entry(batch.listed, sample, place)
         element = element_of(integrals, batch, sample, run, b)
-        chance = wp.min(size_of(drawing, batch, sample, run, b, element) * scales[sample], wp.float64(1.0))
+        chance = wp.min(size_of(drawing, batch, sample, run, common, b, element) * scales[sample], wp.float64(1.0))
         chance = wp.where(is_large(drawing, element), wp.float64(1.0), chance)
         if chance > wp.float64(0.0):
             found = b
@@ -176,5 +180,7 @@ def draw(
         passed = hop(targets, row, run.spin, run.i, run.a)
     passed += hop(targets, row, run.second_spin, run.j, found)
     drawn[0, sample, slot] = wp.where(passed % 2 == 0, weighted, -weighted)
-    if is_controlled(frozen, sample):
-        drawn[1, sample, slot] = weighted * ratio_of(frozen, sample, run, found)
+    ratio = wp.float64(0.0)
+    for bundle in range(sound_bundles(frozen, sample)):
+        ratio += frozen_ratio(frozen, cofactors_of(frozen, sample, bundle, run), run, found)
+    drawn[1, sample, slot] = weighted * ratio

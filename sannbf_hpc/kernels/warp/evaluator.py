@@ -89,8 +89,8 @@ class Evaluator:
         return Inverted(found, shares, is_unsound)
 
     def _in_blocks(self, kernel: Any, matrices: Any, *arguments: Any) -> None:
-        blocks = -(-matrices.count // matrices.per_block)
-        launch(kernel, [blocks], self._device, matrices, *arguments, lanes=lanes_for(width_for(matrices.columns)))
+        blocks, lanes = -(-matrices.count // matrices.per_block), lanes_for(width_for(matrices.columns))
+        launch(kernel, [blocks * lanes], self._device, matrices, *arguments, lanes=lanes)
 
     def _tables(self, given: DeterminantSum) -> _Tables:
         if given not in self._known:

@@ -120,8 +120,8 @@ class WarpExcitations:
         diagonal = self._empty(count, self._sector.particles)
         launch(rows.list_orbitals, [count, size], device, *common)
         launch(rows.fill_fock, [*diagonal.shape, size], device, self._integrals, batch, diagonal)
-        scanned = self._empty(count, len(self._runs), 4)
-        launch(drawing_kernels.scan, scanned.shape[:2], device, *common, frozen, self._order, scanned)
+        scanned = self._empty(4, count, len(self._runs))
+        launch(drawing_kernels.scan, scanned.shape[1:], device, *common, frozen, self._order, scanned)
         scales, running = self._chances(common, scanned, draws if selection.threshold > 0 else 0, uniform)
 
         width = min(int(draws) + 2, self._sector.connections + 1)
@@ -130,18 +130,19 @@ class WarpExcitations:
         targets = configurations.new_empty(count * width, *configurations.shape[1:])
         drawn = self._empty(2, count, width)
         launch(drawing_kernels.draw, [count, width], device, *common, frozen, scales, running, targets, drawn)
-        control = scanned[:, :, drawing_kernels.CONTROL].sum(dim=1) - drawn[1].sum(dim=1)
+        control = scanned[drawing_kernels.CONTROL].sum(dim=1) - drawn[1].sum(dim=1)
         return _Rows(diagonal.sum(dim=1), targets, drawn[0], control)
 
     def _chances(
         self, common: tuple[Any, ...], scanned: Tensor, draws: float, uniform: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Each sample's scale, and the running sums of its chances."""
-        count, runs, _ = scanned.shape
+        _, count, runs = scanned.shape
         scales, tallies, running = scanned.new_zeros(count), self._empty(2, count, runs), self._empty(count, runs + 1)
-        launch(drawing_kernels.tally, [count, runs], self._device, *common, scanned, scales, tallies)
-        for _ in range(_RESCALINGS if draws > 0 else 0):
-            launch(drawing_kernels.rescale, [count], self._device, tallies.sum(dim=2), float(draws), scales)
+        totals = torch.stack([scales, scanned[drawing_kernels.SIZES].sum(dim=1)])
+        for number in range(_RESCALINGS if draws > 0 else 1):
+            totals = tallies.sum(dim=2) if number else totals
+            launch(drawing_kernels.rescale, [count], self._device, totals, float(draws), scales)
             launch(drawing_kernels.tally, [count, runs], self._device, *common, scanned, scales, tallies)
         launch(drawing_kernels.add_up, [count], self._device, scanned, tallies, scales, uniform, running)
         return scales, running

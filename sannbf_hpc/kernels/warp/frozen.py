@@ -8,74 +8,109 @@ from torch import Tensor
 
 from sannbf_hpc.kernels.interface import LARGEST_REPLACEMENT, DeterminantSum, FrozenOrbitals
 from sannbf_hpc.kernels.warp.evaluator import Evaluator, inversion_bytes
-from sannbf_hpc.kernels.warp.runtime import OPTIONS, array, launch
+from sannbf_hpc.kernels.warp.rows import Run
+from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table, array, launch
 
 wp.set_module_options(OPTIONS)
 
-_RATIO = """
+#: The terms come in bundles of so many, which a thread holds in registers.
+BUNDLE = wp.constant(16)
+Bundle: Any = wp.types.vector(BUNDLE, wp.float32)
+
+_BUNDLE_AT = """
 struct alignas(16) Quad { float at[4]; };
-const int places = frozen.places;
-const Quad* shares = (const Quad*)frozen.shares.data + (size_t)sample * frozen.quads;
-const Quad* own = (const Quad*)frozen.replacements.data + (size_t)sample * frozen.quads * frozen.particles * places;
-float total = 0;
-#pragma unroll 1
-for (int quad = 0; quad < frozen.quads; ++quad, own += frozen.particles * places) {
-    const Quad share = shares[quad], jb = own[second * places + b];
-    if (first < 0) {
-        for (int c = 0; c < 4; ++c) total += share.at[c] * jb.at[c];
-    } else {
-        const Quad ia = own[first * places + a], ib = own[first * places + b], ja = own[second * places + a];
-        for (int c = 0; c < 4; ++c) total += share.at[c] * (ia.at[c] * jb.at[c] - ja.at[c] * ib.at[c]);
-    }
+const Quad* quads = (const Quad*)table.data + 4 * ((size_t)(unsigned)row * (unsigned)table.shape[1] + (unsigned)column);
+wp::vec_t<16, float> found;
+#pragma unroll
+for (int quad = 0; quad < 4; ++quad) {
+    const Quad own = quads[quad];
+    for (int c = 0; c < 4; ++c) found[4 * quad + c] = own.at[c];
 }
-return total;
+return found;
 """
 
 
 @wp.struct
 class Frozen:
-    """The terms come in `quads` of four, which one load fetches. With none there is no control variate.
+    """With no `bundles` there is no control variate.
 
-    `replacements` [B, quads, particles, places × 4] says by how much a term changes when a particle goes to a place,
-    spin × K + orbital. `shares` [B, quads × 4] has each term's part of Φ(n).
+    `replacements` [B × bundles × particles, 2K, BUNDLE] says by how much each term changes when a particle goes to a
+    place, spin × K + orbital. `shares` [B, bundles, BUNDLE] has each term's part of Φ(n).
     """
 
-    quads: int
+    bundles: int
     particles: int
-    places: int
-    shares: wp.array2d[wp.float32]
-    replacements: wp.array4d[wp.float32]
+    orbitals: int
+    shares: wp.array3d[wp.float32]
+    replacements: wp.array3d[wp.float32]
     is_unsound: wp.array[wp.int32]
 
 
-@wp.func
-def is_controlled(frozen: Frozen, sample: int) -> bool:
-    if frozen.quads == 0:
-        return False
-    return frozen.is_unsound[sample] == 0
+@wp.struct
+class Cofactors:
+    """For a run and a bundle: the ratio at b is `direct` · the replacements of the second particle by b, less `crossed`
+    · those of the first. These are in the rows `second` and `first`."""
+
+    direct: Bundle
+    crossed: Bundle
+    first: int
+    second: int
 
 
-@wp.func_native(_RATIO)
-def frozen_ratio(frozen: Frozen, sample: int, first: int, a: int, second: int, b: int) -> float:  # type: ignore[empty-body]
-    """Before the fermion sign. Particle `first`, unless it is −1, goes to place a, and `second` to b."""
+@wp.func_native(_BUNDLE_AT)
+def bundle_at(table: wp.array3d[wp.float32], row: int, column: int) -> Bundle:
+    """In four loads, where Warp would make sixteen."""
     ...
 
 
+@wp.func
+def sound_bundles(frozen: Frozen, sample: int) -> int:
+    if frozen.bundles == 0:
+        return 0
+    return wp.where(frozen.is_unsound[sample] == 0, frozen.bundles, 0)
+
+
+@wp.func
+def cofactors_of(frozen: Frozen, sample: int, bundle: int, run: Run) -> Cofactors:
+    shares = bundle_at(frozen.shares, sample, bundle)
+    top = (sample * frozen.bundles + bundle) * frozen.particles
+    found = Cofactors()
+    found.first = top + wp.max(run.first, 0)
+    found.second = top + run.second
+    found.direct = shares
+    if run.first >= 0:
+        a = run.spin * frozen.orbitals + run.a
+        found.direct = wp.cw_mul(shares, bundle_at(frozen.replacements, found.first, a))
+        found.crossed = wp.cw_mul(shares, bundle_at(frozen.replacements, found.second, a))
+    return found
+
+
+@wp.func
+def frozen_ratio(frozen: Frozen, cofactors: Cofactors, run: Run, b: int) -> wp.float64:
+    """One bundle's part of it, before the fermion sign."""
+    place = run.second_spin * frozen.orbitals + b
+    direct = wp.dot(cofactors.direct, bundle_at(frozen.replacements, cofactors.second, place))
+    return wp.float64(direct - wp.dot(cofactors.crossed, bundle_at(frozen.replacements, cofactors.first, place)))
+
+
 @wp.kernel
-def gather_quads(frozen: Frozen, shares: wp.array2d[wp.float64], replacements: wp.array4d[wp.float64]) -> None:
+def gather_bundles(frozen: Frozen, shares: Table, replacements: wp.array4d[wp.float64]) -> None:
     """From `replacements` [B × terms, 2, N, K]."""
-    sample, quad, particle, entry = wp.tid()
-    term = 4 * quad + entry % 4
-    place = entry // 4
-    orbitals = replacements.shape[3]
+    row, place, member = wp.tid()
+    particle = row % frozen.particles
+    bundle = (row // frozen.particles) % frozen.bundles
+    sample = row // (frozen.particles * frozen.bundles)
+    term = bundle * BUNDLE + member
     value = wp.float64(0.0)
     share = wp.float64(0.0)
     if term < shares.shape[1]:
-        value = replacements[sample * shares.shape[1] + term, place // orbitals, particle, place % orbitals]
+        value = replacements[
+            sample * shares.shape[1] + term, place // frozen.orbitals, particle, place % frozen.orbitals
+        ]
         share = shares[sample, term]
-    frozen.replacements[sample, quad, particle, entry] = wp.float32(value)
+    frozen.replacements[row, place, member] = wp.float32(value)
     if particle == 0 and place == 0:
-        frozen.shares[sample, term] = wp.float32(share)
+        frozen.shares[sample, bundle, member] = wp.float32(share)
     if not wp.abs(value) < wp.float64(LARGEST_REPLACEMENT):
         frozen.is_unsound[sample] = 1
 
@@ -91,17 +126,19 @@ def frozen_state(evaluator: Evaluator, given: FrozenOrbitals, configurations: Te
     replacements = inverses[:, None] @ terms.mT
 
     frozen = Frozen()
-    frozen.quads = -(-shares.shape[1] // 4)
+    frozen.bundles = bundles = -(-shares.shape[1] // BUNDLE)
     frozen.particles = particles
-    frozen.places = 2 * size
-    frozen.shares = array(shares.new_empty(len(shares), 4 * frozen.quads, dtype=torch.float32))
-    frozen.replacements = array(shares.new_empty(len(shares), frozen.quads, particles, 8 * size, dtype=torch.float32))
+    frozen.orbitals = size
+    frozen.shares = array(shares.new_empty(len(shares), bundles, BUNDLE, dtype=torch.float32))
+    frozen.replacements = array(
+        shares.new_empty(len(shares) * bundles * particles, 2 * size, BUNDLE, dtype=torch.float32)
+    )
     frozen.is_unsound = array(is_unsound)
-    launch(gather_quads, frozen.replacements.shape, shares.device, frozen, shares, replacements)
+    launch(gather_bundles, frozen.replacements.shape, shares.device, frozen, shares, replacements)
     return frozen
 
 
 def frozen_bytes(form: DeterminantSum) -> int:
     """What `frozen_state` holds for one sample."""
     sector = form.sector
-    return inversion_bytes(form) + 48 * (form.sets * form.spin.terms + 1) * sector.particles * sector.orbitals
+    return inversion_bytes(form) + (40 * form.sets * form.spin.terms + 8 * BUNDLE) * sector.particles * sector.orbitals

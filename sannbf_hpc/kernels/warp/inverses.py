@@ -40,6 +40,7 @@ for (int step = 0; step < size; ++step) {
     if (lane.row >= 0 && own_step < 0) {
         int best = -1, passed = 0, free = 0;
         Real most = 0;
+        #pragma unroll 4
         for (int other = 0; other < size; ++other) {
             const Real found = sizes[first + other];
             if (found < 0) continue;
@@ -91,7 +92,7 @@ def inverting_kernel(width: int) -> Any:
     @wp.func_native(preamble(wp.float64, width) + _INVERT)
     def invert_rows(matrices: Matrices, lane: Lane, row: Row, inverses: Inverses, pivots: Table) -> None: ...  # type: ignore[valid-type]
 
-    @block_kernel(width)
+    @block_kernel(wp.float64, width)
     def invert(
         matrices: Matrices,
         form: Form,
@@ -103,8 +104,7 @@ def inverting_kernel(width: int) -> Any:
         pivots: Table,
     ) -> None:
         """A vanishing pivot is raised to a tiny one, so that determinant times inverse is the adjugate."""
-        block, number = wp.tid()
-        lane = lane_of(matrices, block, number)
+        lane = lane_of(matrices, wp.tid(), wp.static(lanes_for(width)))
         row = Row()
         if lane.row >= 0:
             row = of_orbitals(form, matrices, lane, strings, orbitals, labels, 1, spinors)

@@ -33,7 +33,8 @@ const Quad* twos = (const Quad*)(two.data + (size_t)second * two.shape[1]);
 wp::vec_t<WIDTH, Real> row(Real(0));
 #pragma unroll
 for (int quad = 0; quad < QUADS; ++quad) {
-    if (4 * quad >= one.shape[1]) break;
+    // Only the last three may be missing. In a long row the test also keeps the compiler from loading all at once.
+    if ((quad > QUADS - 4 || sizeof(Quad) * QUADS > 192) && 4 * quad >= one.shape[1]) break;
     const Quad x = ones[quad], y = twos[quad];
     #pragma unroll
     for (int c = 0; c < 4; ++c) row[4 * quad + c] = %s;
@@ -76,12 +77,13 @@ class Lane:
 
 
 @wp.func
-def lane_of(matrices: Matrices, block: int, number: int) -> Lane:
+def lane_of(matrices: Matrices, thread: int, lanes: int) -> Lane:
     """Neighbours hold the same row of different matrices, so that they have the same work and end it together."""
+    number = thread % lanes
     lane = Lane()
-    lane.slot = number % matrices.per_block
-    lane.matrix = block * matrices.per_block + lane.slot
     lane.row = number // matrices.per_block
+    lane.slot = number - lane.row * matrices.per_block
+    lane.matrix = (thread // lanes) * matrices.per_block + lane.slot
     if lane.row >= matrices.rows or lane.matrix >= matrices.count:
         lane.row = -1
     return lane
@@ -117,9 +119,10 @@ def preamble(real: Any, width: int) -> str:
     return _PREAMBLE % {"real": real.__name__, "width": width, "lanes": lanes_for(width)}
 
 
-def block_kernel(width: int) -> Any:
+def block_kernel(real: Any, width: int) -> Any:
     """Decorates a kernel that is compiled only when it is needed, and for its own number of lanes."""
-    return wp.kernel(module="unique", module_options=OPTIONS, launch_bounds=lanes_for(width))
+    options = OPTIONS | {"fast_math": real is wp.float32}  # roots and quotients to two units in the last place
+    return wp.kernel(module="unique", module_options=options, launch_bounds=lanes_for(width))
 
 
 class RowAccess(NamedTuple):
@@ -159,7 +162,8 @@ def row_access(real: Any, width: int) -> RowAccess:
 
         Without `labels` each sample has its own input. `scales` is [terms × 2, N].
         """
-        sample = lane.matrix // (form.sets * matrices.terms)
+        number = lane.matrix // matrices.terms
+        sample = number // form.sets
         source = int(sample)
         if labels.shape[0] > 0:
             source = int(labels[sample])
@@ -167,8 +171,8 @@ def row_access(real: Any, width: int) -> RowAccess:
         spin = wp.where(particle < form.n_alpha, 0, 1)
         orbital = nth_orbital(strings, sample, spin, particle - spin * form.n_alpha)
         kind = wp.where(has(strings, sample, 1 - spin, orbital), kinds - 1, 0)
-        table = (source * form.sets + (lane.matrix // matrices.terms) % form.sets) * kinds + kind
-        scale = 2 * (lane.matrix % matrices.terms) + wp.where(lane.row < matrices.boundary, 0, 1)
+        table = (number + (source - sample) * form.sets) * kinds + kind
+        scale = 2 * (lane.matrix - number * matrices.terms) + wp.where(lane.row < matrices.boundary, 0, 1)
         return product(
             orbitals, table * (form.orbitals + form.beta_row) + spin * form.beta_row + orbital, scales, scale
         )

@@ -5,7 +5,7 @@ orbital, b, and one thread goes through them.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -18,6 +18,8 @@ from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table, array, entry, intege
 from sannbf_hpc.kernels.warp.strings import Strings, count_below, has
 
 wp.set_module_options(OPTIONS)
+#: The factor of a guess that does not depend on the configuration, and the one that does.
+Guess: TypeAlias = wp.vec2d
 _LARGEST_GUESS = wp.constant(wp.float64(math.exp(GUIDE_RANGE)))
 _SMALLEST_GUESS = wp.constant(wp.float64(math.exp(-GUIDE_RANGE)))
 _LARGEST_LOG = 100.0  # of a table of the guide, so that a product of seven stays finite
@@ -59,7 +61,7 @@ class Batch:
 class Run:
     """The particle `first`, counted over both spins, goes from i to a, unless it is −1. `second` goes from j to b.
 
-    The b are listed from `start` to `end`. `fixed` and `varying` are the factors of the guess that do not depend on b.
+    The b are listed from `start` to `end`.
     """
 
     first: int
@@ -71,8 +73,6 @@ class Run:
     second_spin: int
     start: int
     end: int
-    fixed: wp.float64
-    varying: wp.float64
 
 
 class Runs(NamedTuple):
@@ -157,7 +157,7 @@ def fill_fock(integrals: DeviceIntegrals, batch: Batch, diagonal: Table) -> None
 
 
 @wp.func
-def run_at(integrals: DeviceIntegrals, drawing: Drawing, batch: Batch, sample: int, number: int) -> Run:
+def run_at(integrals: DeviceIntegrals, batch: Batch, sample: int, number: int) -> Run:
     run = Run()
     run.first = integer_entry(batch.runs, number, 0)
     run.second = integer_entry(batch.runs, number, 2)
@@ -165,14 +165,10 @@ def run_at(integrals: DeviceIntegrals, drawing: Drawing, batch: Batch, sample: i
     run.j = orbital_of(integrals, batch, sample, run.second)
     run.start = first_empty(integrals, run.second_spin)
     run.end = run.start + integer_entry(batch.runs, number, 3)
-    run.varying = wp.float64(1.0) / entry(batch.gains, sample, run.j)
     if run.first >= 0:
         run.spin = spin_of(integrals, run.first)
         run.i = orbital_of(integrals, batch, sample, run.first)
         run.a = integer_entry(batch.listed, sample, first_empty(integrals, run.spin) + batch.runs[number, 1])
-        run.fixed = entry(drawing.hop, run.i, run.a) * entry(drawing.attraction, run.j, run.i)
-        run.fixed = run.fixed * entry(drawing.repulsion, run.a, run.j)
-        run.varying = run.varying * entry(batch.gains, sample, run.a) / entry(batch.gains, sample, run.i)
     return run
 
 
@@ -185,10 +181,22 @@ def element_of(integrals: DeviceIntegrals, batch: Batch, sample: int, run: Run, 
 
 
 @wp.func
-def guessed_ratio(drawing: Drawing, batch: Batch, sample: int, run: Run, b: int) -> wp.float64:
+def common_guess(drawing: Drawing, batch: Batch, sample: int, run: Run) -> Guess:
+    """The factors that do not depend on b."""
+    if run.first < 0:
+        return Guess(wp.float64(1.0), wp.float64(1.0) / entry(batch.gains, sample, run.j))
+    fixed = entry(drawing.hop, run.i, run.a) * entry(drawing.attraction, run.j, run.i)
+    left = entry(batch.gains, sample, run.i) * entry(batch.gains, sample, run.j)
+    return Guess(fixed * entry(drawing.repulsion, run.a, run.j), entry(batch.gains, sample, run.a) / left)
+
+
+@wp.func
+def guessed_ratio(drawing: Drawing, batch: Batch, sample: int, run: Run, common: Guess, b: int) -> wp.float64:
     fixed = entry(drawing.hop, run.j, b)
     if run.first >= 0:
-        fixed *= run.fixed * entry(drawing.attraction, b, run.a) * entry(drawing.repulsion, run.i, b)
+        fixed *= common[0] * entry(drawing.attraction, b, run.a) * entry(drawing.repulsion, run.i, b)
         if run.i == b and run.a == run.j:
             fixed *= drawing.exchange
-    return wp.clamp(fixed, _SMALLEST_GUESS, _LARGEST_GUESS) * run.varying * entry(batch.gains, sample, b)
+    # `wp.clamp` would take twice the instructions, to allow for a NaN.
+    fixed = wp.where(fixed < _SMALLEST_GUESS, _SMALLEST_GUESS, wp.where(fixed > _LARGEST_GUESS, _LARGEST_GUESS, fixed))
+    return fixed * common[1] * entry(batch.gains, sample, b)

@@ -15,12 +15,12 @@ from sannbf_hpc.kernels.cache import cache_folder
 #: For each module of kernels. Nothing is differentiated through them, and unrolling would only cost registers.
 OPTIONS = {"enable_backward": False, "max_unroll": 0}
 Table: TypeAlias = wp.array2d[wp.float64]
-_ENTRY = "return table.data[(size_t)row * table.shape[1] + column];"
+_ENTRY = "return table.data[(unsigned)row * (unsigned)table.shape[1] + (unsigned)column];"
 
 
 @wp.func_native(_ENTRY)
 def entry(table: Table, row: int, column: int) -> wp.float64:
-    """Of a contiguous table. For inner loops: Warp's own indexing allows for strides and negative indices."""
+    """Of a contiguous table of under 2³² numbers. Warp's own indexing, with its strides, is too slow for inner loops."""
     ...
 
 
@@ -55,7 +55,7 @@ def array(tensor: Tensor) -> Any:
 def launch(
     kernel: Any, threads: Sequence[int], device: torch.device, *arguments: Any, lanes: int | None = None
 ) -> None:
-    """With `lanes`, each of the `threads` is a block of so many that share memory and barriers.
+    """With `lanes`, the `threads` come in blocks of so many that share memory and barriers.
 
     Tensors that the kernel writes must be contiguous.
     """
@@ -64,7 +64,7 @@ def launch(
     is_cuda = device.type == "cuda"
     wp.launch(
         kernel,
-        [*threads, lanes] if lanes else list(threads),
+        list(threads),
         [array(own) if isinstance(own, Tensor) else own for own in arguments],
         device=wp.device_from_torch(device),
         stream=wp.stream_from_torch(torch.cuda.current_stream(device)) if is_cuda else None,
