@@ -1,11 +1,12 @@
 """How often the error bars are right: python benchmarks/error_bars.py
 
-One stored state of each system is sampled with 40 seeds. Its energy is compared with its own exact sum, and its Lanczos
-step with the lowest energy in the span of the same vectors, written out.
+One stored state of each system is sampled with 40 seeds. Its energy is compared with its own exact sum. Its Lanczos
+step is compared with the exact energy of the vectors that it chose, and with the lowest that their span allows.
 """
 
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import scipy.linalg
@@ -14,6 +15,7 @@ from common import row, table
 import sannbf_hpc
 from sannbf_hpc.ci.full import FullCI
 from sannbf_hpc.ci.product import Product
+from sannbf_hpc.estimators import lanczos
 from sannbf_hpc.solver.lanczos import WEIGHT_SPREAD, residual_span
 
 SYSTEMS = {
@@ -23,22 +25,30 @@ SYSTEMS = {
 }
 
 
-def lowest_in_span(subject):
+def written_out(subject):
+    """The overlap and H between the state and its residual vectors."""
     hamiltonian = subject.problem.hamiltonian
     space, product = FullCI(hamiltonian).configurations, Product(hamiltonian)
     sign, log = subject.state.amplitudes(space)
     vector = (sign * (log - log.max()).exp()).numpy()
     residual = product(vector) + (hamiltonian.core_energy - subject.origin) * vector
     factors = residual_span(subject, subject.equilibrated(WEIGHT_SPREAD)[1])[0].denominators(space).numpy()
-    basis = scipy.linalg.orth(np.column_stack([vector, factors * residual[:, None]])).T
-    return hamiltonian.core_energy + np.linalg.eigvalsh(basis @ np.array([product(own) for own in basis]).T)[0]
+    basis = np.column_stack([vector, factors * residual[:, None]]).T
+    overlap = basis @ basis.T
+    return overlap, basis @ np.array([product(own) for own in basis]).T + hamiltonian.core_energy * overlap
 
 
 def measured(run, seed):
-    """The energy and its error, and the step's distance from its exact value and its error."""
-    energy = run.measure(settings={"seed": seed})["energy"]
+    """The energy and its error; the step's distances from its own exact value and from the lowest, and its error."""
+    vectors, fitted = [], lanczos._coefficients
+    with patch.object(lanczos, "_coefficients", lambda *sums: vectors.append(fitted(*sums)) or vectors[-1]):
+        energy = run.measure(settings={"seed": seed})["energy"]
     step = run.result["lanczos"]
-    return *energy, step["energy"] - lowest_in_span(run._subjects[0]), step["error"]
+    overlap, hamiltonian = written_out(run._subjects[0])
+    chosen = np.array(vectors[-lanczos._FOLDS :]) if step["gain"] else np.eye(1, len(overlap))
+    own = np.trace(chosen @ hamiltonian @ chosen.T) / np.trace(chosen @ overlap @ chosen.T)
+    lowest = scipy.linalg.eigvalsh(hamiltonian, overlap)[0]
+    return *energy, step["energy"] - own, step["energy"] - lowest, step["error"]
 
 
 table("State", "Of", "Within two error bars", "Mean deviation", "Spread", "Lowest", "Error bar (mHa)")
@@ -48,8 +58,12 @@ for name, system in SYSTEMS.items():
         settings = {"sampler.method": "metropolis", "optimizer.steps": 150, "estimate.samples": 8192}
         run = sannbf_hpc.run(Path(folder, "c.toml"), Path(folder, "out"), settings)
         exact = run.measure(settings={"sampler.method": "exact", "estimate.lanczos": False})["energy"][0]
-        energies, errors, above, step_errors = np.array([measured(run, seed) for seed in range(100, 140)]).T
-    for kind, distances, own in (("`energy`", energies - exact, errors), ("`lanczos`", above, step_errors)):
+        energies, errors, off, above, step_errors = np.array([measured(run, seed) for seed in range(100, 140)]).T
+    for kind, distances, own in (
+        ("`energy`", energies - exact, errors),
+        ("`lanczos`", off, step_errors),
+        ("The span's lowest", above, step_errors),
+    ):
         deviations = distances / own
         figures = deviations.mean(), deviations.std(), deviations.min()
         within = f"{(abs(deviations) < 2).sum()} of 40"

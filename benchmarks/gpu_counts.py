@@ -88,8 +88,8 @@ def step_counts(name, path, keys, steps, projector=None):
     problem = replace(problem, machine=replace(problem.machine, backend="warp", kernels=kernels))
     optimization = optimization_of(problem, "count")
     with patch.object(cholesky, "block_size", lambda world, count, device: cholesky.gpu_block_size(world.size, count)):
-        progress = replace(optimization.begin(first_state(problem)), projector=projector)
         with counting():
+            progress = replace(optimization.begin(first_state(problem)), projector=projector)
             progress = finite_step(problem.world, optimization, progress)[0]
         progress = replace(progress, step=200)  # past the start, in which everything is measured more often
         with counting() as counts:
@@ -135,11 +135,9 @@ def femoco():
     amplitudes, launch = WarpKernels.amplitudes, wp.launch
 
     def unworked(kernels, network, form, configurations):
-        if len(configurations) <= 8192:
-            return amplitudes(kernels, network, form, configurations)
         with patch.object(sys.modules[__name__], "IS_DRY", True):
             found = amplitudes(kernels, network, form, configurations)
-        found.sign.numpy()[:], found.log.numpy()[:] = 1.0, -math.inf
+        found.sign.numpy()[:], found.log.numpy()[:] = 1.0, 0.0
         return found
 
     def without_rows(kernel, threads, inputs, **options):
@@ -150,7 +148,7 @@ def femoco():
 
     text = (
         f'[system]\natoms = "{ROOT}/workflows/femoco_stand_in.xyz"\norbitals = "lowdin"\nelectrons = 113\nspin = 3\n'
-        "[ansatz]\nhidden = 256\n[sampler]\nwalkers = 8192\nburn_in = 0\nthinning = 1\n[local_energy]\nsamples = 1000"
+        "[ansatz]\nhidden = 256\n[sampler]\nwalkers = 8192\nburn_in = 0\nthinning = 60\n[local_energy]\nsamples = 1000"
     )
     table("System", "Sizes", "Launches", "Waits")
     with (

@@ -42,6 +42,10 @@ class Evaluator:
     def form(self, given: DeterminantSum) -> Any:
         return self._tables(given).form
 
+    def spinors(self, given: DeterminantSum) -> Tensor:
+        """[R, 2, N], in float64."""
+        return self._tables(given).spinors[torch.float64][:, : given.sector.particles].unflatten(0, (-1, 2))
+
     def determinants(
         self,
         given: DeterminantSum,

@@ -121,7 +121,7 @@ def frozen_state(evaluator: Evaluator, given: FrozenOrbitals, configurations: Te
     orbitals = given.orbitals.double()
     inverses, shares, is_unsound = evaluator.inverted(orbitals, form, configurations)
     by_spin = torch.stack([orbitals[:, :, :size], orbitals[:, :, form.beta_row :]], dim=2)
-    spinors = wp.to_torch(evaluator.form(form).spinors).mT
+    spinors = evaluator.spinors(form)
     terms = (by_spin[:, :, None] * spinors[:, :, None]).flatten(0, 2)
     replacements = inverses[:, None] @ terms.mT
 

@@ -20,7 +20,7 @@ _ENTRY = "return table.data[(unsigned)row * (unsigned)table.shape[1] + (unsigned
 
 @wp.func_native(_ENTRY)
 def entry(table: Table, row: int, column: int) -> wp.float64:
-    """Of a contiguous table of under 2³² numbers. Warp's own indexing, with its strides, is too slow for inner loops."""
+    """Of a contiguous table of under 2³² numbers. Warp's own indexing is too slow for inner loops."""
     ...
 
 
