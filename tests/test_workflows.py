@@ -15,6 +15,7 @@ from sannbf_hpc.solver.memory import shape_of
 from tests.systems import ROOT
 
 WORKFLOWS = ROOT / "workflows"
+INTEGRALS = {"fe4s4": "fe4s4_li_chan.fcidump.gz", "femoco_reiher": "femoco_reiher.fcidump.gz"}
 SMALL = {
     "optimizer.steps": 2,
     "sampler.walkers": 8,
@@ -41,7 +42,7 @@ def stand_in(tmp_path_factory):
 
 
 def case_of(path):
-    is_large = any(name in path.stem for name in ("femoco", "h50", "h20"))
+    is_large = any(name in path.stem for name in ("femoco", "fe4s4", "h50", "h20"))
     return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * is_large)
 
 
@@ -53,11 +54,12 @@ def test_a_few_steps_of_each(path, tmp_path, request, monkeypatch):
     if given.system.fcidump is not None:
         with pytest.raises(sannbf_hpc.InputError, match="no such file. Get it from"):
             sannbf_hpc.run(path, tmp_path, {"system.fcidump": tmp_path / "absent"})
-        is_femoco = "femoco" in path.name
         settings["system.fcidump"] = (
-            request.getfixturevalue("stand_in") if is_femoco else request.getfixturevalue("data") / "fe2s2.fcidump"
+            request.getfixturevalue("stand_in")
+            if "paper_femoco" in path.name
+            else request.getfixturevalue("data") / INTEGRALS.get(path.stem, "fe2s2.fcidump")
         )
-    if "h12" in path.name or "doublet" in path.name:  # their exact stage and their starts take 20 s each
+    if any(name in path.name for name in ("h12", "doublet", *INTEGRALS)):  # exact stages and starts take 20 s or more
         settings |= {"estimate.lanczos": "doublet" in path.name, "ansatz.starts": 1}
     if "femoco" in path.name:
         # A DMRG on 76 orbitals is too costly for a test, so here the walkers start without it.
