@@ -17,12 +17,13 @@ from common import ROOT, row, sections, table
 
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels import make_kernels
+from sannbf_hpc.kernels.interface import DeterminantSum
 from sannbf_hpc.kernels.warp import determinants, draws, frozen, inverses, rows
 from sannbf_hpc.kernels.warp.matrices import lanes_for, matrices_of, width_for
 from sannbf_hpc.optimize.cholesky import gpu_block_size
 from sannbf_hpc.settings.files import settings_without_system
 from sannbf_hpc.solver.defaults import resolved_stages
-from sannbf_hpc.spin.function import exact_terms
+from sannbf_hpc.spin.function import quadrature
 
 sys.path.insert(0, str(ROOT))
 from tests.kernels import cuda  # noqa: E402
@@ -42,7 +43,8 @@ IDLE_STEP = 12  # instructions of a warp whose rows are done: the barrier, and t
 
 ELECTRONS = Sector(76, 58, 55)
 HOLES = ELECTRONS.holes()
-TERMS = exact_terms(HOLES.n_beta)
+FORM = DeterminantSum(HOLES, quadrature(HOLES.n_alpha, HOLES.n_beta), 1, True)
+TERMS = FORM.spin.terms
 DRAWS, MOVES = 1000, 60
 
 
@@ -121,7 +123,7 @@ def network_seconds(hidden):
     size = HOLES.orbitals
     outputs = 2 * size * (HOLES.particles + -HOLES.particles % 4)
     inner = 2 * size * (hidden + size) + hidden**2
-    return 2 * 3 * hidden * outputs / TF32 + 2 * inner / FLOAT32 + 4 * (outputs + 14 * hidden + 8 * size) / BYTES
+    return 2 * 3 * hidden * outputs / TF32 + 2 * inner / FLOAT32 + 4 * (outputs + 12 * hidden + 8 * size) / BYTES
 
 
 def row_seconds():
@@ -139,7 +141,8 @@ def row_seconds():
         2 * TERMS * 4 / per_block * per_thread(inverses.inverting_kernel(width_for(size)), size, size / 4)
     )  # unrolled
     # A run's sums are written once, and read by the tallies, their totals and `add_up`.
-    return count / INSTRUCTIONS + (8 * HOLES.connections + 208 * len(runs)) / BYTES
+    traffic = 8 * HOLES.connections + 208 * len(runs) + 2 * frozen.frozen_bytes(FORM)
+    return count / INSTRUCTIONS + traffic / BYTES
 
 
 def kernels():
@@ -172,12 +175,13 @@ def step():
         (usual.sampler.walkers, usual.ansatz.hidden),
         (usual.sampler.most_walkers, usual.ansatz.widest),
     ]
-    parts = "Network", "Determinants", "Rows of H", "Gram matrix", "Messages", "Repeated by each"
+    parts = "Network", "Determinants", "Rows of H", "The solve", "Messages", "Repeated by each"
     table("Walkers", "Units", "GPUs", *parts, "A step (ms)")
     for walkers, hidden in sizes:
         outputs, amplitudes = 2 * HOLES.orbitals * HOLES.particles, walkers * (DRAWS + 2 + MOVES + 1)
         factors = outputs + 4 * hidden + 8 * HOLES.orbitals
         parameters = (hidden + 1) * outputs + hidden * (3 * HOLES.orbitals + hidden)
+        passes = 10 * walkers * parameters  # operations of the Jacobian, the whitening and the update
         for ranks in (1, 8, 64):
             blocks = walkers // gpu_block_size(ranks, walkers)
             messages = (4 * walkers * factors + 2 * walkers**2 + 16 * parameters) / LINK + (25 + 3 * blocks) * MESSAGE
@@ -185,7 +189,7 @@ def step():
                 amplitudes * network_seconds(hidden) / ranks,
                 amplitudes * determinant_seconds() / ranks,
                 walkers * row_seconds() / ranks,
-                (walkers**2 * factors + walkers**3 / 3) / FLOAT32 / min(ranks, max(blocks / 2, 1)),
+                ((walkers**2 * factors + walkers**3 / 3) / min(ranks, max(blocks / 2, 1)) + passes / ranks) / FLOAT32,
                 (ranks > 1) * messages,
                 (LAUNCHES + blocks * (35 + 2 * blocks)) * LAUNCH + WAITS * WAIT + 3 * EIGH,
             ]

@@ -128,7 +128,8 @@ def test_tensor_cores_keep_the_energy_and_the_step_only_with_the_factors_in_two_
     exact = energies_and_step("float64", "torch")
     monkeypatch.setattr(network, "on_tensor_cores", as_on_tensor_cores)
     plain, split = errors("torch"), errors("warp")
-    monkeypatch.setattr(network, "in_parts", lambda values, _: values)
+    in_parts = network.in_parts
+    monkeypatch.setattr(network, "in_parts", lambda values, *rest: in_parts(values, *rest)[:, -values.shape[1] :])
     whole = errors("warp")
     assert (split < np.maximum(3 * plain, 1e-5)).all() and whole[0] > 30 * split[0]
 

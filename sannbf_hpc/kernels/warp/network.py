@@ -16,6 +16,7 @@ from sannbf_hpc.kernels.warp.runtime import OPTIONS, launch
 from sannbf_hpc.kernels.warp.strings import Strings, has
 
 wp.set_module_options(OPTIONS)
+_AS_IT_IS, _TANH, _SILU = range(3)
 
 _TO_TF32 = """
 union { float number; unsigned bits; } both = {value};
@@ -29,11 +30,16 @@ def to_tf32(value: float) -> float: ...  # type: ignore[empty-body]
 
 
 @wp.kernel
-def split(values: wp.array2d[wp.float32], low_part: int, parts: wp.array3d[wp.float32]) -> None:
-    """`parts` [rows, 3, columns] gets the low part in one place and the high part in the other two."""
+def split(values: wp.array2d[wp.float32], activation: int, low_part: int, parts: wp.array3d[wp.float32]) -> None:
+    """`parts` [rows, 3, columns] gets the low part of the activation in one place, and the high part in the others."""
     row, column = wp.tid()
-    high = to_tf32(values[row, column])
-    low = to_tf32(values[row, column] - high)
+    value = values[row, column]
+    if activation == _TANH:
+        value = wp.tanh(value)
+    elif activation == _SILU:
+        value = value / (1.0 + wp.exp(-value))
+    high = to_tf32(value)
+    low = to_tf32(value - high)
     for part in range(3):
         parts[row, part, column] = wp.where(part == low_part, low, high)
 
@@ -52,10 +58,10 @@ for _real in (wp.float32, wp.float64):  # an overload that is added later would 
     wp.overload(encode, {"bits": wp.array3d[_real]})
 
 
-def in_parts(values: Tensor, low_part: int) -> Tensor:
+def in_parts(values: Tensor, activation: int, low_part: int) -> Tensor:
     """[rows, 3 × columns]. The large product comes last, since tensor cores cut their running sums off."""
     parts = values.new_empty(len(values), 3, values.shape[1])
-    launch(split, values.shape, values.device, values, low_part, parts)
+    launch(split, values.shape, values.device, values, activation, low_part, parts)
     return parts.flatten(1)
 
 
@@ -80,8 +86,9 @@ class Network:
 
     def __init__(self, given: Perceptron, form: DeterminantSum) -> None:
         *inner, output = given.layers
-        self._hidden = [(given.offset, given.table), *((layer[-1], layer[:-1]) for layer in inner)]
-        self._is_tanh = given.activation == "tanh"
+        self._first = given.offset, given.table
+        self._inner = inner
+        self._activation = _TANH if given.activation == "tanh" else _SILU
         self._is_spin_adapted = form.spin_adapted
         self._orbitals = form.sector.orbitals
         self._jastrow = None if given.jastrow is None else (given.jastrow[-1], given.jastrow[:-1].repeat(2, 1))
@@ -92,7 +99,7 @@ class Network:
         layer = layer.flatten(1)
         self._bias = layer[-1].clone()
         self._is_split = layer.dtype == torch.float32
-        self._output = in_parts(layer[:-1].T, 1).T if self._is_split else layer[:-1]
+        self._output = in_parts(layer[:-1].T, _AS_IT_IS, 1).T if self._is_split else layer[:-1]
 
     @property
     def numbers_each(self) -> int:
@@ -102,13 +109,16 @@ class Network:
     def __call__(self, configurations: Tensor) -> Outputs:
         bits = self._bias.new_empty(len(configurations), 2, self._orbitals)
         launch(encode, [len(bits), self._orbitals], bits.device, configurations, self._is_spin_adapted, bits)
-        units = bits = bits.flatten(1)
-        for bias, weights in self._hidden:
-            units = torch.addmm(bias, units, weights)
-            units = units.tanh_() if self._is_tanh else torch.nn.functional.silu(units, inplace=True)
+        bits = bits.flatten(1)
+        totals = torch.addmm(self._first[0], bits, self._first[1])
+        for layer in self._inner:
+            totals = torch.addmm(layer[-1], self._activated(totals), layer[:-1])
         if self._is_split:
-            orbitals = on_tensor_cores(self._bias, in_parts(units, 0), self._output)
+            orbitals = on_tensor_cores(self._bias, in_parts(totals, self._activation, 0), self._output)
         else:
-            orbitals = torch.addmm(self._bias, units, self._output)
+            orbitals = torch.addmm(self._bias, self._activated(totals), self._output)
         fields = bits[:, :0] if self._jastrow is None else torch.addmm(self._jastrow[0], bits, self._jastrow[1])
         return Outputs(orbitals.view(-1, self._columns), fields)
+
+    def _activated(self, totals: Tensor) -> Tensor:
+        return totals.tanh_() if self._activation == _TANH else torch.nn.functional.silu(totals, inplace=True)

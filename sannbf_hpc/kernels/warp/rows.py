@@ -5,7 +5,7 @@ orbital, b, and one thread goes through them.
 """
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,28 +18,34 @@ from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table, array, entry, intege
 from sannbf_hpc.kernels.warp.strings import Strings, count_below, has
 
 wp.set_module_options(OPTIONS)
-#: The factor of a guess that does not depend on the configuration, and the one that does.
-Guess: TypeAlias = wp.vec2d
 _LARGEST_GUESS = wp.constant(wp.float64(math.exp(GUIDE_RANGE)))
 _SMALLEST_GUESS = wp.constant(wp.float64(math.exp(-GUIDE_RANGE)))
-_LARGEST_LOG = 100.0  # of a table of the guide, so that a product of seven stays finite
+_LARGEST_LOG = 100.0  # of a table of the guide, so that a product of six stays finite
 
 
 @wp.struct
 class Drawing:
     """A `Selection`. `linear` and `centred` give the guide's field less its mean over the orbitals.
 
-    The rest are exponentials, so that an element needs none: of the guide's `exchange`, of its `hop`, and of its
-    quadratic form (`attraction`, transposed) and minus that (`repulsion`).
+    `factors` has exponentials, so that an element needs none, in parts of K rows: of the guide's `hop`, of its
+    transposed quadratic form, of minus that form, and of that again with the `exchange` on its diagonal. A last row
+    and a last column of ones serve single excitations.
     """
 
     threshold: wp.float64
     linear: wp.array[wp.float64]
     centred: Table
-    exchange: wp.float64
-    hop: Table
-    attraction: Table
-    repulsion: Table
+    factors: Table
+
+
+@wp.struct
+class Guess:
+    """Of a run: its `fixed` and its `varying` factors, and the `row` and the `column` that have those of each b."""
+
+    fixed: wp.float64
+    varying: wp.float64
+    row: int
+    column: int
 
 
 @wp.struct
@@ -98,13 +104,13 @@ def runs_of(sector: Sector) -> Runs:
 
 def drawing_of(selection: Selection, orbitals: int, device: torch.device) -> Any:
     guide = selection.guide or Guide.flat(orbitals)
-    logs = np.stack([guide.hop, guide.quadratic.T, -guide.quadratic]).clip(-_LARGEST_LOG, _LARGEST_LOG)
+    swapped = guide.exchange * np.eye(orbitals) - guide.quadratic
+    logs = np.pad(np.vstack([guide.hop, guide.quadratic.T, -guide.quadratic, swapped]), (0, 1))
     drawing = Drawing()
     drawing.threshold = selection.threshold
     drawing.linear = array(torch.tensor(guide.linear - guide.linear.mean(), device=device))
     drawing.centred = array(torch.tensor(guide.quadratic - guide.quadratic.mean(axis=1, keepdims=True), device=device))
-    drawing.exchange = math.exp(np.clip(guide.exchange, -_LARGEST_LOG, _LARGEST_LOG))
-    drawing.hop, drawing.attraction, drawing.repulsion = map(array, torch.tensor(np.exp(logs), device=device))
+    drawing.factors = array(torch.tensor(np.exp(logs.clip(-_LARGEST_LOG, _LARGEST_LOG)), device=device))
     return drawing
 
 
@@ -182,21 +188,25 @@ def element_of(integrals: DeviceIntegrals, batch: Batch, sample: int, run: Run, 
 
 @wp.func
 def common_guess(drawing: Drawing, batch: Batch, sample: int, run: Run) -> Guess:
-    """The factors that do not depend on b."""
-    if run.first < 0:
-        return Guess(wp.float64(1.0), wp.float64(1.0) / entry(batch.gains, sample, run.j))
-    fixed = entry(drawing.hop, run.i, run.a) * entry(drawing.attraction, run.j, run.i)
-    left = entry(batch.gains, sample, run.i) * entry(batch.gains, sample, run.j)
-    return Guess(fixed * entry(drawing.repulsion, run.a, run.j), entry(batch.gains, sample, run.a) / left)
+    size = batch.gains.shape[1]
+    guess = Guess()
+    guess.fixed = wp.float64(1.0)
+    guess.varying = wp.float64(1.0) / entry(batch.gains, sample, run.j)
+    guess.row = 4 * size
+    guess.column = size
+    if run.first >= 0:
+        guess.fixed = entry(drawing.factors, run.i, run.a) * entry(drawing.factors, size + run.j, run.i)
+        guess.fixed = guess.fixed * entry(drawing.factors, 2 * size + run.a, run.j)
+        guess.varying = guess.varying * entry(batch.gains, sample, run.a) / entry(batch.gains, sample, run.i)
+        guess.row = wp.where(run.a == run.j, 3, 2) * size + run.i
+        guess.column = run.a
+    return guess
 
 
 @wp.func
 def guessed_ratio(drawing: Drawing, batch: Batch, sample: int, run: Run, common: Guess, b: int) -> wp.float64:
-    fixed = entry(drawing.hop, run.j, b)
-    if run.first >= 0:
-        fixed *= common[0] * entry(drawing.attraction, b, run.a) * entry(drawing.repulsion, run.i, b)
-        if run.i == b and run.a == run.j:
-            fixed *= drawing.exchange
+    fixed = common.fixed * entry(drawing.factors, run.j, b) * entry(drawing.factors, common.row, b)
+    fixed *= entry(drawing.factors, batch.gains.shape[1] + b, common.column)
     # `wp.clamp` would take twice the instructions, to allow for a NaN.
     fixed = wp.where(fixed < _SMALLEST_GUESS, _SMALLEST_GUESS, wp.where(fixed > _LARGEST_GUESS, _LARGEST_GUESS, fixed))
-    return fixed * common[1] * entry(batch.gains, sample, b)
+    return fixed * common.varying * entry(batch.gains, sample, b)
