@@ -1,4 +1,4 @@
-"""What a step would ask of a GPU, counted on a CPU: python benchmarks/gpu_counts.py [fe2s2|projected|femoco]...
+"""What a step would ask of a GPU, counted on a CPU: python benchmarks/gpu_counts.py [projected|femoco]...
 
 A launch is a Warp kernel, or a torch operation that is no view and no bare allocation. A wait is an operation that
 gives the host a value or a size, or a blocking copy from it. A library call such as a Cholesky factorization counts as
@@ -18,12 +18,12 @@ from unittest.mock import patch
 import numpy as np
 import torch
 import warp as wp
-from common import ROOT, fe2s2, problem_of, row, sections, table
+from common import ROOT, problem_of, row, sections, table
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sannbf_hpc.kernels import make_kernels
-from sannbf_hpc.kernels.warp import WarpKernels, draws
+from sannbf_hpc.kernels.warp import WarpKernels, draws, frozen, inverses, rows
 from sannbf_hpc.optimize import cholesky
 from sannbf_hpc.optimize.safeguards import finite_step
 from sannbf_hpc.solver.parts import first_state, optimization_of
@@ -91,7 +91,7 @@ def step_counts(name, path, keys, steps, projector=None):
         with counting():
             progress = replace(optimization.begin(first_state(problem)), projector=projector)
             progress = finite_step(problem.world, optimization, progress)[0]
-        progress = replace(progress, step=200)  # past the start, in which everything is measured more often
+        progress = replace(progress, step=201)  # past the start, and just after a fit of the guide
         with counting() as counts:
             for _ in range(steps):
                 progress = finite_step(problem.world, optimization, progress)[0]
@@ -109,12 +109,6 @@ def campaign(text):
         yield Path(file.name)
 
 
-def fe2s2_step():
-    """Fifty steps hold a fit of the guide, a measurement of ⟨S²⟩, and those of the noise."""
-    table("System", "Sizes", "Launches", "Waits")
-    step_counts("[2Fe-2S]", fe2s2(), ["sampler.burn_in=30"], 10 if SHOWS_WHERE else 50)
-
-
 def projected():
     """A ring of twelve hydrogen atoms, plain and projected on four of its rotations."""
     angles = np.arange(12) * np.pi / 6
@@ -128,7 +122,7 @@ def projected():
 
 
 def femoco():
-    """The paper's sizes with the default method. A CPU would take hours for the rows and their amplitudes.
+    """The paper's sizes with the default method. A CPU would take hours for the rows, inverses and amplitudes.
 
     Those kernels are counted and not run: what is launched and awaited does not depend on their results.
     """
@@ -141,9 +135,11 @@ def femoco():
         return found
 
     def without_rows(kernel, threads, inputs, **options):
-        if kernel is draws.scan:
+        if kernel is inverses.inverting_kernel(48):
+            inputs[-2].zero_(), inputs[-1].fill_(1.0)
+        elif kernel in (rows.fill_fock, draws.scan, draws.add_up, draws.draw, inverses.differentiate):
             inputs[-1].zero_()
-        else:
+        elif kernel not in (draws.tally, frozen.gather_bundles):
             launch(kernel, threads, inputs, **options)
 
     text = (
@@ -159,6 +155,5 @@ def femoco():
         step_counts("FeMoco's size", path, [], 1)
 
 
-fe2s2_step.__name__ = "fe2s2"
 if __name__ == "__main__":
-    sections(fe2s2_step, projected, femoco)
+    sections(projected, femoco)

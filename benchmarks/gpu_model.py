@@ -36,8 +36,8 @@ BYTES = 0.8 * 3.35e12
 LINK = 25e9
 # Seconds for each.
 LAUNCH, WAIT, MESSAGE, EIGH = 20e-6, 20e-6, 30e-6, 5e-3
-#: Of a step on one card, by `gpu_counts.py femoco`.
-LAUNCHES, WAITS = 2000, 39
+#: Of a usual step on one card, by `gpu_counts.py femoco`. More cards add those of the solve.
+LAUNCHES, WAITS = 2020, 12
 
 IDLE_STEP = 12  # instructions of a warp whose rows are done: the barrier, and the loop's own
 
@@ -137,9 +137,8 @@ def row_seconds():
     count += DRAWS / 32 * per_thread(draws.draw, runs[:, 3].max())
     count += bundles * size * HOLES.orbitals * per_thread(frozen.gather_bundles)
     per_block = matrices_of(1, size, size).per_block
-    count += (
-        2 * TERMS * 4 / per_block * per_thread(inverses.inverting_kernel(width_for(size)), size, size / 4)
-    )  # unrolled
+    inversion = per_thread(inverses.inverting_kernel(width_for(size)), size, size / 4)  # its search is unrolled by four
+    count += 2 * TERMS * inversion * lanes_for(width_for(size)) / 32 / per_block
     # A run's sums are written once, and read by the tallies, their totals and `add_up`.
     traffic = 8 * HOLES.connections + 208 * len(runs) + 2 * frozen.frozen_bytes(FORM)
     return count / INSTRUCTIONS + traffic / BYTES

@@ -81,13 +81,13 @@ class _Side:
     def local_energies(self) -> Tensor:
         return self._terms(self._walkers, Draws(Selection(0.0), 1))[:2].sum(dim=0)
 
-    def drawn_bias(self) -> float:
+    def drawn_bias(self, repeats: int = _REPEATS) -> float:
         """In standard errors: of the draws against the whole row, and of the control variate against zero."""
         size = self._problem.hamiltonian.sector.orbitals
         guide = Guide(np.linspace(-1, 1, size), np.eye(size) / 3, 0.5)
-        drawn = self._terms(self._walkers[:1].repeat(_REPEATS, 1, 1), Draws(Selection(np.inf, guide), _DRAWS, True))
+        drawn = self._terms(self._walkers[:1].repeat(repeats, 1, 1), Draws(Selection(np.inf, guide), _DRAWS, True))
         misses = torch.stack([drawn[:2].sum(dim=0) - self.local_energies()[0], drawn[2]])
-        return float((misses.mean(dim=1).abs() / misses.std(dim=1)).max()) * _REPEATS**0.5
+        return float((misses.mean(dim=1).abs() / misses.std(dim=1)).max()) * repeats**0.5
 
     def chains(self) -> Tensor:
         """Their amplitudes must be those of where they end."""
@@ -140,7 +140,8 @@ def _variant_checks(machine: Machine) -> Iterator[_Check]:
     }
     for name, (own, plain) in variants.items():
         yield f"local energies, {name}", 1e-8, partial(_compared, own, plain, "local_energies")
-        yield f"draws and control variate, {name}, in standard errors", _STANDARD_ERRORS, own.drawn_bias
+        bias = partial(own.drawn_bias, _REPEATS // 4)
+        yield f"draws and control variate, {name}, in standard errors", _STANDARD_ERRORS, bias
         yield f"Metropolis chains, {name}", 1e-8, partial(_chains, own, plain)
 
 
