@@ -36,8 +36,8 @@ BYTES = 0.8 * 3.35e12
 LINK = 25e9
 # Seconds for each.
 LAUNCH, WAIT, MESSAGE, EIGH = 20e-6, 20e-6, 30e-6, 5e-3
-#: Of a usual step on one card, by `gpu_counts.py femoco`. More cards add those of the solve.
-LAUNCHES, WAITS = 2020, 12
+#: Of a usual step on one card, by `gpu_counts.py femoco`, and an allowance for the control variate, which it lacks.
+LAUNCHES, WAITS = 2020 + 600, 12
 
 IDLE_STEP = 12  # instructions of a warp whose rows are done: the barrier, and the loop's own
 

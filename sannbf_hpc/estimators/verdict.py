@@ -81,13 +81,16 @@ def step_findings(evidence: Evidence, gain: float, error: float) -> list[str]:
     if not gain:
         return findings(evidence)
     own = []
-    if evidence.excess - gain > CHEMICAL_ACCURACY:
+    left = evidence.excess - gain
+    # What is left is only inferred, from the gain itself, and so has to be small within its own error.
+    if evidence.excess > CHEMICAL_ACCURACY and left + evidence.excess_error > CHEMICAL_ACCURACY:
         own.append(
-            f"The Lanczos step probably leaves {1e3 * (evidence.excess - gain):.1f} mHa. Raise {_limit_of(evidence)}."
+            f"The Lanczos step probably leaves {1e3 * left:.1f} ± {1e3 * evidence.excess_error:.1f} mHa. Raise "
+            f"{_limit_of(evidence)}."
         )
     if error > CHEMICAL_ACCURACY / 2:
         own.append(f"The Lanczos step's error bar is {1e3 * error:.1f} mHa. Raise `estimate.samples`.")
-    lowered = replace(evidence, excess=evidence.excess - gain)
+    lowered = replace(evidence, excess=left)
     parts = _of_sampling(evidence.summary), _of_optimization(lowered), _of_rivals(evidence), _of_spin(evidence)
     return [*own, *(finding for part in parts for finding in part), *_of_overlaps(evidence)]
 

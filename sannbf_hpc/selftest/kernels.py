@@ -129,13 +129,14 @@ def kernel_checks(machine: Machine) -> Iterator[_Check]:
 
 
 def _variant_checks(machine: Machine) -> Iterator[_Check]:
-    """A projected state with strings of two words, in batches, and a state whose terms are whole determinants."""
+    """A projected state with strings of two words, in batches, and states of many or of whole determinants."""
     size = _WIDE[0]
     mirror = Permutations(np.array([range(size), range(size)[::-1]]), np.array([[1] * size, [1, -1] * (size // 2)]))
     variants = {
         "projected, in 66 orbitals": _sides(
             machine, _WIDE, "float64", {"ansatz.sets": 3}, Projector(mirror, np.array([1.0, -1.0])), _SHORT_WORKSPACE
         ),
+        "18 terms": _sides(machine, _SMALL, "float64", {"ansatz.sets": 9}),
         "NNBF": _sides(machine, _SMALL, "float64", {"ansatz.kind": "nnbf", "ansatz.pair_rows": False}),
     }
     for name, (own, plain) in variants.items():

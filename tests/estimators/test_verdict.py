@@ -7,7 +7,7 @@ from sannbf_hpc.control.stopping import stop_reason
 from sannbf_hpc.estimators.extrapolation import Extrapolated, combined, extrapolate
 from sannbf_hpc.estimators.history import StepRecord
 from sannbf_hpc.estimators.summary import CHAIN_SUMS, Sampling, Summary, summarize
-from sannbf_hpc.estimators.verdict import Evidence, findings
+from sannbf_hpc.estimators.verdict import Evidence, findings, step_findings
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.settings import OptimizerKeys, Settings
 from sannbf_hpc.solver.defaults import resolved
@@ -101,3 +101,16 @@ def test_one_wild_sample_neither_hides_the_variance_nor_moves_the_extrapolation(
     found = extrapolate([], summary)
     assert summary.variance >= 0.004 - 1e-12 and found.energy == pytest.approx(calm.energy) and calm.energy < -0.004
     assert (found.error > 2 * calm.error) == (spoilt == "w_e2")
+
+
+@pytest.mark.parametrize(
+    "excess, excess_error, gain, is_converged",
+    [(4.77e-3, 2.08e-3, 3.18e-3, False), (5.2e-3, 0.25e-3, 4.5e-3, True), (1.5e-3, 1.2e-3, 0.7e-3, True)],
+    ids=["H50, which was 7.6 mHa too high", "water", "a network that is converged by itself"],
+)
+def test_a_lanczos_step_is_converged_only_if_what_it_leaves_is_small_within_its_error(
+    excess, excess_error, gain, is_converged
+):
+    summary = Summary(0.0, 5e-4, 6e-3, 6e-3, 1.0, 0.0, 0.0, None)
+    evidence = Evidence(summary, excess, np.zeros(1), "converged", 1e-3, np.inf, 1e-3, excess_error=excess_error)
+    assert (not step_findings(evidence, gain, 7e-4)) == is_converged

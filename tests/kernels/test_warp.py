@@ -45,8 +45,9 @@ def twins(hamiltonian, **keys):
 
 
 @pytest.mark.parametrize("threshold", [0.0, 0.3, np.inf])
-@pytest.mark.parametrize("sizes", AWKWARD, ids=str)
-def test_the_same_elements_are_drawn_and_give_the_same_control_variate(sizes, threshold):
+@pytest.mark.parametrize("sizes, sets", [*((sizes, 1) for sizes in AWKWARD), ((6, 3, 3), 9)], ids=str)
+def test_the_same_elements_are_drawn_and_give_the_same_control_variate(sizes, sets, threshold):
+    """Nine sets of two terms need a second bundle."""
     hamiltonian, random = random_hamiltonian(*sizes), np.random.default_rng(0)
     quadratic = random.normal(size=(sizes[0], sizes[0])) / 4
     asked = Draws(Selection(threshold, Guide(random.normal(size=sizes[0]), quadratic + quadratic.T, 0.4)), 7, True)
@@ -56,7 +57,7 @@ def test_the_same_elements_are_drawn_and_give_the_same_control_variate(sizes, th
     uniform = Stream(1).uniform(torch.arange(3), 1)[0]
     plain, fused = (
         torch.stack(excitations.local_terms(state, walkers, state.amplitudes(walkers), asked, uniform))
-        for excitations, state in twins(hamiltonian)
+        for excitations, state in twins(hamiltonian, ansatz__sets=sets)
     )
     np.testing.assert_allclose(fused[:2], plain[:2], rtol=1e-8, atol=1e-9)
     np.testing.assert_allclose(fused[2], plain[2], rtol=1e-3, atol=1e-4 * (1 + plain[1].abs().max()))  # float32

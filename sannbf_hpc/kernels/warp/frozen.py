@@ -48,8 +48,10 @@ class Frozen:
 
 @wp.struct
 class Cofactors:
-    """For a run and a bundle: the ratio at b is `direct` · the replacements of the second particle by b, less `crossed`
-    · those of the first. These are in the rows `second` and `first`."""
+    """What a run and a bundle need for the ratio at any b.
+
+    `direct` weights the second particle's replacements, and `crossed` the first's. `second` and `first` are their rows.
+    """
 
     direct: Bundle
     crossed: Bundle
