@@ -38,6 +38,10 @@ class Amplitudes(NamedTuple):
         """An order that rounding does not decide: by symmetry, many amplitudes are equal."""
         return self.log.round(decimals=3).argsort(descending=True, stable=True)
 
+    def times(self, factors: Tensor) -> "Amplitudes":
+        """As terms, in the shape of the `factors`."""
+        return Amplitudes(self.sign.view(factors.shape) * factors, self.log.view(factors.shape))
+
     def summed(self, dim: int) -> "Amplitudes":
         top = self.log.amax(dim, keepdim=True).clamp_min(-1e300)
         total = (self.log - top).exp_().mul_(self.sign).sum(dim)

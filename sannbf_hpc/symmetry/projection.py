@@ -44,11 +44,7 @@ class Projector:
 
     def terms(self, state: State, configurations: Tensor) -> Amplitudes:
         """Return what each image adds to a configuration's amplitude, as [B, G]. The `sign` has the character."""
-
-        def apart(factors: Tensor, found: Amplitudes) -> Amplitudes:
-            return Amplitudes(found.sign.view(factors.shape) * factors, found.log.view(factors.shape))
-
-        return self._in_batches(state, configurations, apart)
+        return self._in_batches(state, configurations, lambda factors, found: found.times(factors))
 
     def amplitudes(self, state: State, configurations: Tensor) -> Amplitudes:
         """Return the sums of those terms."""

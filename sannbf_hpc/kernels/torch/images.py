@@ -56,8 +56,7 @@ class PlainProjections:
         return self._permuted[symmetries](configurations)
 
     def sum_of_images(self, factors: Tensor, amplitudes: Amplitudes) -> Amplitudes:
-        sign, log = (part.view(factors.shape) for part in amplitudes)
-        return Amplitudes(sign * factors, log).summed(dim=1)
+        return amplitudes.times(factors).summed(dim=1)
 
     def within_irrep(self, sector: Sector, configurations: Tensor, amplitudes: Amplitudes) -> Amplitudes:
         outside = irreps_of(configurations, sector.labels) != sector.irrep

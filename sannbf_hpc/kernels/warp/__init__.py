@@ -53,7 +53,7 @@ class WarpKernels:
 
         def work(part: slice) -> None:
             batch = configurations[part]
-            self._evaluator.determinants(form, batch, layers(batch), layers.kinds, None, results.take(part))
+            self._evaluator.determinants(form, batch, layers(batch), None, results.take(part))
 
         each = network.table.itemsize * (layers.numbers_each + elimination_numbers(form))
         self._memory.in_batches(len(configurations), 2 * each, work)  # half is left to the caller
@@ -64,11 +64,11 @@ class WarpKernels:
     ) -> Amplitudes:
         if form.sector.particles == 0:
             return form.of_nothing(configurations)
-        outputs = Outputs(padded(orbitals).flatten(0, 2), orbitals.new_empty(len(labels), 0))
+        outputs = Outputs(padded(orbitals).flatten(0, 2), 1, orbitals.new_empty(len(labels), 0))
         results = Amplitudes(*self._results(len(labels)))
 
         def work(part: slice) -> None:
-            self._evaluator.determinants(form, configurations[part], outputs, 1, labels[part], results.take(part))
+            self._evaluator.determinants(form, configurations[part], outputs, labels[part], results.take(part))
 
         self._memory.in_batches(len(labels), 2 * orbitals.itemsize * elimination_numbers(form), work)
         return results

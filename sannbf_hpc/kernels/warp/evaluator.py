@@ -51,13 +51,12 @@ class Evaluator:
         given: DeterminantSum,
         configurations: Tensor,
         outputs: Outputs,
-        kinds: int,
         labels: Tensor | None,
         results: Amplitudes,
     ) -> None:
         """Fill `results`. Without `labels` each configuration has its own orbitals."""
         form, spinors, masks = self._tables(given)
-        orbitals, fields = outputs
+        orbitals, kinds, fields = outputs
         real = wp.dtype_from_torch(orbitals.dtype)
         size, n_alpha, n_beta = given.sector.particles, given.sector.n_alpha, given.sector.n_beta
         sets, terms = len(configurations) * given.sets, given.spin.terms

@@ -55,3 +55,8 @@ def double_element(integrals: DeviceIntegrals, i: int, a: int, j: int, b: int, i
 @wp.func
 def particles_of(integrals: DeviceIntegrals, spin: int) -> int:
     return wp.where(spin == 0, integrals.n_alpha, integrals.n_beta)
+
+
+@wp.func
+def spin_of(integrals: DeviceIntegrals, particle: int) -> int:
+    return wp.where(particle < integrals.n_alpha, 0, 1)

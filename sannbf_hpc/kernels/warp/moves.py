@@ -5,7 +5,7 @@ from typing import TypeAlias
 import warp as wp
 
 from sannbf_hpc.kernels.interface import MOVES, NEGLIGIBLE
-from sannbf_hpc.kernels.warp.integrals import DeviceIntegrals, double_element
+from sannbf_hpc.kernels.warp.integrals import DeviceIntegrals, double_element, spin_of
 from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table
 from sannbf_hpc.kernels.warp.strings import Strings, copy_row, flip, has, nth_orbital, uniform
 
@@ -58,7 +58,7 @@ def sum_rows(integrals: DeviceIntegrals, sums: RowSums) -> None:
 @wp.func
 def place_of(integrals: DeviceIntegrals, strings: Strings, row: int, rank: int) -> int:
     """Spin × K + orbital of the particle with so many before it."""
-    spin = wp.where(rank < integrals.n_alpha, 0, 1)
+    spin = spin_of(integrals, rank)
     return spin * integrals.orbitals + nth_orbital(strings, row, spin, rank - spin * integrals.n_alpha)
 
 

@@ -78,6 +78,7 @@ class Outputs(NamedTuple):
     """`orbitals` is [B × sets × kinds × rows, N], `padded`, and `fields` [B, K] or, with no Jastrow factor, [B, 0]."""
 
     orbitals: Tensor
+    kinds: int
     fields: Tensor
 
 
@@ -93,7 +94,7 @@ class Network:
         self._orbitals = form.sector.orbitals
         self._jastrow = None if given.jastrow is None else (given.jastrow[-1], given.jastrow[:-1].repeat(2, 1))
         kinds = [layer.view(-1, *form.shape) for layer in (output, given.pair_layer) if layer is not None]
-        self.kinds = len(kinds)
+        self._kinds = len(kinds)
         layer = padded(torch.stack(kinds, dim=2))
         self._columns = layer.shape[-1]
         layer = layer.flatten(1)
@@ -118,7 +119,7 @@ class Network:
         else:
             orbitals = torch.addmm(self._bias, self._activated(totals), self._output)
         fields = bits[:, :0] if self._jastrow is None else torch.addmm(self._jastrow[0], bits, self._jastrow[1])
-        return Outputs(orbitals.view(-1, self._columns), fields)
+        return Outputs(orbitals.view(-1, self._columns), self._kinds, fields)
 
     def _activated(self, totals: Tensor) -> Tensor:
         return totals.tanh_() if self._activation == _TANH else torch.nn.functional.silu(totals, inplace=True)

@@ -13,7 +13,7 @@ import warp as wp
 
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels.interface import GUIDE_RANGE, Guide, Selection
-from sannbf_hpc.kernels.warp.integrals import DeviceIntegrals, double_element, particles_of, repulsion
+from sannbf_hpc.kernels.warp.integrals import DeviceIntegrals, double_element, particles_of, repulsion, spin_of
 from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table, array, entry, integer_entry
 from sannbf_hpc.kernels.warp.strings import Strings, count_below, has
 
@@ -112,11 +112,6 @@ def drawing_of(selection: Selection, orbitals: int, device: torch.device) -> Any
     drawing.centred = array(torch.tensor(guide.quadratic - guide.quadratic.mean(axis=1, keepdims=True), device=device))
     drawing.factors = array(torch.tensor(np.exp(logs.clip(-_LARGEST_LOG, _LARGEST_LOG)), device=device))
     return drawing
-
-
-@wp.func
-def spin_of(integrals: DeviceIntegrals, particle: int) -> int:
-    return wp.where(particle < integrals.n_alpha, 0, 1)
 
 
 @wp.func
