@@ -21,9 +21,9 @@ import torch
 from common import ROOT, chain_atoms, problem_of, row, table
 
 from sannbf_hpc.ci.survey import Survey
-from sannbf_hpc.control.work import Work
 from sannbf_hpc.errors import DivergedError, InputError
 from sannbf_hpc.estimators.summary import summarize
+from sannbf_hpc.estimators.work import Work
 from sannbf_hpc.optimize.controls import Rule
 from sannbf_hpc.solver import beginning, parts
 from sannbf_hpc.solver.estimation import Subject, estimate
@@ -86,7 +86,7 @@ class WorkClock(Listener):
             record = saved.value.history[-1]
             work = Work.of(saved.value.progress.state(self._problem.ansatz))
             fixed = work.besides_draws(record.moves, record.distinct, record.control > 0)
-            self._last_step = record.distinct * (fixed + record.draws * work.amplitude)
+            self._last_step = record.distinct * (fixed + record.draws * work.draw(record.control > 0))
 
     def poll(self):
         self._spent += self._last_step

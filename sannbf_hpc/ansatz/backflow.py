@@ -37,17 +37,19 @@ class Backflow(State):
         return self.kernels.amplitudes(self.network, self.form, configurations)
 
     def frozen(self, configurations: Tensor) -> FrozenOrbitals:
-        """To first order the Jastrow factor only scales each orbital's row, so the frozen state has that too."""
+        """To first order the Jastrow factor only scales each orbital's row. Its second order is the curvature."""
         network = self.network
         size = self.shape.sector.orbitals
         orbitals = network_orbitals(network, self.form, self.form.network_input(configurations))
-        if network.jastrow is not None:
-            occupations = unpack(configurations, size).sum(dim=1).to(orbitals.dtype)
-            field = occupations @ (network.jastrow[:-1] + network.jastrow[:-1].T) + network.jastrow[-1]
-            scales = (field - field.mean(dim=1, keepdim=True)).exp()
-            sets, rows, particles = self.form.shape
-            orbitals = orbitals.view(len(scales), sets * rows // size, size, particles) * scales[:, None, :, None]
-        return FrozenOrbitals(orbitals.view(len(configurations), *self.form.shape), self.form)
+        if network.jastrow is None:
+            return FrozenOrbitals.plain(orbitals, self.form)
+        occupations = unpack(configurations, size).sum(dim=1).to(orbitals.dtype)
+        symmetric = network.jastrow[:-1] + network.jastrow[:-1].T
+        field = occupations @ symmetric + network.jastrow[-1]
+        scales = (field - field.mean(dim=1, keepdim=True)).exp()
+        sets, rows, particles = self.form.shape
+        orbitals = orbitals.view(len(scales), sets * rows // size, size, particles) * scales[:, None, :, None]
+        return FrozenOrbitals(orbitals.view(len(configurations), *self.form.shape), self.form, symmetric.double() / 2)
 
     def jacobian(self, configurations: Tensor) -> FactoredJacobian:
         """One pass forward and one back, by hand, since autograd would sum over the samples."""

@@ -48,7 +48,7 @@ class ModuleBackflow(State):
         orbitals = occupations.new_empty(len(occupations), *self.form.shape, dtype=self.precision)
         for first in range(0, len(orbitals), self.chunk):
             orbitals[first : first + self.chunk] = self._orbitals(occupations[first : first + self.chunk])
-        return FrozenOrbitals(orbitals, self.form)
+        return FrozenOrbitals.plain(orbitals, self.form)
 
     def jacobian(self, configurations: Tensor) -> "ModuleJacobian":
         by_orbitals = self.kernels.orbital_gradient(*self.frozen(configurations), configurations).flatten(1)

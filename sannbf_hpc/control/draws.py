@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sannbf_hpc.control.work import Work
 from sannbf_hpc.estimators.local_energy import DrawPlan
+from sannbf_hpc.estimators.work import Work
 from sannbf_hpc.optimize.controls import Controls, Rule
 from sannbf_hpc.optimize.observation import Observation
 
@@ -38,8 +38,10 @@ class DrawCount(Rule):
         counts = np.geomspace(*choices.draws, 64)
 
         def best(noise: float, is_controlled: bool) -> tuple[float, float]:
-            fixed = work.besides_draws(walkers.thinning, shard.total, is_controlled) / work.amplitude
-            costs = (variance + max(noise, 0.0) * (plan.count / counts) ** _NOISE_POWER) * (fixed + counts)
+            fixed = work.besides_draws(walkers.thinning, shard.total, is_controlled)
+            costs = (variance + max(noise, 0.0) * (plan.count / counts) ** _NOISE_POWER) * (
+                fixed + counts * work.draw(is_controlled)
+            )
             return float(costs.min()), float(counts[costs.argmin()])
 
         plain_cost, count = best(noise.plain, False)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from sannbf_hpc.control.novelty import novelty_of
-from sannbf_hpc.control.work import Work
+from sannbf_hpc.estimators.work import Work
 from sannbf_hpc.optimize.controls import Controls, Rule
 from sannbf_hpc.optimize.observation import Observation
 
@@ -22,7 +22,9 @@ class MoveCount(Rule):
         acceptance = max(acceptance, 0.1)
         work = Work.of(seen.state)
         plan = controls.draws
-        rest_of_step = plan.count + work.besides_draws(0, shard.total, plan.control is not None) / work.amplitude
+        is_controlled = plan.control is not None
+        rest_of_step = plan.count * work.draw(is_controlled) + work.besides_draws(0, shard.total, is_controlled)
+        rest_of_step /= work.amplitude
         sweep = seen.state.shape.sector.particles / acceptance
         wanted = max(
             _FEWEST_ACCEPTED / acceptance,

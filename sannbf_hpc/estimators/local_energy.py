@@ -6,7 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sannbf_hpc.kernels.interface import Amplitudes, Draws, Excitations, Freezable, Guide, Selection
+from sannbf_hpc.ansatz.state import Measurable
+from sannbf_hpc.estimators.work import Work
+from sannbf_hpc.kernels.interface import Amplitudes, Draws, Excitations, Guide, Selection
 
 
 class Energies(NamedTuple):
@@ -52,10 +54,16 @@ class LocalEnergy:
     def exact(self) -> "LocalEnergy":
         return replace(self, threshold=0.0, plan=DrawPlan(1))
 
-    def __call__(self, state: Freezable, configurations: Tensor, amplitudes: Amplitudes, uniform: Tensor) -> Energies:
+    def draws_for(self, state: Measurable) -> Draws:
+        """The frozen state that the control variate needs also screens the draws, where amplitudes are dear."""
+        plan = self.plan
+        is_controlled = plan.control is not None
+        breadth = Work.of(state).breadth if is_controlled else 1.0
+        return Draws(Selection(self.threshold, plan.guide), round(plan.count), is_controlled, breadth)
+
+    def __call__(self, state: Measurable, configurations: Tensor, amplitudes: Amplitudes, uniform: Tensor) -> Energies:
         """`uniform` [B] places each sample's draws."""
         plan = self.plan
-        draws = Draws(Selection(self.threshold, plan.guide), round(plan.count), plan.control is not None)
-        terms = self.excitations.local_terms(state, configurations, amplitudes, draws, uniform)
+        terms = self.excitations.local_terms(state, configurations, amplitudes, self.draws_for(state), uniform)
         diagonal = self.core_energy + terms.diagonal
         return Energies(diagonal + terms.off_diagonal + (plan.control or 0.0) * terms.control, diagonal, terms.control)

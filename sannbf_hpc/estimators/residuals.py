@@ -104,9 +104,10 @@ class ResidualSpan:
         choice, offsets = stream.child("nested").uniform(samples.numbers, 2)
         kept = (choice < chances).nonzero()[:, 0]
 
-        plan = self.local_energy.plan
-        selection = Selection(math.inf, plan.guide)
-        row = self.local_energy.excitations.connect(samples.configurations[kept], selection, plan.count, offsets[kept])
+        draws = self.local_energy.draws_for(self.state)
+        selection = Selection(math.inf, draws.selection.guide)
+        count = round(math.sqrt(draws.count * draws.candidates))  # these are not screened, and so need to be more
+        row = self.local_energy.excitations.connect(samples.configurations[kept], selection, count, offsets[kept])
         source = kept[row.source]
         amplitudes = self.state.amplitudes(row.target)
         ratios = amplitudes.over(samples.amplitudes.take(source))

@@ -20,6 +20,7 @@ from sannbf_hpc.kernels.interface import (
     Selection,
     Wavefunction,
 )
+from sannbf_hpc.kernels.screening import Candidates, screened_sums
 
 BYTES_PER_CONNECTION = 256
 MOVES_AT_ONCE = 32
@@ -39,11 +40,20 @@ def accepts(old: Amplitudes, new: Amplitudes, log_ratio: Tensor, exponent: float
     return ((log_uniform < gain) | (old.sign == 0)) & (new.log < torch.inf)
 
 
+def _padded(row: Connections, frozen: FrozenRows) -> Candidates:
+    lengths = row.source.bincount(minlength=len(row.diagonal))
+    is_filled = torch.arange(int(lengths.max()), device=lengths.device) < lengths[:, None]
+    columns = row.element, row.size, frozen.ratios * row.element, frozen.exponents
+    tables = (row.element.new_zeros(is_filled.shape).masked_scatter_(is_filled, column) for column in columns)
+    return Candidates(row.target, lengths.cumsum(dim=0) - lengths, *tables)
+
+
 class ComposedExcitations(ABC):
     memory: Workspace
 
     @abstractmethod
-    def connect(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor) -> Connections: ...
+    def connect(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor) -> Connections:
+        """In the order of their sources."""
 
     @abstractmethod
     def expected_connections(self, selection: Selection, draws: float) -> float: ...
@@ -72,17 +82,20 @@ class ComposedExcitations(ABC):
 
         def work(part: slice) -> None:
             own = amplitudes.take(part)
-            row = self.connect(configurations[part], draws.selection, draws.count, uniform[part])
-            connected = state.amplitudes(row.target)
-            products = (connected.log - own.log.index_select(0, row.source)).exp_()
-            products.mul_(connected.sign).mul_(row.element)
+            row = self.connect(configurations[part], draws.selection, draws.candidates, uniform[part])
             terms.diagonal[part] = row.diagonal
-            terms.off_diagonal[part] = sum_by(row.source, products, len(own.sign)) * own.sign
             if draws.is_controlled:
                 frozen = self.frozen_rows(state.frozen(configurations[part]), configurations[part], row)
                 terms.control[part] = frozen.sums - sum_by(row.source, frozen.ratios * row.element, len(own.sign))
+            if draws.is_screened:
+                terms.off_diagonal[part] = screened_sums(state, own, _padded(row, frozen), draws.count, uniform[part])
+                return
+            connected = state.amplitudes(row.target)
+            products = (connected.log - own.log.index_select(0, row.source)).exp_()
+            products.mul_(connected.sign).mul_(row.element)
+            terms.off_diagonal[part] = sum_by(row.source, products, len(own.sign)) * own.sign
 
-        each = BYTES_PER_CONNECTION * self.expected_connections(draws.selection, draws.count)
+        each = BYTES_PER_CONNECTION * self.expected_connections(draws.selection, draws.candidates)
         self.memory.in_batches(len(uniform), each + draws.is_controlled * self.frozen_bytes(), work)
         terms.off_diagonal.masked_fill_(amplitudes.sign == 0, 0.0)
         terms.control.masked_fill_(amplitudes.sign == 0, 0.0)

@@ -61,12 +61,16 @@ class Distinct(NamedTuple):
 
 
 class Connections(NamedTuple):
-    """⟨n|H|n⟩ [B] without the core energy, and off-diagonal terms: ⟨source|H|target⟩ = element."""
+    """⟨n|H|n⟩ [B] without the core energy, and off-diagonal terms: ⟨source|H|target⟩ = element.
+
+    Where a row is drawn, `size` is an element's magnitude times the guide's guess.
+    """
 
     diagonal: Tensor
     source: Tensor
     target: Tensor
     element: Tensor
+    size: Tensor
 
 
 class Proposal(NamedTuple):
@@ -181,25 +185,50 @@ class Selection:
 
 @dataclass(frozen=True)
 class Draws:
-    """About `count` of the elements that `selection` does not keep are drawn, with the control variate or without."""
+    """About `count` of the elements that `selection` does not keep are drawn, with the control variate or without.
+
+    With it and a `breadth` above 1, so many times more are drawn, and `screening.py` picks `count` among them.
+    """
 
     selection: Selection
     count: float
     is_controlled: bool = False
+    breadth: float = 1.0
+
+    @property
+    def is_screened(self) -> bool:
+        return self.is_controlled and self.breadth > 1 and self.selection.threshold == np.inf
+
+    @property
+    def candidates(self) -> float:
+        return self.count * self.breadth if self.is_screened else self.count
 
 
 class FrozenOrbitals(NamedTuple):
-    """Each sample's own `orbitals` [B, sets, rows, N]. Held fixed, they give a state that is like Ψ near the sample."""
+    """Each sample's own `orbitals` [B, sets, rows, N]. Held fixed, they give a state that is like Ψ near the sample.
+
+    Where the spatial occupations change by δ, it is closer still times exp(δ · curvature · δ), which is symmetric.
+    """
 
     orbitals: Tensor
     form: DeterminantSum
+    curvature: Tensor
+
+    @staticmethod
+    def plain(orbitals: Tensor, form: DeterminantSum) -> "FrozenOrbitals":
+        size = form.sector.orbitals
+        return FrozenOrbitals(orbitals, form, orbitals.new_zeros(size, size, dtype=torch.float64))
 
 
 class FrozenRows(NamedTuple):
-    """For that state Φ: Σ_m H_nm Φ(m) / Φ(n) over all m ≠ n [B], and Φ(target) / Φ(source) of some connections."""
+    """For that state Φ: Σ_m H_nm Φ(m) / Φ(n) over all m ≠ n [B], and Φ(target) / Φ(source) of some connections.
+
+    `exponents` are their δ · curvature · δ.
+    """
 
     sums: Tensor
     ratios: Tensor
+    exponents: Tensor
 
 
 class LocalTerms(NamedTuple):

@@ -1,7 +1,7 @@
 """What a step has observed by the time that it must choose how far to go."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.estimators.local_energy import DrawPlan, Energies
 from sannbf_hpc.estimators.summary import excitation_energy
+from sannbf_hpc.estimators.work import Work
 from sannbf_hpc.optimize.direction import LastDirection, LeastSquares
 from sannbf_hpc.optimize.objectives import Objective
 from sannbf_hpc.sampling.sampler import Draw, Sampler
@@ -92,4 +93,8 @@ class Observation:
         products = torch.stack([difference**2, plain**2, plain * control, control**2])
         in_use, plain_noise, covariance, control_noise = (shard.mean(products) / 2).tolist()
         best = min(max(-covariance / max(control_noise, 1e-300), 0.0), 1.2)
-        return Noise(in_use, plain_noise, plain_noise + 2 * best * covariance + best**2 * control_noise, best)
+        least = plain_noise + 2 * best * covariance + best**2 * control_noise
+        if self.draws.control is not None and Work.of(self.state).breadth > 1:  # the screening goes with the control
+            alone = self.objective(self.state, shard, replace(self.draws, control=None), self.stream.child("plain"))
+            plain_noise = float(shard.mean((alone.local - self.energies.local - difference / 2) ** 2)) - in_use / 2
+        return Noise(in_use, plain_noise, least, best)

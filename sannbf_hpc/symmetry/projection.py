@@ -81,8 +81,11 @@ class Projected(State):
     def frozen(self, configurations: Tensor) -> FrozenOrbitals:
         """Each image's orbitals are permuted back, and scaled so that their determinants give the image's term."""
         count = len(self.projector)
-        orbitals = self.base.frozen(self._images(configurations)).orbitals.unflatten(0, (-1, count))
-        targets = configurations.new_tensor(self.projector.group.targets)[:, None, :, None]
+        of_images = self.base.frozen(self._images(configurations))
+        orbitals = of_images.orbitals.unflatten(0, (-1, count))
+        permutations = configurations.new_tensor(self.projector.group.targets)
+        curvature = of_images.curvature[permutations[:, :, None], permutations[:, None]].mean(dim=0)
+        targets = permutations[:, None, :, None]
         signs = orbitals.new_tensor(self.projector.group.signs)[:, None, :, None]
         orbitals = (orbitals.gather(3, targets.expand_as(orbitals)) * signs).flatten(0, 1)
 
@@ -93,7 +96,7 @@ class Projected(State):
         scales = ((logs - logs.amax(dim=1, keepdim=True)) / self.shape.sector.particles).exp()
         orbitals *= scales.view(-1, 1, 1, 1).to(orbitals)
         orbitals[..., 0] *= (wanted.sign.flatten() * given.sign).view(-1, 1, 1).to(orbitals)
-        return FrozenOrbitals(orbitals.view(len(configurations), *self.form.shape), self.form)
+        return FrozenOrbitals(orbitals.view(len(configurations), *self.form.shape), self.form, curvature)
 
     def jacobian(self, configurations: Tensor) -> Jacobian:
         return self._summed(self.base.jacobian(self._images(configurations)), configurations)

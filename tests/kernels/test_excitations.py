@@ -108,7 +108,12 @@ def test_frozen_rows_equal_the_plain_sums_of_determinants(sizes, sets, spin_adap
     row = excitations.connect(walkers, Selection(0.0), 1, torch.zeros(3).double())
     own = kernels.determinants(orbitals, samples, form, walkers).take(row.source)
     ratios = kernels.determinants(orbitals, row.source, form, row.target).over(own)
-    found = excitations.frozen_rows(FrozenOrbitals(orbitals, form), walkers, row)
+    curvature = np.random.default_rng(1).normal(size=(sizes[0], sizes[0]))
+    found = excitations.frozen_rows(FrozenOrbitals(orbitals, form, torch.tensor(curvature + curvature.T)), walkers, row)
+    before, after = (unpack(own, sizes[0]).sum(dim=1).numpy() for own in (walkers[row.source], row.target))
+    np.testing.assert_allclose(
+        found.exponents, 2 * ((after - before) @ curvature * (after - before)).sum(1), atol=1e-10
+    )
     tolerance = 1e-3 * max(ratios.abs().tolist(), default=1)  # the compiled kernel works in float32
     np.testing.assert_allclose(found.ratios, ratios, atol=tolerance)
     sums = torch.zeros(3).double().index_add_(0, row.source, ratios * row.element)
@@ -143,6 +148,14 @@ def test_the_guide_lowers_the_noise_and_the_draws_are_as_many_as_asked(backend):
             problem.excitations.connect(walkers, Selection(np.inf, guide), 20, uniform[0]).source
         ) / 256 == pytest.approx(20, rel=0.25)
     assert noise[1] < noise[0] / 1.5
+
+
+def test_the_draws_are_as_many_as_asked_where_a_sample_of_the_pairs_sets_their_scale():
+    hamiltonian = random_hamiltonian(26, 20, 19)
+    walkers = random_configurations(hamiltonian.sector, torch.arange(20), Stream(0))
+    excitations = make_kernels("numba", CPU).excitations(hamiltonian)
+    row = excitations.connect(walkers, Selection(np.inf), 500, Stream(1).uniform(torch.arange(20), 1)[0])
+    np.testing.assert_allclose(row.source.bincount(), 500, rtol=0.15)
 
 
 @given(

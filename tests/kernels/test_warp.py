@@ -44,13 +44,14 @@ def twins(hamiltonian, **keys):
     return [(problem.excitations, random_state(problem)) for problem in (plain, fused)]
 
 
-@pytest.mark.parametrize("threshold", [0.0, 0.3, np.inf])
+@pytest.mark.parametrize("threshold, breadth", [(0.0, 1), (0.3, 1), (np.inf, 1), (np.inf, 3)])
 @pytest.mark.parametrize("sizes, sets", [*((sizes, 1) for sizes in AWKWARD), ((6, 3, 3), 9)], ids=str)
-def test_the_same_elements_are_drawn_and_give_the_same_control_variate(sizes, sets, threshold):
+def test_the_same_elements_are_drawn_and_give_the_same_control_variate(sizes, sets, threshold, breadth):
     """Nine sets of two terms need a second bundle."""
     hamiltonian, random = random_hamiltonian(*sizes), np.random.default_rng(0)
     quadratic = random.normal(size=(sizes[0], sizes[0])) / 4
-    asked = Draws(Selection(threshold, Guide(random.normal(size=sizes[0]), quadratic + quadratic.T, 0.4)), 7, True)
+    guide = Guide(random.normal(size=sizes[0]), quadratic + quadratic.T, 0.4)
+    asked = Draws(Selection(threshold, guide), 7, True, breadth)
     if threshold < np.inf and hamiltonian.sector.connections > 3000:
         asked = replace(asked, selection=replace(asked.selection, threshold=threshold + 1.0))
     walkers = random_configurations(hamiltonian.sector, torch.arange(3), Stream(0))
@@ -59,8 +60,9 @@ def test_the_same_elements_are_drawn_and_give_the_same_control_variate(sizes, se
         torch.stack(excitations.local_terms(state, walkers, state.amplitudes(walkers), asked, uniform))
         for excitations, state in twins(hamiltonian, ansatz__sets=sets)
     )
-    np.testing.assert_allclose(fused[:2], plain[:2], rtol=1e-8, atol=1e-9)
-    np.testing.assert_allclose(fused[2], plain[2], rtol=1e-3, atol=1e-4 * (1 + plain[1].abs().max()))  # float32
+    in_float64 = 1 if breadth > 1 else 2  # the frozen state is in float32
+    np.testing.assert_allclose(fused[:in_float64], plain[:in_float64], rtol=1e-8, atol=1e-9)
+    np.testing.assert_allclose(fused, plain, rtol=1e-3, atol=1e-4 * (1 + plain[1].abs().max()))
 
 
 @pytest.mark.parametrize("keys", [{"ansatz__sets": 2}, {"ansatz__kind": "nnbf"}], ids=str)

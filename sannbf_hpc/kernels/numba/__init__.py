@@ -141,7 +141,7 @@ class NumbaExcitations(ComposedExcitations):
             scratch = scratch_for(self._integrals, tables)
             while item < part.stop or not blocks:
                 room = int((part.stop - item) * self.expected_connections(selection, draws)) + longest
-                block = np.empty(room, np.int64), np.empty((room, *given.shape[1:]), np.int64), np.empty(room)
+                block = np.empty(room, np.int64), np.empty((room, *given.shape[1:]), np.int64), *np.empty((2, room))
                 item, count = connect_rows(
                     self._integrals, tables, scratch, given[: part.stop],
                     float(draws), offsets, item, longest, diagonal, *block,
@@ -164,18 +164,18 @@ class NumbaExcitations(ComposedExcitations):
         given = _array(configurations)
         orbitals = _array(frozen.orbitals.float())
         terms = frozen_kernel.laid_out_terms(frozen.form)
-        tables = self._integrals, self._pair_blocks, terms
+        tables = self._integrals, self._pair_blocks, _array(frozen.curvature), terms
         bounds = np.searchsorted(_array(row.source), np.arange(len(given) + 1))
         sums = np.zeros(len(given))
-        ratios = np.zeros(len(row.source))
+        drawn = np.zeros((2, len(row.source)))
 
         def work(part: slice) -> None:
             scratch = frozen_kernel.scratch_for(frozen.form, terms)
             samples = orbitals[part], self._sector.n_alpha, given[part], bounds[part.start :]
-            frozen_kernel.frozen_rows(*tables, scratch, *samples, _array(row.target), sums[part], ratios)
+            frozen_kernel.frozen_rows(*tables, scratch, *samples, _array(row.target), sums[part], drawn)
 
         self._threads.split(work, len(given), 16)
-        return FrozenRows(torch.from_numpy(sums), torch.from_numpy(ratios))
+        return FrozenRows(torch.from_numpy(sums), *torch.from_numpy(drawn))
 
     def propose(self, configurations: Tensor, kinds: Tensor, uniform: Tensor) -> Proposal:
         moved, log_ratio = _array(configurations).copy(), np.zeros(len(configurations))

@@ -18,6 +18,7 @@ from sannbf_hpc.kernels.numba.tables import WIDTH, DrawingTables, Integrals, dou
 
 # Chances are rounded up to whole steps of 1 / _CERTAIN, so float32 adds them exactly: no bias.
 _CERTAIN = 2.0**22
+_PAIRS_FOR_THE_SCALE = 300  # any scale is unbiased, so a sample of the pairs is enough to find it
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -93,16 +94,20 @@ def _draw(sizes: Any, scale: float, running: Any) -> Any:
 
 
 @helper
-def _scale(peaks: Any, count: int, others: float, draws: float) -> float:
-    """The factor from sizes to chances, raised for the peaks that are certain and so need one draw only."""
+def _scale(peaks: Any, singles: int, count: int, others: float, stride: int, draws: float) -> float:
+    """The factor from sizes to chances, raised for the peaks that are certain and so need one draw only.
+
+    The peaks after the `singles`, and the `others`, stand for `stride` times as many.
+    """
     scale = 0.0
     for _ in range(4):
         certain = rest = filled(peaks, 0.0)
         for index in range(count):
             peak = lanes.maximum(load(peaks, index), 0.0)
             is_certain = lanes.at_least(peak * scale, 1.0)
-            certain, rest = certain + is_certain, rest + (1.0 - is_certain) * peak
-        scale = max(scale, (draws - lanes.lane_sum(certain)) / max(others + lanes.lane_sum(rest), 1e-20))
+            weight = 1.0 if index < singles else float(stride)
+            certain, rest = certain + is_certain * weight, rest + (1.0 - is_certain) * peak * weight
+        scale = max(scale, (draws - lanes.lane_sum(certain)) / max(stride * others + lanes.lane_sum(rest), 1e-20))
     return min(scale, 1e25) * _CERTAIN
 
 
@@ -203,6 +208,7 @@ def connect_rows(
     source: np.ndarray,
     target: np.ndarray,
     element: np.ndarray,
+    guessed: np.ndarray,
 ) -> tuple[int, int]:
     """Fill the outputs from `first_item` on while a row is sure to fit. Returns (next item, elements)."""
     size, length = len(integrals.one_body), 2 * configurations.shape[2]
@@ -220,8 +226,9 @@ def connect_rows(
         _pair_arrivals(tables, pointer(gains), beta, arrivals)
         row_start, n_peaks, others = count, particles * vectors, filled(peaks, 0.0)
 
+        stride = max(particles * (particles - 1) // (2 * _PAIRS_FOR_THE_SCALE), 1)
         for first in range(particles if tables.threshold > 0 else 0):
-            for second in range(first):
+            for second in range(first // 2 % stride, first, stride):
                 p, q, shift_i, shift_j = _ordered_pair(occupied, first, second, beta)
                 if not can_leave[pairs[p * size + q]]:
                     continue
@@ -232,7 +239,7 @@ def connect_rows(
                     total, peak = total + sizes, lanes.maximum(peak, sizes)
                 store(peaks, n_peaks, peak * (leaving[p] * leaving[q]))
                 n_peaks, others = n_peaks + 1, others + (total - peak) * (leaving[p] * leaving[q])
-        scale = _scale(peaks, n_peaks, lanes.lane_sum(others), draws)
+        scale = _scale(peaks, particles * vectors, n_peaks, lanes.lane_sum(others), stride, draws)
 
         for index in range(WIDTH):
             gains[2, index] = math.floor((uniform[item] + index * _GOLDEN) % 1.0 * _CERTAIN)
@@ -248,6 +255,7 @@ def connect_rows(
                     _write(strings, item, length, out, count, i, 0, a, 0)
                     values[count] = singles[first, r] * (1 - 2 * hop_parity(below, i, a))
                     values[count] *= _CERTAIN / lanes.lane(chances, index)
+                    guessed[count] = peaks[first * vectors * WIDTH + r] * (_CERTAIN / lanes.lane(chances, index))
                     count += 1
             for second in range(first):
                 p, q, shift_i, shift_j = _ordered_pair(occupied, first, second, beta)
@@ -270,7 +278,10 @@ def connect_rows(
                         _write(strings, item, length, out, count, flips[0], flips[1], flips[2], flips[3])
                         sign = 1 - 2 * double_parity(below, flips[0], flips[1], flips[2], flips[3])
                         value = double_element(two_body, pairs, size, p, q, r, s, int(shift_i == shift_j))
-                        values[count] = sign * value * (_CERTAIN / hit_chances[hit * WIDTH + index])
+                        weight = _CERTAIN / hit_chances[hit * WIDTH + index]
+                        values[count] = sign * value * weight
+                        guess = doubles[(row + part) * WIDTH + index] * arrivals[(arrival + part) * WIDTH + index]
+                        guessed[count] = guess * leaving[p] * leaving[q] * weight
                         count += 1
         source[row_start:count] = item
         item += 1

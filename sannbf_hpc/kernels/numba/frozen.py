@@ -264,8 +264,8 @@ def _all_doubles(
 
 
 @routine
-def _frozen_ratio(source: Any, target: Any, length: int, particles: int, scratch: FrozenScratch) -> float:
-    """Of a single or a double excitation, with its fermion sign."""
+def _list_changes(source: Any, target: Any, length: int, scratch: FrozenScratch) -> int:
+    """Return the excitation's rank. The last of the `lists` gets the spin orbitals that empty, and those that fill."""
     changed = pointer(scratch.lists[4])
     masks = pointer(scratch.lists[3])
     for word in range(length):
@@ -273,6 +273,25 @@ def _frozen_ratio(source: Any, target: Any, length: int, particles: int, scratch
         masks[length + word] = target[word] & ~source[word]
     rank = list_bits(masks, 0, length, 0, changed, 0, 1)
     list_bits(masks, length, length, 0, changed, rank, 1)
+    return rank
+
+
+@helper
+def _exponent(curvature: np.ndarray, changed: Any, rank: int, beta: int) -> float:
+    i, j = changed[0] - beta * (changed[0] >= beta), changed[rank - 1] - beta * (changed[rank - 1] >= beta)
+    a = changed[rank] - beta * (changed[rank] >= beta)
+    b = changed[2 * rank - 1] - beta * (changed[2 * rank - 1] >= beta)
+    total = curvature[i, i] + curvature[a, a] - 2 * curvature[i, a]
+    if rank == 2:
+        total += curvature[j, j] + curvature[b, b] - 2 * curvature[j, b]
+        total += 2 * (curvature[i, j] + curvature[a, b] - curvature[i, b] - curvature[j, a])
+    return total
+
+
+@routine
+def _frozen_ratio(rank: int, particles: int, scratch: FrozenScratch) -> float:
+    """Of the single or double excitation that was listed last, with its fermion sign."""
+    changed = pointer(scratch.lists[4])
     rows = pointer(scratch.lists[1])
     below = pointer(scratch.lists[2])
     i, j = rows[changed[0]], rows[changed[rank - 1]]
@@ -293,6 +312,7 @@ def _frozen_ratio(source: Any, target: Any, length: int, particles: int, scratch
 def frozen_rows(
     integrals: Integrals,
     blocks: np.ndarray,
+    curvature: np.ndarray,
     terms: Terms,
     scratch: FrozenScratch,
     orbitals: np.ndarray,
@@ -301,9 +321,12 @@ def frozen_rows(
     bounds: np.ndarray,
     targets: np.ndarray,
     sums: np.ndarray,
-    ratios: np.ndarray,
+    drawn: np.ndarray,
 ) -> None:
-    """Fill `sums` [B] and `ratios`, which come zeroed. Sample b's targets lie from bounds[b] to bounds[b + 1]."""
+    """Fill `sums` [B], and `drawn` [2, targets] with ratios and exponents. Both come zeroed.
+
+    Sample b's targets lie from bounds[b] to bounds[b + 1].
+    """
     size = len(integrals.one_body)
     words = configurations.shape[2]
     beta_row = orbitals.shape[2] - size
@@ -323,5 +346,6 @@ def frozen_rows(
         for group in range(len(terms.sets)):
             sums[item] += _all_doubles(blocks, can_leave, pointer(terms.first_half), scratch, group, counts, 64 * words)
         for entry in range(bounds[item], bounds[item + 1]):
-            source = pointer(configurations[item])
-            ratios[entry] = _frozen_ratio(source, pointer(targets[entry]), 2 * words, particles, scratch)
+            rank = _list_changes(pointer(configurations[item]), pointer(targets[entry]), 2 * words, scratch)
+            drawn[0, entry] = _frozen_ratio(rank, particles, scratch)
+            drawn[1, entry] = _exponent(curvature, pointer(scratch.lists[4]), rank, 64 * words)

@@ -20,6 +20,7 @@ from sannbf_hpc.kernels.interface import (
     Selection,
     affinity,
 )
+from sannbf_hpc.kernels.screening import chances_of
 from sannbf_hpc.kernels.torch.frozen import frozen_rows
 
 
@@ -57,18 +58,22 @@ class TorchExcitations(ComposedExcitations):
         pairs = [self._pairs[hops.origin, hops.destination] for hops in singles]
         rows += [self._doubles(pairs, pairing) for pairing in self._pairings]
         elements = torch.cat(rows, dim=1)
+        sizes = elements.abs()
         if selection.threshold > 0 and elements.numel():
-            sizes = elements.abs()
             large = sizes >= selection.threshold
             if selection.guide is not None:
                 sizes *= _guessed_ratios(selection.guide, occupations.sum(dim=1), singles, self._pairings)
-            chances = _chances(sizes.masked_fill_(large, 0.0), draws)
+            chances = chances_of(sizes.masked_fill_(large, 0.0), draws)
             passed = chances.cumsum(dim=1).add_(uniform[:, None]).floor_()
             drawn = passed.diff(dim=1, prepend=passed.new_zeros(batch, 1)) > 0
             elements = torch.where(drawn, elements / chances, elements * large)
+            sizes = torch.where(drawn, sizes / chances, sizes)
 
         parts = []
-        for number, values in enumerate(elements.split([row.shape[1] for row in rows], dim=1)):
+        widths = [row.shape[1] for row in rows]
+        for number, (values, own_sizes) in enumerate(
+            zip(elements.split(widths, 1), sizes.split(widths, 1), strict=True)
+        ):
             source, column = (values.abs() > NEGLIGIBLE).nonzero(as_tuple=True)
             target, element = configurations[source], values[source, column]
             chosen = [(number, column)]
@@ -78,8 +83,10 @@ class TorchExcitations(ComposedExcitations):
             hops = [singles[spin].take(source * pairs[spin].shape[1] + place) for spin, place in chosen]
             for hop in (hops[0], *(after(hops[0], second) for second in hops[1:])):
                 target, element = target ^ hop.flips(size), element * hop.sign
-            parts.append((source, target, element))
-        return Connections(diagonal, *(torch.cat(column) for column in zip(*parts, strict=True)))
+            parts.append((source, target, element, own_sizes[source, column]))
+        columns = [torch.cat(column) for column in zip(*parts, strict=True)]
+        order = columns[0].argsort(stable=True)
+        return Connections(diagonal, *(column[order] for column in columns))
 
     def frozen_bytes(self) -> int:
         particles = self._sector.particles
@@ -185,14 +192,3 @@ def _guessed_ratios(guide: Guide, levels: Tensor, singles: tuple[Hops, Hops], do
         both.clamp_(-GUIDE_RANGE, GUIDE_RANGE).add_(varying[one][:, :, None]).add_(varying[two][:, None])
         logs.append(both.flatten(1) if swapped is None else both[:, places[0], places[1]])
     return torch.cat(logs, dim=1).exp_()
-
-
-def _chances(sizes: Tensor, draws: float) -> Tensor:
-    """min(1, scale · size), with the scale raised until the chances add up to about `draws`."""
-    chances, scale = torch.zeros_like(sizes), sizes.new_zeros(len(sizes))
-    for _ in range(3):
-        certain = chances == 1
-        rest = sizes.masked_fill(certain, 0.0).sum(dim=1).clamp_min(1e-100)
-        scale = torch.maximum(scale, (draws - certain.sum(dim=1)) / rest)
-        chances = (sizes * scale[:, None]).clamp_max_(1.0)
-    return chances

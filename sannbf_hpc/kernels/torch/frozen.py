@@ -44,4 +44,6 @@ def frozen_rows(
 
     own = determinants.from_orbitals(orbitals, torch.arange(len(orbitals), device=sums.device), form, configurations)
     ratios = determinants.from_orbitals(orbitals, row.source, form, row.target).over(own.take(row.source))
-    return FrozenRows(sums.where(is_sound, 0.0), ratios.where(is_sound[row.source], 0.0))
+    changes = (unpack(row.target, size).sum(dim=1) - unpack(configurations, size).sum(dim=1)[row.source]).double()
+    exponents = torch.linalg.vecdot(changes @ frozen.curvature, changes)
+    return FrozenRows(sums.where(is_sound, 0.0), ratios.where(is_sound[row.source], 0.0), exponents)

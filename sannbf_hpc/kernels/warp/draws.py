@@ -10,7 +10,7 @@ from typing import TypeAlias
 import warp as wp
 
 from sannbf_hpc.kernels.interface import NEGLIGIBLE
-from sannbf_hpc.kernels.warp.frozen import Cofactors, Frozen, cofactors_of, frozen_ratio, sound_bundles
+from sannbf_hpc.kernels.warp.frozen import Cofactors, Frozen, cofactors_of, exponent_of, frozen_ratio, sound_bundles
 from sannbf_hpc.kernels.warp.integrals import DeviceIntegrals
 from sannbf_hpc.kernels.warp.rows import Batch, Drawing, Guess, Run, common_guess, element_of, guessed_ratio, run_at
 from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table, integer_entry
@@ -146,14 +146,14 @@ def draw(
 ) -> None:
     """Slot k gets the element at which the running sum of the chances reaches k + 1, or else the sample and zero.
 
-    `drawn` [2, B, slots] gets that element over its chance, and this times the frozen state's ratio.
+    `drawn` [4, B, slots] gets the tables of `Candidates`.
     """
     sample, slot = wp.tid()
     row = sample * drawn.shape[2] + slot
     wanted = wp.float64(slot + 1)
     copy_row(batch.strings, sample, targets, row)
-    drawn[0, sample, slot] = wp.float64(0.0)
-    drawn[1, sample, slot] = wp.float64(0.0)
+    for table in range(4):
+        drawn[table, sample, slot] = wp.float64(0.0)
     if not running[sample, running.shape[1] - 1] >= wanted:
         return
     number = run_that_reaches(running, sample, wanted)
@@ -180,7 +180,11 @@ def draw(
         passed = hop(targets, row, run.spin, run.i, run.a)
     passed += hop(targets, row, run.second_spin, run.j, found)
     drawn[0, sample, slot] = wp.where(passed % 2 == 0, weighted, -weighted)
+    drawn[1, sample, slot] = wp.abs(weighted) * guessed_ratio(drawing, batch, sample, run, common, found)
+    if frozen.bundles == 0:
+        return
     ratio = wp.float64(0.0)
     for bundle in range(sound_bundles(frozen, sample)):
         ratio += frozen_ratio(frozen, cofactors_of(frozen, sample, bundle, run), run, found)
-    drawn[1, sample, slot] = weighted * ratio
+    drawn[2, sample, slot] = weighted * ratio
+    drawn[3, sample, slot] = exponent_of(frozen, run, found)

@@ -22,6 +22,7 @@ from sannbf_hpc.kernels.interface import (
     Selection,
     Wavefunction,
 )
+from sannbf_hpc.kernels.screening import Candidates, screened_sums
 from sannbf_hpc.kernels.warp import draws as drawing_kernels
 from sannbf_hpc.kernels.warp import moves, rows
 from sannbf_hpc.kernels.warp.evaluator import Evaluator
@@ -35,11 +36,10 @@ _BYTES_PER_SLOT = 128
 
 
 class _Rows(NamedTuple):
-    """Rows of one width: `targets` [B × width, 2, W] and `elements` [B, width], padded with the sample and zero."""
+    """Rows of one width, which are padded with the sample itself."""
 
     diagonal: Tensor
-    targets: Tensor
-    elements: Tensor
+    drawn: Candidates
     control: Tensor
 
 
@@ -62,10 +62,10 @@ class WarpExcitations:
         return 1 + len(self._runs) * _BYTES_PER_RUN / _BYTES_PER_SLOT + slots
 
     def connect(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor) -> Connections:
-        found = self._rows(configurations, selection, draws, uniform, Frozen())
-        source, slot = found.elements.nonzero(as_tuple=True)
-        target = found.targets[source * found.elements.shape[1] + slot]
-        return Connections(found.diagonal, source, target, found.elements[source, slot])
+        diagonal, drawn, _ = self._rows(configurations, selection, draws, uniform, Frozen())
+        source, slot = drawn.elements.nonzero(as_tuple=True)
+        target = drawn.targets[drawn.first[source] + slot]
+        return Connections(diagonal, source, target, drawn.elements[source, slot], drawn.sizes[source, slot])
 
     def local_terms(
         self, state: Freezable, configurations: Tensor, amplitudes: Amplitudes, draws: Draws, uniform: Tensor
@@ -76,12 +76,16 @@ class WarpExcitations:
         def work(part: slice) -> None:
             samples = configurations[part]
             frozen = frozen_state(self._evaluator, state.frozen(samples), samples) if is_controlled else Frozen()
-            found = self._rows(samples, draws.selection, draws.count, uniform[part], frozen)
-            sign, log = (values.view(found.elements.shape) for values in state.amplitudes(found.targets))
-            products = (log - amplitudes.log[part, None]).exp_().mul_(sign).mul_(found.elements)
-            terms[:, part] = torch.stack([found.diagonal, products.sum(dim=1) * amplitudes.sign[part], found.control])
+            diagonal, drawn, control = self._rows(samples, draws.selection, draws.candidates, uniform[part], frozen)
+            if draws.is_screened:
+                sums = screened_sums(state, amplitudes.take(part), drawn, draws.count, uniform[part])
+            else:
+                sign, log = (values.view(drawn.elements.shape) for values in state.amplitudes(drawn.targets))
+                products = (log - amplitudes.log[part, None]).exp_().mul_(sign).mul_(drawn.elements)
+                sums = products.sum(dim=1) * amplitudes.sign[part]
+            terms[:, part] = torch.stack([diagonal, sums, control])
 
-        each = _BYTES_PER_SLOT * self.expected_connections(draws.selection, draws.count)
+        each = _BYTES_PER_SLOT * self.expected_connections(draws.selection, draws.candidates)
         each += frozen_bytes(state.form) if is_controlled else 0
         self._memory.in_batches(len(uniform), 2 * each, work)  # half is left to the amplitudes
         terms[1:].masked_fill_(amplitudes.sign == 0, 0.0)
@@ -128,10 +132,11 @@ class WarpExcitations:
         if selection.threshold < math.inf and count:  # how many elements are large is known only on the device
             width = int(running[:, -1].nan_to_num(0.0).max())
         targets = configurations.new_empty(count * width, *configurations.shape[1:])
-        drawn = self._empty(2, count, width)
+        drawn = self._empty(4, count, width)
         launch(drawing_kernels.draw, [count, width], device, *common, frozen, scales, running, targets, drawn)
-        control = scanned[drawing_kernels.CONTROL].sum(dim=1) - drawn[1].sum(dim=1)
-        return _Rows(diagonal.sum(dim=1), targets, drawn[0], control)
+        control = scanned[drawing_kernels.CONTROL].sum(dim=1) - drawn[2].sum(dim=1)
+        first = torch.arange(count, device=device) * width
+        return _Rows(diagonal.sum(dim=1), Candidates(targets, first, *drawn), control)
 
     def _chances(
         self, common: tuple[Any, ...], scanned: Tensor, draws: float, uniform: Tensor

@@ -44,6 +44,7 @@ class Frozen:
     shares: wp.array3d[wp.float32]
     replacements: wp.array3d[wp.float32]
     is_unsound: wp.array[wp.int32]
+    curvature: Table
 
 
 @wp.struct
@@ -95,6 +96,17 @@ def frozen_ratio(frozen: Frozen, cofactors: Cofactors, run: Run, b: int) -> wp.f
     return wp.float64(direct - wp.dot(cofactors.crossed, bundle_at(frozen.replacements, cofactors.first, place)))
 
 
+@wp.func
+def exponent_of(frozen: Frozen, run: Run, b: int) -> wp.float64:
+    """δ · curvature · δ."""
+    table = frozen.curvature
+    total = table[run.j, run.j] + table[b, b] - wp.float64(2.0) * table[run.j, b]
+    if run.first >= 0:
+        total += table[run.i, run.i] + table[run.a, run.a] - wp.float64(2.0) * table[run.i, run.a]
+        total += wp.float64(2.0) * (table[run.i, run.j] + table[run.a, b] - table[run.i, b] - table[run.j, run.a])
+    return total
+
+
 @wp.kernel
 def gather_bundles(frozen: Frozen, shares: Table, replacements: wp.array4d[wp.float64]) -> None:
     """From `replacements` [B × terms, 2, N, K]."""
@@ -136,6 +148,7 @@ def frozen_state(evaluator: Evaluator, given: FrozenOrbitals, configurations: Te
         shares.new_empty(len(shares) * bundles * particles, 2 * size, BUNDLE, dtype=torch.float32)
     )
     frozen.is_unsound = array(is_unsound)
+    frozen.curvature = array(given.curvature)
     launch(gather_bundles, frozen.replacements.shape, shares.device, frozen, shares, replacements)
     return frozen
 
