@@ -25,7 +25,7 @@ from sannbf_hpc.errors import DivergedError, InputError
 from sannbf_hpc.estimators.summary import summarize
 from sannbf_hpc.estimators.work import Work
 from sannbf_hpc.optimize.controls import Rule
-from sannbf_hpc.solver import beginning, parts
+from sannbf_hpc.solver import parts
 from sannbf_hpc.solver.estimation import Subject, estimate
 from sannbf_hpc.solver.listener import Listener, Poll
 from sannbf_hpc.solver.recipes import RULES
@@ -98,11 +98,11 @@ class WorkClock(Listener):
 
 @cache
 def prepared(system):
-    """The problem and its fit to coupled cluster, which no seed and no rule changes. The stop rule is out of play."""
+    """The problem with its fit to coupled cluster, which no seed and no rule changes. The stop rule is out of play."""
     keys = ["optimizer.steps=1000000", "optimizer.tolerance=4e-5", f"estimate.samples={CASES[system].samples}"]
     with patch("sannbf_hpc.solver.preparation.survey_states", return_value=Survey()):
         problem = problem_of(input_of(system), keys)
-    return problem, beginning._fitted(problem) if problem.choices.ansatz.is_start_correlated else None
+    return replace(problem, fit=cache(problem.fit))
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ def numbers_of(controls):
 
 def measured(system, rule, seed):
     case = CASES[system]
-    problem, fit = prepared(system)
+    problem = prepared(system)
     choices = problem.choices
     growth = choices.sampler.most_walkers // choices.sampler.walkers
     choices = replace(
@@ -144,10 +144,7 @@ def measured(system, rule, seed):
     acted = set()
     watched = tuple(Watched(own, acted) for own in parts.rules_of(choices))
     try:
-        with (
-            patch.object(beginning, "_fitted", return_value=fit),
-            patch.object(parts, "rules_of", return_value=watched),
-        ):
+        with patch.object(parts, "rules_of", return_value=watched):
             Trainer(problem, "optimize1", clock, None, 1e12 * case.work).run()
     except DivergedError:
         return {"energy": None}

@@ -7,7 +7,6 @@ saved in runs/plateau as it ends, and the same command resumes. The iron systems
 import json
 import sys
 from dataclasses import replace
-from unittest.mock import patch
 
 import ablation
 import clusters
@@ -16,7 +15,6 @@ import torch
 from common import ROOT, row, table
 
 from sannbf_hpc.estimators.error_bars import error_of_mean
-from sannbf_hpc.solver import beginning
 from sannbf_hpc.solver.defaults import UPDATE_RULES, rules_for
 from sannbf_hpc.solver.training import Trainer
 
@@ -52,15 +50,14 @@ def varied(choices, variant):
 
 
 def measured(system, work, variant):
-    problem, fit = ablation.prepared(system)
+    problem = ablation.prepared(system)
     choices = problem.choices
     choices = replace(choices, rules=tuple(own for own in choices.rules if own not in ("growth", "projection")))
     for part in variant.split("+"):
         choices = varied(choices, part)
     problem = replace(problem, choices=choices)
     clock = Marking(problem)
-    with patch.object(beginning, "_fitted", return_value=fit):
-        Trainer(problem, "optimize1", clock, None, 1e12 * work).run()
+    Trainer(problem, "optimize1", clock, None, 1e12 * work).run()
     history = clock.require("optimize1").value.history
     columns = {name: [getattr(step, name) for step in history] for name in ("energy", "variance", "noise", "seconds")}
     return columns | {"work": clock.marks[: len(history)]}

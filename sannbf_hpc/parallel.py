@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
@@ -230,22 +230,28 @@ class World:
         """Do `work` on rank 0 alone; every rank gets its result or its SannbfError."""
         if self._comm is None:
             return work()
-        from mpi4py.util import pkl5
-
-        outcome: Any = None
-        if self.is_rank_zero:
-            try:
-                outcome = work()
-            except SannbfError as error:
-                outcome = error
-        # A blocking collective spins, and would take the cores that rank 0 is using.
-        waiting = self._comm.Ibarrier()
-        while not waiting.Test():
-            time.sleep(0.001)
-        outcome = pkl5.Intracomm(self._comm).bcast(outcome)
+        [outcome] = self.one_on_each([work])
         if isinstance(outcome, SannbfError):
             raise outcome
         return outcome
+
+    def one_on_each(self, works: Sequence[Callable[[], T]]) -> list[T | SannbfError]:
+        """Have each of the first ranks do the work of its number; every rank gets all their results or errors."""
+        outcome: Any = None
+        if self.rank < len(works):
+            try:
+                outcome = works[self.rank]()
+            except SannbfError as error:
+                outcome = error
+        if self._comm is None:
+            return [outcome]
+        from mpi4py.util import pkl5
+
+        # A blocking collective spins, and would take the cores that the busy ranks are using.
+        waiting = self._comm.Ibarrier()
+        while not waiting.Test():
+            time.sleep(0.001)
+        return [pkl5.Intracomm(self._comm).bcast(outcome, source) for source in range(len(works))]
 
     def everyone_arrives(self, seconds: float) -> bool:
         """Whether all ranks get here in time: tells a shared failure from one rank's own."""

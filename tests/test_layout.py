@@ -9,7 +9,7 @@ from tests.systems import ROOT
 ORDER = [
     "__main__", "cli", "parsl", "api", "selftest", "cluster", "report", "campaign", "pyscf", "store", "solver",
     "perturbation", "starts", "control", "optimize", "symmetry", "estimators", "sampling", "ansatz", "ci", "mps",
-    "kernels", "spin", "hamiltonian", "settings", "streams", "parallel", "launcher", "text", "errors",
+    "kernels", "spin", "hamiltonian", "settings", "pieces", "streams", "parallel", "launcher", "text", "errors",
 ]  # fmt: skip
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -14,6 +14,7 @@ from torch import Tensor
 from sannbf_hpc.ansatz.fitting import minimum_from_zero
 from sannbf_hpc.ci.coupled_cluster import ClusterAmplitudes
 from sannbf_hpc.hamiltonian.particle_hole import ParticleHoleSpace
+from sannbf_hpc.pieces import UNLIMITED, Allowance
 
 _RIDGE = 0.01  # large slopes would be wrong at second order
 _JASTROW_UNIT = 4.0  # the Jastrow factor is safer there, so the ridge holds it that much less
@@ -69,14 +70,14 @@ class _Frame:
 
 
 def fit_linear_backflow(
-    spaces: list[ParticleHoleSpace], amplitudes: ClusterAmplitudes, most_sites: int
+    spaces: list[ParticleHoleSpace], amplitudes: ClusterAmplitudes, most_sites: int, allowance: Allowance = UNLIMITED
 ) -> LinearBackflow:
     """Least squares, with each double weighted by its excitation energy. The sites that fluctuate most are read."""
     frames = [_Frame.after(space, singles) for space, singles in zip(spaces, amplitudes.singles, strict=True)]
     spread = sum((frame.fluctuations**2).sum(axis=(1, 2)) for frame in frames)
     sites = np.sort(np.argsort(-spread, kind="stable")[:most_sites])
     problem = _LeastSquares(spaces, frames, amplitudes, sites)
-    slopes, jastrow = problem.parts(minimum_from_zero(problem.loss, sum(problem.sizes), 100, 1e-5))
+    slopes, jastrow = problem.parts(minimum_from_zero(problem.loss, sum(problem.sizes), 100, 1e-5, allowance.is_over))
     partners = problem.partners(slopes, jastrow)
     shifts = [-frame.virtual @ frame.singles_of(own.numpy()).T for frame, own in zip(frames, partners, strict=True)]
     by_site = [frame.virtual @ own.mT.numpy() for frame, own in zip(frames, slopes, strict=True)]

@@ -51,7 +51,8 @@ class ModuleBackflow(State):
         return FrozenOrbitals.plain(orbitals, self.form)
 
     def jacobian(self, configurations: Tensor) -> "ModuleJacobian":
-        by_orbitals = self.kernels.orbital_gradient(*self.frozen(configurations), configurations).flatten(1)
+        orbitals = self.frozen(configurations).orbitals
+        by_orbitals = self.kernels.orbital_gradient(orbitals, self.form, configurations).flatten(1)
         return ModuleJacobian(self, self._occupations(configurations), by_orbitals)
 
     def _occupations(self, strings: Tensor) -> Tensor:

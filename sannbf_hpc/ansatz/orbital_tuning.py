@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc.ansatz.fitting import minimum_from_zero
+from sannbf_hpc.ci.sizes import tuning_bytes
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.hamiltonian.orbitals import low_rank_factors
 from sannbf_hpc.hamiltonian.particle_hole import ParticleHoleSpace, particle_hole_spaces
+from sannbf_hpc.pieces import UNLIMITED, Allowance
 
-_MOST_ORBITALS = 96  # an iteration costs K⁵
 _LOCAL_MOMENT = 0.5
 _RIDGE = 0.02  # an occupation that hardly fluctuates says little
 _LEAST_FLUCTUATION = 0.01  # what correlation adds to a determinant's
@@ -25,14 +26,17 @@ _ROW_POWER = 0.3  # ten times the row's size is worth half the missed energy
 _WORTH_TURNING = 0.1
 
 
-def tuning_rotation(hamiltonian: Hamiltonian, determinant: MeanField) -> np.ndarray | None:
+def tuning_rotation(
+    hamiltonian: Hamiltonian, determinant: MeanField, allowance: Allowance = UNLIMITED
+) -> np.ndarray | None:
     """The new orbitals as columns, or None where they would gain little.
 
     Orbitals that carry a local moment stay as they are, since the coupling of spins is learnt best in the most local.
     """
     size = hamiltonian.sector.orbitals
     free = np.flatnonzero(np.abs(np.subtract(*determinant.occupations)) < _LOCAL_MOMENT)
-    spaces = particle_hole_spaces(hamiltonian, determinant) if len(free) > 1 and size <= _MOST_ORBITALS else None
+    is_affordable = allowance.has_time_to_spare() and 0 < tuning_bytes(size) <= allowance.memory
+    spaces = particle_hole_spaces(hamiltonian, determinant) if len(free) > 1 and is_affordable else None
     if spaces is None or not hamiltonian.two_body.any():
         return None
     missed_energy = MissedEnergy(hamiltonian, spaces)
@@ -47,7 +51,7 @@ def tuning_rotation(hamiltonian: Hamiltonian, determinant: MeanField) -> np.ndar
         rotation = rotation_of(angles)
         return missed_energy(rotation).log() + _ROW_POWER * row_size(rotation).log()
 
-    angles = minimum_from_zero(loss, len(rows), 150, 1e-5)
+    angles = minimum_from_zero(loss, len(rows), 150, 1e-5, lambda: not allowance.has_time_to_spare())
     is_better = loss(angles) < loss(torch.zeros_like(angles)) + math.log(1 - _WORTH_TURNING)
     return rotation_of(angles).numpy() if is_better else None
 

@@ -1,6 +1,7 @@
 """A run folder as the solver's listener: it keeps each stage's work, shows the progress, and asks to stop."""
 
 import contextlib
+import shutil
 import time
 import traceback
 from collections.abc import Iterator
@@ -13,11 +14,13 @@ from sannbf_hpc.campaign.status import read_status
 from sannbf_hpc.campaign.supervisor import Reporter, Supervisor, holding
 from sannbf_hpc.errors import InputError, Interrupted, SannbfError, StorageError
 from sannbf_hpc.parallel import World
+from sannbf_hpc.pieces import Made
 from sannbf_hpc.settings.keys import Role, with_values
 from sannbf_hpc.solver.listener import Listener, Poll, Saved, Status
 from sannbf_hpc.solver.stages import Conclude, Train
 from sannbf_hpc.store.files import Record, read_newest, write_json, write_record
 from sannbf_hpc.store.folder import RunFolder
+from sannbf_hpc.store.pieces import piece_as_record, piece_in
 from sannbf_hpc.store.results import outcome_record
 from sannbf_hpc.store.stages import saved_from, stage_record, stamped
 
@@ -36,6 +39,7 @@ class Keeper(Listener):
         self._supervisor = supervisor
         self._began = began
         self._last_status = 0.0
+        self._has_saved = False
         self._seconds_of_earlier_jobs: dict[str, float] = {}
 
     def is_finished(self, stage: str) -> bool:
@@ -79,6 +83,26 @@ class Keeper(Listener):
         self._supervisor.rescue.hold(None)
         self._kept.pop(stage, None)
         self._world.on_rank_zero(lambda: self._write(self._plan[stage], saved))
+        self._has_saved = True
+        if self._world.is_rank_zero:
+            shutil.rmtree(self._plan[stage].pieces(self._folder), ignore_errors=True)
+
+    def load_piece(self, stage: str, name: str) -> Saved[Made] | None:
+        path = self._plan[stage].pieces(self._folder) / f"{name}.h5"
+        record = self._world.on_rank_zero(lambda: read_newest(path, lambda text: self.note(f"Warning: {text}")))
+        if record is None:
+            return None
+        self._seconds_of_earlier_jobs[stage] = max(self._seconds_of_earlier_jobs.get(stage, 0), record.meta["seconds"])
+        return piece_in(record)
+
+    def save_piece(self, stage: str, name: str, saved: Saved[Made]) -> None:
+        path = self._plan[stage].pieces(self._folder) / f"{name}.h5"
+        self._world.on_rank_zero(lambda: write_record(path, piece_as_record(saved)))
+        self._has_saved = True
+
+    def abandoning(self) -> contextlib.AbstractContextManager[None]:
+        """The wall time spares a job's first piece, since the run would else never get past a long one."""
+        return self._supervisor.abandoning(obeys_wall_time=self._has_saved)
 
     def offer(self, stage: str, saved: Saved[Any]) -> None:
         if self._world.is_rank_zero:
@@ -95,7 +119,11 @@ class Keeper(Listener):
                 yield
             except Interrupted:
                 cause = self._plan[stage].work.if_too_long
-                if cause and any(self._world.gather_objects(self._supervisor.is_warned_of_time)):
+                if (
+                    cause
+                    and not self._has_saved
+                    and any(self._world.gather_objects(self._supervisor.is_warned_of_time))
+                ):
                     self._give_up_unless_first(stage, cause, had_no_time)
                 raise
             except Exception as error:
@@ -135,7 +163,7 @@ class Keeper(Listener):
 
     def update(self, status: Status) -> None:
         self._reporter.update(status)
-        if time.monotonic() - self._last_status > 1 or status.done == status.total:
+        if time.monotonic() - self._last_status > 1 or status.done == status.total or status.doing:
             self._last_status = time.monotonic()
             counts = {"step": status.done, "steps": status.total, "seconds_left": status.seconds_left}
             self._write_status(status.stage, **counts, **status.figures)

@@ -43,6 +43,10 @@ class PlannedStage:
     def output(self, folder: RunFolder) -> Path:
         return folder.stage_path(self.label) / self.work.file
 
+    def pieces(self, folder: RunFolder) -> Path:
+        """Return the folder of the pieces that it has saved, which goes once it is finished."""
+        return folder.stage_path(self.label) / "pieces"
+
     def is_finished(self, folder: RunFolder, warn: Callable[[str], object] | None = None) -> bool:
         record = read_newest(self.output(folder), warn)
         return record is not None and record.meta["finished"]

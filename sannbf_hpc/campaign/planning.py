@@ -80,7 +80,7 @@ def _made_plan(settings: Settings, source: Source, electrons: Sector, stored: Pl
         if isinstance(stage, Measure):
             break
         own = stage.settings_among([optimization.settings for optimization in optimizations])
-        earlier = [planned[name].label for name in stage.needs]
+        earlier = [planned[name].label for name in stage.needs if planned[name].work.is_in_later_labels]
         planned[stage.name] = PlannedStage(stage, stage.label(earlier, own, inputs), own)
     stages = tuple(planned.values())
     return Plan(identity, electrons, settings, stages).measuring(stages[-1], *optimizations[-1])

@@ -1,15 +1,16 @@
 """Rough unrestricted CCSD amplitudes, from PySCF. They serve as a start, and never as an energy."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sannbf_hpc.ci.sizes import cluster_bytes
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.particle_hole import ParticleHoleSpace
+from sannbf_hpc.pieces import UNLIMITED, Allowance
 
-#: Beyond so many orbitals its integrals take several GB.
-MOST_CLUSTER_ORBITALS = 96
 _ITERATIONS = 15
+_LEAST_SECONDS = 4e-10  # times K⁶: for the integrals and the first iterations, on one core
 
 
 class ClusterAmplitudes(NamedTuple):
@@ -20,12 +21,27 @@ class ClusterAmplitudes(NamedTuple):
     correlation_energy: float
 
 
-def cluster_amplitudes(hamiltonian: Hamiltonian, spaces: list[ParticleHoleSpace]) -> ClusterAmplitudes | None:
-    """They need not have converged. None where the iteration has run away."""
+class _OutOfTime(Exception):
+    """Carries the energy and the amplitudes out of PySCF's iteration."""
+
+
+def cluster_amplitudes(
+    hamiltonian: Hamiltonian, spaces: list[ParticleHoleSpace], allowance: Allowance = UNLIMITED
+) -> ClusterAmplitudes | None:
+    """They need not have converged. None where the iteration has run away, or the allowance has no room for it."""
     from pyscf import ao2mo, gto, lib, scf
     from pyscf.cc.uccsd import UCCSD
 
     size = hamiltonian.sector.orbitals
+    if not 0 < cluster_bytes(size) <= allowance.memory or allowance.is_over(_LEAST_SECONDS * size**6):
+        return None
+
+    def after_iteration(names: dict[str, Any]) -> None:
+        if allowance.is_over():
+            raise _OutOfTime(
+                cluster.energy(names["t1new"], names["t2new"], names["eris"]), names["t1new"], names["t2new"]
+            )
+
     counts = [space.occupied.shape[1] for space in spaces]
     molecule = gto.M(verbose=0, parse_arg=False)
     molecule.nelec = counts
@@ -39,9 +55,12 @@ def cluster_amplitudes(hamiltonian: Hamiltonian, spaces: list[ParticleHoleSpace]
     field.mo_occ = [(np.arange(size) < count).astype(float) for count in counts]
 
     cluster = UCCSD(field).set(conv_tol=1e-4, conv_tol_normt=3e-3, max_cycle=_ITERATIONS, incore_complete=True)
+    cluster.callback = after_iteration
     try:
         with lib.with_omp_threads(1), np.errstate(all="ignore"):  # on one thread it gives the same bits each time
             energy, singles, doubles = cluster.kernel()
+    except _OutOfTime as stopped:
+        energy, singles, doubles = stopped.args
     except (np.linalg.LinAlgError, ValueError):
         return None
     if not all(np.abs(own).max() < 1 for own in (*singles, *doubles)):

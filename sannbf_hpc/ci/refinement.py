@@ -4,6 +4,7 @@ Candidates come from the large terms H_nm c_m alone (Holmes, Tubman and Umrigar,
 """
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +15,14 @@ from torch import Tensor
 from sannbf_hpc.ci.determinants import spin_raising
 from sannbf_hpc.ci.energies import HOPELESS_CORRECTION, CiEnergies, with_error
 from sannbf_hpc.ci.selected import SelectedCI, lowest_of_spin, second_order_gains
+from sannbf_hpc.ci.sizes import BYTES_PER_DETERMINANT, most_determinants
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.interface import Connections, Selection
 from sannbf_hpc.kernels.numba.pairs import elements_between
 from sannbf_hpc.kernels.numba.tables import integral_arrays
+from sannbf_hpc.pieces import UNLIMITED, Allowance
 
-_MOST_DETERMINANTS = 60_000  # about ten seconds; the work grows as the square
-_SHARE_OF_SPACE = 1e-3  # a smaller space is solved too quickly to spare that
 _FAIR_TRIAL = 5_000  # determinants, before a large correction ends the growth
 _GROWTH = 3
 _WANTED_ERROR = 4e-4  # hartree
@@ -37,15 +38,21 @@ class CiState(NamedTuple):
     energy: float
 
 
-def refined(hamiltonian: Hamiltonian, state: CiState, energies: CiEnergies) -> CiEnergies:
+def refined(
+    hamiltonian: Hamiltonian, state: CiState, energies: CiEnergies, allowance: Allowance = UNLIMITED
+) -> CiEnergies:
     """The `energies` of a state in a small, spin-complete space, or better ones from a larger space."""
-    largest = min(_MOST_DETERMINANTS, _SHARE_OF_SPACE * hamiltonian.sector.dimension)
+    largest = min(most_determinants(hamiltonian.sector), max(allowance.memory / BYTES_PER_DETERMINANT, 1))
     enlargements = math.floor(math.log(largest / len(state.determinants), _GROWTH) + 0.5)
     if enlargements <= 0 or energies.error < _WANTED_ERROR:
         return energies
     ci = LargeCI(hamiltonian)
     random = np.random.default_rng(0)
+    last_seconds = 0.0
     for left in reversed(range(enlargements)):
+        if not allowance.has_time_to_spare(_GROWTH * last_seconds):
+            break
+        began = time.monotonic()
         larger = ci.enlarged(state, int(largest / _GROWTH**left))
         if larger is None:
             break
@@ -53,6 +60,7 @@ def refined(hamiltonian: Hamiltonian, state: CiState, energies: CiEnergies) -> C
         correction, noise = ci.correction(state, random)
         energies = with_error(state.energy, state.energy + correction, energies.estimate)
         energies = energies._replace(error=math.hypot(energies.error, 2 * noise))
+        last_seconds = time.monotonic() - began
         is_hopeless = len(state.determinants) > _FAIR_TRIAL and -correction > HOPELESS_CORRECTION
         if is_hopeless or energies.error < _WANTED_ERROR:
             break

@@ -19,6 +19,7 @@ _SPIN_PENALTY = 0.5  # hartree for each unit of S(S + 1): enough to lift other s
 _DENSE_UP_TO = 500
 _CONVERGED_RESIDUAL = 3e-4  # the error of the energy is about its square
 _SMALLEST_ELEMENT = 1e-7
+_AT_ONCE = 2**18  # elements or determinants, whose temporaries would else set the peak of the memory
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,15 @@ class SelectedCI:
         inside = matrix[:size] + scipy.sparse.diags_array(diagonal[:size])
         guess = None if earlier is None else earlier.vectors
         vectors, energies = lowest_of_spin(inside, raising, count, guess)
-        gains = second_order_gains(diagonal[size:, None] - energies, matrix[size:] @ vectors)
+        gains = (matrix @ vectors)[size:]
+        for first in range(0, len(gains), _AT_ONCE):
+            part = slice(first, first + _AT_ONCE)
+            gains[part] = second_order_gains(diagonal[size:][part, None] - energies, gains[part])
         return States(determinants, vectors, energies, reached[size:], gains, matrix.nnz)
 
     def enlarged(self, states: States, wanted: np.ndarray, size: int) -> np.ndarray:
         """About `size` determinants: those of the states, and then the ones that do most for the `wanted` states."""
-        gains = states.gains[:, wanted].sum(axis=1)
+        gains = states.gains @ wanted
         added = self.best_additions(states.outside, gains, size - len(states.determinants))
         return np.concatenate([states.determinants, added])
 
@@ -84,26 +88,25 @@ class SelectedCI:
         """The determinants followed by all others that they reach, and H off its diagonal between the two."""
         given = torch.from_numpy(determinants)[:, :, None]
         selection = Selection(_SMALLEST_ELEMENT)
-        chunk = max(1, 2**21 // max(self._sector.connections, 1))
-        rows = [
-            self._excitations.connect(part, selection, 0, torch.zeros(len(part), dtype=torch.float64))
-            for part in given.split(chunk)
-        ]
-        source = torch.cat([row.source + number * chunk for number, row in enumerate(rows)]).numpy()
-        reached, place = self._kernels.distinct(torch.cat([given, *(row.target for row in rows)]))
+        chunk = max(1, _AT_ONCE // max(self._sector.connections, 1))
+        lengths = []
+        targets = [given]
+        elements = []
+        for part in given.split(chunk):
+            row = self._excitations.connect(part, selection, 0, torch.zeros(len(part), dtype=torch.float64))
+            lengths.append(row.source.bincount(minlength=len(part)))
+            targets.append(row.target)
+            elements.append(row.element.clone())
+        targets = [torch.cat(targets)]
+        reached, place = (own.numpy() for own in self._kernels.distinct(targets.pop()))
         is_outside = np.ones(len(reached), bool)
-        is_outside[place[: len(given)].numpy()] = False
-        order = np.concatenate([place[: len(given)].numpy(), np.flatnonzero(is_outside)])
-        position = np.empty_like(order)
+        is_outside[place[: len(given)]] = False
+        order = np.concatenate([place[: len(given)], np.flatnonzero(is_outside)])
+        position = np.empty(len(order), np.int32)
         position[order] = np.arange(len(order))
-        elements = torch.cat([row.element for row in rows]).numpy()
-        bounds = np.searchsorted(source, np.arange(len(given) + 1))
-        places = position[place[len(given) :].numpy()]
-        if (np.diff(source) < 0).any():
-            matrix = scipy.sparse.coo_array((elements, (places, source)), shape=(len(order), len(given)))
-        else:
-            matrix = scipy.sparse.csc_array((elements, places, bounds), shape=(len(order), len(given)))
-        return reached.numpy()[order, :, 0], matrix.tocsr()
+        bounds = np.append(0, torch.cat(lengths).numpy().cumsum()).astype(np.int32)
+        columns = torch.cat(elements).numpy(), position[place[len(given) :]], bounds
+        return reached[order, :, 0], scipy.sparse.csc_array(columns, shape=(len(order), len(given))).tocsr()
 
     def diagonal(self, determinants: np.ndarray) -> np.ndarray:
         """Each distinct string is worked out once."""

@@ -16,6 +16,7 @@ from sannbf_hpc.ci.determinants import MOST_ORBITALS, nearest_determinants, occu
 from sannbf_hpc.ci.energies import CORRECTION_ERROR, FEW_OPEN_SHELLS, HOPELESS_CORRECTION, CiEnergies, Root, with_error
 from sannbf_hpc.ci.refinement import CiState, refined
 from sannbf_hpc.ci.selected import SelectedCI, States
+from sannbf_hpc.ci.sizes import BYTES_PER_ELEMENT, LEAST_ELEMENTS, MOST_ELEMENTS, least_elements
 from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian, Sector
 from sannbf_hpc.hamiltonian.mean_field import MeanField
@@ -24,13 +25,12 @@ from sannbf_hpc.hamiltonian.spin_projection import projected_energy
 from sannbf_hpc.kernels import make_kernels
 from sannbf_hpc.kernels.bits import irreps_of
 from sannbf_hpc.kernels.interface import DeterminantSum, Kernels
+from sannbf_hpc.pieces import UNLIMITED, Allowance
 from sannbf_hpc.spin.function import quadrature
 
 _STATES = 10
 _FRONTIER_ORBITALS = (FEW_OPEN_SHELLS, 4)  # all of their determinants are in the first space; fewer where rows are long
 _SINGLES_WINDOW = 5  # and single excitations between so many orbitals on either side
-_LEAST_ELEMENTS = 1e6  # so much work, a fraction of a second, is always done
-_MOST_ELEMENTS = 3e7  # about ten seconds, and 2 GB
 _SHARE_OF_LARGE = 0.01  # of its elements: about what those are in the smallest space that cannot be written out
 _MARGIN = 4  # times a gap's error, before a state is dropped
 _ALWAYS_KEPT = 0.02  # hartree above the lowest
@@ -72,30 +72,42 @@ class _Solved(NamedTuple):
         return nearest_determinants(self.states.determinants, self.states.vectors[:, number], len(self.orbitals))
 
 
-def _solved(fock_of: Fock, mean_field: MeanField, backend: str, count: int, is_like_large: bool) -> _Solved | None:
+def _solved(
+    fock_of: Fock, mean_field: MeanField, backend: str, count: int, is_like_large: bool, allowance: Allowance
+) -> _Solved | None:
     """For the `count` lowest states. A space that `is_like_large` has no more of it covered than a large one."""
     hamiltonian = fock_of.hamiltonian
     sector = hamiltonian.sector
     usual = mean_field.broken_symmetry or mean_field
+    if sector.dimension == 1 or sector.orbitals > MOST_ORBITALS:
+        return None
     orbitals, labels = _natural_orbitals(fock_of, usual)
     open_shells = usual.open_shells
-    if sector.dimension * sector.connections <= 10 * _MOST_ELEMENTS and not is_like_large:
+    if sector.dimension * sector.connections <= 10 * MOST_ELEMENTS and not is_like_large:
         open_shells = min(open_shells, FEW_OPEN_SHELLS)  # it can grow until it has most of the space
-    first_space = _affordable_first_space(replace(sector, labels=labels), open_shells)
-    if first_space is None:
+    most = min(MOST_ELEMENTS, allowance.memory / BYTES_PER_ELEMENT)
+    first_space = _affordable_first_space(replace(sector, labels=labels), open_shells, most)
+    if first_space is None or allowance.is_over():
         return None
     natural = replace(rotated(hamiltonian, orbitals), sector=replace(sector, labels=labels))
     kernels = make_kernels(backend, torch.device("cpu"))
-    most = min(_MOST_ELEMENTS, _SHARE_OF_LARGE * sector.dimension * sector.connections if is_like_large else math.inf)
-    *earlier, states = _growing(SelectedCI(natural, kernels), first_space, _least_elements(sector), most, count)
+    most = min(most, _SHARE_OF_LARGE * sector.dimension * sector.connections if is_like_large else math.inf)
+    *earlier, states = _growing(
+        SelectedCI(natural, kernels), first_space, least_elements(sector), most, count, allowance
+    )
     return _Solved(kernels, natural, orbitals, earlier, states) if len(states.energies) else None
 
 
 def survey_roots(
-    fock_of: Fock, mean_field: MeanField, backend: str, count: int, is_like_large: bool = False
+    fock_of: Fock,
+    mean_field: MeanField,
+    backend: str,
+    count: int,
+    is_like_large: bool = False,
+    allowance: Allowance = UNLIMITED,
 ) -> tuple[Root, ...]:
     """The second to the `count`-th state, or as many as a small CI can tell."""
-    solved = _solved(fock_of, mean_field, backend, count, is_like_large)
+    solved = _solved(fock_of, mean_field, backend, count, is_like_large, allowance)
     if solved is None:
         return ()
     states = solved.states
@@ -112,8 +124,10 @@ def survey_roots(
     return tuple(roots)
 
 
-def survey_states(fock_of: Fock, mean_field: MeanField, backend: str, is_like_large: bool = False) -> Survey:
-    solved = _solved(fock_of, mean_field, backend, 1, is_like_large)
+def survey_states(
+    fock_of: Fock, mean_field: MeanField, backend: str, is_like_large: bool = False, allowance: Allowance = UNLIMITED
+) -> Survey:
+    solved = _solved(fock_of, mean_field, backend, 1, is_like_large, allowance)
     if solved is None:
         return Survey()
     states = solved.states
@@ -128,7 +142,7 @@ def survey_states(fock_of: Fock, mean_field: MeanField, backend: str, is_like_la
         overlaps = solved.squared_overlaps(field)
         return overlaps[alike].sum(), overlaps[~alike].max(initial=0.0)
 
-    energies = _refined_energies(solved, lowest) if backend == "numba" else _energies(states, solved.earlier)
+    energies = _refined_energies(solved, lowest, allowance) if backend == "numba" else _energies(states, solved.earlier)
     if not solved.hamiltonian.sector.labels and _lies_above(energies, fock_of.hamiltonian, usual):
         return Survey()
     survey = Survey(energies)
@@ -167,21 +181,14 @@ def _natural_orbitals(fock_of: Fock, field: MeanField) -> tuple[np.ndarray, tupl
     return orbitals[:, order], tuple(labels[order].tolist()) if sector.labels else ()
 
 
-def _affordable_first_space(sector: Sector, open_shells: int) -> np.ndarray | None:
+def _affordable_first_space(sector: Sector, open_shells: int, most_elements: float) -> np.ndarray | None:
     """None where a small CI can say nothing, as in a cluster."""
-    if sector.dimension == 1 or sector.orbitals > MOST_ORBITALS:
-        return None
     for width in _FRONTIER_ORBITALS:
         if open_shells <= max(width, sector.spin + 2):
             space = _first_space(sector, width)
-            if 0 < len(space) <= _MOST_ELEMENTS / max(sector.connections, 1):
+            if 0 < len(space) <= most_elements / max(sector.connections, 1):
                 return space
     return None
-
-
-def _least_elements(sector: Sector) -> float:
-    """A large space will take minutes, so it can spare seconds for a better estimate."""
-    return min(max(20 * sector.dimension, _LEAST_ELEMENTS), _MOST_ELEMENTS / 6)
 
 
 def _first_space(sector: Sector, width: int) -> np.ndarray:
@@ -218,7 +225,12 @@ def _gaps(states: States, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _growing(
-    ci: SelectedCI, first_space: np.ndarray, least_elements: float, most_elements: float, count: int
+    ci: SelectedCI,
+    first_space: np.ndarray,
+    enough_elements: float,
+    most_elements: float,
+    count: int,
+    allowance: Allowance,
 ) -> Iterator[States]:
     """Ever larger spaces, with only the states that may yet be among the `count` lowest."""
     states = ci.states(first_space, _STATES + 2 * (count - 1))
@@ -228,14 +240,15 @@ def _growing(
         gaps, doubts = _gaps(states, count)
         # The orbitals favour the mean field's own state, so the first space may put another far too high.
         is_in_doubt = (gaps - (2 if number == 0 else 1) * doubts < -_HARMLESS).any()
-        is_hopeless = states.elements > 2 * _LEAST_ELEMENTS and -states.corrections.max() > HOPELESS_CORRECTION
-        is_enough = states.elements > least_elements or is_hopeless
-        if (is_enough and not is_in_doubt) or 2 * states.elements > most_elements:
+        is_hopeless = states.elements > 2 * LEAST_ELEMENTS and -states.corrections.max() > HOPELESS_CORRECTION
+        is_enough = states.elements > enough_elements or is_hopeless or not allowance.has_time_to_spare()
+        if (is_enough and not is_in_doubt) or 2 * states.elements > most_elements or allowance.is_over():
             break
         is_rival = gaps < _MARGIN * doubts + _ALWAYS_KEPT
         growth = min(3, most_elements / max(states.elements, 1))
         larger = ci.enlarged(states, is_rival, int(growth * len(states.determinants)))
-        yield states
+        states = replace(states, outside=states.outside[:0].copy(), gains=states.gains.sum(axis=0, keepdims=True))
+        yield states  # without its large arrays, and with the same corrections
         states = ci.states(larger, int(np.flatnonzero(is_rival).max()) + 1, states)
     yield states
 
@@ -250,12 +263,12 @@ def _energies(states: States, earlier: list[States], rank: int = 0) -> CiEnergie
     return with_error(float(np.sort(states.energies)[rank]), estimate(states), before)
 
 
-def _refined_energies(solved: _Solved, lowest: int) -> CiEnergies:
+def _refined_energies(solved: _Solved, lowest: int, allowance: Allowance) -> CiEnergies:
     """A larger space follows one state alone, so its error has to allow for a rival."""
     states = solved.states
     energies = _energies(states, solved.earlier)
     state = CiState(states.determinants, states.vectors[:, lowest], float(states.energies[lowest]))
-    better = refined(solved.hamiltonian, state, energies)
+    better = refined(solved.hamiltonian, state, energies, allowance)
     if (rival := _closest_rival(states)) is not None:
         better = better._replace(error=math.hypot(better.error, max(rival.doubt - rival.gap, 0.0)))
     return min(energies, better, key=lambda own: own.error)

@@ -27,7 +27,7 @@ def _figures(status: Status) -> str:
     parts = [_FORMATS[name].format(value) for name, value in status.figures.items()]
     if status.seconds_left is not None:
         parts.append(f"{'≤' * status.open_ended}{time_left(status.seconds_left)} left")
-    return "  ".join(parts)
+    return "  ".join(parts) or status.doing
 
 
 class Lines:
@@ -40,7 +40,9 @@ class Lines:
 
     def update(self, status: Status) -> None:
         now = time.monotonic()
-        if status.stage != self._stage or status.done == status.total or now - self._last > _SECONDS_BETWEEN_LINES:
+        if status.doing:
+            self.note(f"{status.stage}: {status.doing}…")
+        elif status.stage != self._stage or status.done == status.total or now - self._last > _SECONDS_BETWEEN_LINES:
             self._stage, self._last = status.stage, now
             self.note(f"{status.stage} {status.done}/{status.total or '?'}  {_figures(status)}")
 

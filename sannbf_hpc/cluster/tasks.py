@@ -54,9 +54,11 @@ class Task:
                 write_record(self.stage.output(self.folder), stage_record(work, Saved(value, True, 0.0, 1)))
 
     def progress(self) -> int:
-        """The steps or rounds that it has saved."""
+        """The steps, rounds or pieces that it has saved."""
         record = read_newest(self.stage.output(self.folder))
-        return 0 if record is None else record.meta.get("step", record.meta.get("rounds", 0))
+        if record is None:
+            return len(list(self.stage.pieces(self.folder).glob("*.h5")))
+        return record.meta.get("step", record.meta.get("rounds", 0))
 
     def exit_status(self) -> int | None:
         try:

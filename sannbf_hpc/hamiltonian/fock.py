@@ -1,11 +1,15 @@
 """Unrestricted Hartree–Fock for a stack of trial densities [tries, 2, K, K] at once."""
 
+from functools import cached_property
+
 import numpy as np
 
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.pieces import UNLIMITED, Allowance
 
 _CONVERGED_SLOPE = 1e-9
+_FEWEST_ITERATIONS = 4  # where there is no time: the first few make a guess a mean field at all
 
 
 class Fock:
@@ -13,13 +17,18 @@ class Fock:
 
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         self.hamiltonian = hamiltonian
-        pairs = hamiltonian.pairs
-        two_body = hamiltonian.two_body
         self._lower = r, s = np.tril_indices(hamiltonian.sector.orbitals)
         self._multiplicity = np.where(r == s, 1.0, 2.0)
-        self._exchange = np.empty_like(two_body)
+
+    @cached_property
+    def _exchange(self) -> np.ndarray:
+        pairs = self.hamiltonian.pairs
+        two_body = self.hamiltonian.two_body
+        r, s = self._lower
+        exchange = np.empty_like(two_body)
         for row, (p, q) in enumerate(zip(r, s, strict=True)):
-            self._exchange[row] = (two_body[pairs[p, r], pairs[q, s]] + two_body[pairs[p, s], pairs[q, r]]) / 2
+            exchange[row] = (two_body[pairs[p, r], pairs[q, s]] + two_body[pairs[p, s], pairs[q, r]]) / 2
+        return exchange
 
     def __call__(self, density: np.ndarray) -> np.ndarray:
         packed = density[..., self._lower[0], self._lower[1]] * self._multiplicity
@@ -48,7 +57,12 @@ def aufbau(fock: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def relaxed(
-    fock_of: Fock, densities: np.ndarray, counts: np.ndarray, iterations: int, survivors: dict[int, int] | None = None
+    fock_of: Fock,
+    densities: np.ndarray,
+    counts: np.ndarray,
+    iterations: int,
+    survivors: dict[int, int] | None = None,
+    allowance: Allowance = UNLIMITED,
 ) -> list[MeanField]:
     """Lower each try by optimal damping (Cancès and Le Bris, 2000), which never goes uphill.
 
@@ -58,6 +72,7 @@ def relaxed(
         counts: The α and β particles, [2] or [tries, 2].
         iterations: The most that a try takes.
         survivors: By iteration, how many of the lowest tries go on.
+        allowance: Ends them all early.
 
     Returns:
         The lowest determinant that each try reached.
@@ -80,7 +95,7 @@ def relaxed(
         going = slope < -_CONVERGED_SLOPE
         if survivors and iteration in survivors:
             going &= fock_of.energy(densities, fock).argsort().argsort() < survivors[iteration]
-        if not going.any():
+        if not going.any() or (iteration >= _FEWEST_ITERATIONS and allowance.is_over()):
             break
         tries = tries[going]
         densities = densities[going]

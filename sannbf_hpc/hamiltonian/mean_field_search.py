@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.local_moments import local_moments
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.hamiltonian.spin_projection import projected_energy
+from sannbf_hpc.pieces import UNLIMITED, Allowance
 
 # Each trades the time before the first step against the chance of a lower solution.
 _RANDOM_TRIES = 24
@@ -21,15 +23,15 @@ _CLEAR_GAIN = 1e-4  # hartree
 
 
 class MeanFieldSearch:
-    """Searches of one Hamiltonian, at any S_z."""
+    """Searches of one Hamiltonian, at any S_z. Once the `allowance` is over, each gives the lowest that it has."""
 
-    def __init__(self, hamiltonian: Hamiltonian) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, allowance: Allowance = UNLIMITED) -> None:
+        self._allowance = allowance
         self.fock_of = Fock(hamiltonian)
         self._hamiltonian = hamiltonian
         self._sector = hamiltonian.sector
         evenly_filled = np.eye(self._sector.orbitals) * self._sector.particles / (2 * self._sector.orbitals)
         self._even_fock = self.fock_of(np.stack([evenly_filled] * 2)[None])[0]
-        self.high_spin = self._high_spin_fields()
 
     def lowest(self) -> MeanField:
         """With S_z = S, and with a `broken_symmetry` one where that is the better start."""
@@ -46,7 +48,9 @@ class MeanFieldSearch:
 
         def solutions(densities: np.ndarray) -> list[MeanField]:
             survivors = {self._first_cut: 3 * _PATTERNS}
-            return relaxed(self.fock_of, densities, counts, _ITERATIONS // 2, survivors) if len(densities) else []
+            if len(densities) == 0 or self._allowance.is_over():
+                return []
+            return relaxed(self.fock_of, densities, counts, _ITERATIONS // 2, survivors, self._allowance)
 
         flipped = np.concatenate([self._flipped(parent, counts) for parent in (lowest, *self._saturated())])
         every = solutions(flipped) + solutions(aufbau(self._plain_guesses(counts), counts)[1])
@@ -76,16 +80,21 @@ class MeanFieldSearch:
 
     def _relaxed(self, densities: np.ndarray, counts: np.ndarray, *others: MeanField) -> MeanField:
         survivors = {self._first_cut: 8, 3 * self._first_cut: 2}
-        found = relaxed(self.fock_of, densities, counts, _ITERATIONS, survivors) if len(densities) else []
-        return min(*others, *found, key=lambda field: field.energy) if found else others[0]
+        if len(densities) == 0 or (others and self._allowance.is_over()):
+            return others[0]
+        found = relaxed(self.fock_of, densities, counts, _ITERATIONS, survivors, self._allowance)
+        return min([*others, *found], key=lambda field: field.energy)
 
-    def _high_spin_fields(self) -> list[MeanField]:
+    @cached_property
+    def high_spin(self) -> list[MeanField]:
         """One for each S_z from S upwards. These converge from almost any start."""
+        if self._allowance.is_over():
+            return []
         sector = self._sector
         highest = min(sector.particles, 2 * sector.orbitals - sector.particles)
         counts = np.array([self._counts(twice_sz) for twice_sz in range(sector.spin, highest + 1, 2)])
         guesses = np.broadcast_to(self._even_fock, (len(counts), *self._even_fock.shape))
-        return relaxed(self.fock_of, aufbau(guesses, counts)[1], counts, _ITERATIONS // 5)
+        return relaxed(self.fock_of, aufbau(guesses, counts)[1], counts, _ITERATIONS // 5, None, self._allowance)
 
     def _saturated(self) -> list[MeanField]:
         """Those with every local moment pointing up: after them, one more flip has to break a pair."""
@@ -98,7 +107,7 @@ class MeanFieldSearch:
         return [fields[index] for index in (*knees, -1)]
 
     def _flipped(self, parent: MeanField, counts: np.ndarray) -> np.ndarray:
-        moments = local_moments(self.fock_of, parent)
+        moments = None if self._allowance.is_over() else local_moments(self.fock_of, parent)
         if moments is None:
             return np.empty((0, *self._even_fock.shape))
         densities = moments.densities(moments.patterns(counts[0] - counts[1], _PATTERNS))
@@ -139,6 +148,8 @@ class MeanFieldSearch:
         """
         lowest = None
         for twice_sz in range(self._sector.spin % 2, self._sector.spin, 2):
+            if self._allowance.is_over():
+                break
             candidate = self._lowest_at(twice_sz)
             if lowest is not None and candidate.energy > lowest.energy:
                 break

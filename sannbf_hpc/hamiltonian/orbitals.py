@@ -10,6 +10,9 @@ from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import MOST_ORBITALS, Hamiltonian, Sector, sector_of
 from sannbf_hpc.settings import System
 
+_MOST_DIAGONALIZED = 2000  # pairs of orbitals, which take a second or two
+_RANK = 8  # factors for each orbital, about as in density fitting
+
 
 class Window(NamedTuple):
     """The numbers of the orbitals that stay doubly occupied, and of the active ones."""
@@ -113,7 +116,14 @@ def rotated(hamiltonian: Hamiltonian, rotation: np.ndarray) -> Hamiltonian:
 
 def low_rank_factors(hamiltonian: Hamiltonian) -> tuple[np.ndarray, np.ndarray]:
     """s [L] and f [K, K, L] with (pq|rs) ≈ Σ_L s_L f_pqL f_rsL: close enough to choose orbitals by."""
-    strengths, vectors = np.linalg.eigh(hamiltonian.two_body)
+    two_body = hamiltonian.two_body
+    if len(two_body) <= _MOST_DIAGONALIZED:
+        strengths, vectors = np.linalg.eigh(two_body)
+    else:  # within the range of a random sketch (Halko, Martinsson and Tropp, 2011)
+        sketch = np.random.default_rng(0).normal(size=(len(two_body), _RANK * hamiltonian.sector.orbitals))
+        basis = np.linalg.qr(two_body @ sketch)[0]
+        strengths, vectors = np.linalg.eigh(basis.T @ two_body @ basis)
+        vectors = basis @ vectors
     kept = np.abs(strengths) >= 1e-4 * np.abs(strengths).max()
     return strengths[kept], vectors[:, kept][hamiltonian.pairs]
 

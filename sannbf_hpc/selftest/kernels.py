@@ -58,11 +58,12 @@ class _Side:
         return torch.cat(self._state.amplitudes(self._walkers))
 
     def determinants(self) -> Tensor:
-        orbitals, form = self._state.frozen(self._walkers)
+        orbitals, form, _ = self._state.frozen(self._walkers)
         return torch.cat(self._state.kernels.determinants(orbitals, self._numbers, form, self._walkers))
 
     def gradients(self) -> Tensor:
-        return self._state.kernels.orbital_gradient(*self._state.frozen(self._walkers), self._walkers)
+        orbitals, form, _ = self._state.frozen(self._walkers)
+        return self._state.kernels.orbital_gradient(orbitals, form, self._walkers)
 
     def distinct(self) -> Tensor:
         """Of a short list and of a long one."""

@@ -17,7 +17,7 @@ from sannbf_hpc.kernels.composed import sum_by
 from sannbf_hpc.sampling.shard import reweighting
 from sannbf_hpc.sampling.whole_space import all_configurations
 from sannbf_hpc.solver.bounds import exact_bound, sampled_bound
-from sannbf_hpc.solver.checks import Raced
+from sannbf_hpc.solver.checks import Raced, doubts_of
 from sannbf_hpc.solver.estimation import Subject
 from sannbf_hpc.solver.listener import Saved
 from sannbf_hpc.solver.problem import Problem
@@ -91,7 +91,7 @@ def assessed(
         race_doubt=race_doubt,
         is_excess_exact=is_exact,
     )
-    of_input = () if problem.root else (*prepared.space.warnings, *(() if is_exact else prepared.ci_warnings))
+    of_input = () if problem.root else (*prepared.space.warnings, *(() if is_exact else doubts_of(prepared, raced)))
     warnings = (*of_input, *findings(evidence))
     irrep, notes = _irrep(subject, measured.pieces[0])
     if lanczos is not None:

@@ -4,13 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from threadpoolctl import threadpool_limits
 
-from sannbf_hpc.ansatz.linear_backflow import LinearBackflow, fit_linear_backflow
 from sannbf_hpc.ansatz.start import with_linear_backflow
 from sannbf_hpc.ansatz.state import State
-from sannbf_hpc.ci.coupled_cluster import MOST_CLUSTER_ORBITALS, cluster_amplitudes
-from sannbf_hpc.hamiltonian.particle_hole import particle_hole_spaces
 from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.solver.parts import first_state
@@ -18,7 +14,6 @@ from sannbf_hpc.solver.problem import Problem
 from sannbf_hpc.symmetry.projection import projected
 
 _STRENGTHS = (1.0, 0.5)
-_READING_UNITS = 0.85  # of the width. The others start at random, for what is not linear
 _DRAWS = 128
 _CONTROL = 0.5  # frozen orbitals are a determinant's own, but make only part of a state with backflow
 
@@ -29,7 +24,7 @@ def first_progress(problem: Problem, optimization: Optimization, tell: Callable[
         state = problem.ansatz.from_sets(chosen.sets, problem.stream("parameters"))
         return optimization.begin(projected(state, chosen.projector))
     plain = first_state(problem)
-    linear = problem.world.on_rank_zero(lambda: _fitted(problem)) if _may_be_correlated(problem) else None
+    linear = problem.fit() if problem.choices.ansatz.is_start_correlated and not problem.below else None
     if linear is not None:
         for strength in _STRENGTHS:
             parameters = with_linear_backflow(plain.shape, plain.parameters.cpu().numpy(), linear, strength)
@@ -39,20 +34,6 @@ def first_progress(problem: Problem, optimization: Optimization, tell: Callable[
                 tell("Starting from a fit to coupled cluster")
                 return progress
     return optimization.begin(plain)
-
-
-def _may_be_correlated(problem: Problem) -> bool:
-    is_affordable = problem.hamiltonian.sector.orbitals <= MOST_CLUSTER_ORBITALS
-    return problem.choices.ansatz.is_start_correlated and is_affordable and not problem.below
-
-
-def _fitted(problem: Problem) -> LinearBackflow | None:
-    with threadpool_limits(1):  # the same bits on any number of cores
-        spaces = particle_hole_spaces(problem.hamiltonian, problem.start)
-        amplitudes = spaces and cluster_amplitudes(problem.hamiltonian, spaces)
-        if not spaces or not amplitudes:
-            return None
-        return fit_linear_backflow(spaces, amplitudes, max(int(_READING_UNITS * problem.choices.ansatz.hidden), 1))
 
 
 def sampled_energy(

@@ -8,6 +8,11 @@ from sannbf_hpc.solver.result import Check, RacedStart
 from sannbf_hpc.solver.values import Prepared, Race
 from sannbf_hpc.starts.values import Starts
 
+_CUT_SHORT = (
+    "The search for the lowest state was cut short at a quarter of `optimizer.minutes`, so this may be an excited "
+    "state. Start again with more minutes and another --out."
+)
+
 
 class Raced(NamedTuple):
     """The starts of a run that looked for them, and their race."""
@@ -44,10 +49,21 @@ class Raced(NamedTuple):
         return min((start.bound for start in self.starts.ranked), default=math.inf)
 
 
+def doubts_of(prepared: Prepared, raced: Raced | None) -> tuple[str, ...]:
+    """Return the warnings of the work before the first step, which an exact energy would settle."""
+    return (*prepared.ci_warnings, *[_CUT_SHORT] * _is_cut_short(prepared, raced))
+
+
+def _is_cut_short(prepared: Prepared, raced: Raced | None) -> bool:
+    return prepared.is_cut_short or (raced is not None and raced.starts.is_cut_short)
+
+
 def check_of(prepared: Prepared, raced: Raced | None, is_exact: bool) -> Check:
     starts = len(raced.starts.ranked) if raced else 0
     if is_exact:
         return Check("exact", starts, "exactly")
+    if starts < 2 and _is_cut_short(prepared, raced):
+        return Check("none", starts, "not to the end, for lack of time")
     if starts > 1:
         assert raced is not None
         trained = len(raced.race.standings) or 1

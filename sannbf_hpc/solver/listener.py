@@ -4,13 +4,14 @@ import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from sannbf_hpc.errors import Interrupted
 from sannbf_hpc.parallel import World
+from sannbf_hpc.pieces import Made
 
 T = TypeVar("T")
 
@@ -29,6 +30,7 @@ class Status(NamedTuple):
     """A stage's progress, with named `figures` such as the energy.
 
     `total` is an upper bound where `open_ended`, and None until it is known how many steps a time budget allows.
+    A stage that comes in pieces says which it is `doing`.
     """
 
     stage: str
@@ -37,6 +39,7 @@ class Status(NamedTuple):
     seconds_left: float | None
     open_ended: bool
     figures: dict[str, float]
+    doing: str = ""
 
 
 class Poll(NamedTuple):
@@ -72,6 +75,17 @@ class Listener:
 
     def offer(self, stage: str, saved: Saved[Any]) -> None:
         """Work that could be saved if the job were about to be killed. The caller will not change it."""
+
+    def load_piece(self, stage: str, name: str) -> Saved[Made] | None:
+        """What an earlier job has saved of a stage that comes in pieces."""
+        return None
+
+    def save_piece(self, stage: str, name: str, saved: Saved[Made]) -> None:
+        """It is kept until the stage is saved."""
+
+    def abandoning(self) -> AbstractContextManager[None]:
+        """Wraps work on one rank that has nothing to save. Interrupted may be raised anywhere within it."""
+        return nullcontext()
 
     def is_finished(self, stage: str) -> bool:
         return stage in self._kept and self._kept[stage].finished
@@ -120,6 +134,9 @@ class Within(Listener):
 
     def stop_if_asked(self) -> None:
         self._outer.stop_if_asked()
+
+    def abandoning(self) -> AbstractContextManager[None]:
+        return self._outer.abandoning()
 
 
 class Pace:

@@ -17,6 +17,7 @@ from sannbf_hpc.solver.defaults import particle_sector
 GIB = 2**30
 _LIBRARIES = 0.28 * GIB
 _NUMBA = 0.09 * GIB
+_PYSCF = 0.07 * GIB
 _SMALLEST_WORKSPACE = 2**22
 _USUAL_WORKSPACE = 2**26
 
@@ -136,9 +137,19 @@ def plan_memory(
         "`estimate.observables` (rdm2)": 3 * 32 * two_body,
         '`sampler.method` (from "exact")': 300 * electrons.dimension * choices.sampler.is_exact,
     }
-    budget = hardware.memory * GIB if hardware.memory else 0.9 * host_memory() / ranks_on_host
-    libraries = _LIBRARIES + _NUMBA * (hardware.backend != "torch")
+    budget, libraries = _budget_and_libraries(hardware, ranks_on_host)
     return MemoryPlan(libraries, parts, budget, 1 if shape.network == "perceptron" else 5, 3 * 31 * two_body)
+
+
+def _budget_and_libraries(hardware: Hardware, ranks_on_host: int) -> tuple[float, float]:
+    budget = hardware.memory * GIB if hardware.memory else 0.9 * host_memory() / ranks_on_host
+    return budget, _LIBRARIES + _NUMBA * (hardware.backend != "torch")
+
+
+def room_for_pieces(hardware: Hardware, ranks_on_host: int) -> float:
+    """Return the bytes that the work before the first step may take on a rank."""
+    budget, libraries = _budget_and_libraries(hardware, ranks_on_host)
+    return budget - libraries - _PYSCF
 
 
 def require_memory(stages: Iterable[Choices], electrons: Sector, hardware: Hardware, *ranks: int) -> None:

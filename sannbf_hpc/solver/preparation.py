@@ -1,22 +1,27 @@
-"""The work before any sampling: the orbitals, the start, and the spin function. Rank 0 does it."""
+"""The work before any sampling: the orbitals, the starts, their fits, and the spin function."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from sannbf_hpc.ansatz.linear_backflow import LinearBackflow, fit_linear_backflow
 from sannbf_hpc.ansatz.orbital_tuning import tuning_rotation
+from sannbf_hpc.ci.coupled_cluster import cluster_amplitudes
 from sannbf_hpc.ci.energies import FEW_OPEN_SHELLS
-from sannbf_hpc.ci.survey import survey_roots, survey_states
+from sannbf_hpc.ci.survey import Survey, survey_roots, survey_states
 from sannbf_hpc.errors import SannbfError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
 from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.irreps import irrep_weights
-from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.hamiltonian.mean_field import MeanField, in_representation
 from sannbf_hpc.hamiltonian.mean_field_search import MeanFieldSearch
 from sannbf_hpc.hamiltonian.orbitals import chain_order, localizing_rotation, rotated
-from sannbf_hpc.settings.choices import Choices, OrbitalChoices, SpinChoices
+from sannbf_hpc.hamiltonian.particle_hole import particle_hole_spaces
+from sannbf_hpc.pieces import Allowance, Pieces, Task
+from sannbf_hpc.settings.choices import AnsatzChoices, Choices, OrbitalChoices, SpinChoices
 from sannbf_hpc.solver.values import Coupling, Prepared
 from sannbf_hpc.spin.compression import compress, loss_of
 from sannbf_hpc.spin.function import quadrature
@@ -25,21 +30,40 @@ from sannbf_hpc.starts.values import Starts
 
 _WORTH_LOCALIZING = 1.03  # the gain in Σ (pp|pp): below it, the input's orbitals are local already
 _CLEARLY_LOWER = 1e-3  # hartree
+_CLUSTER_SHARE = 0.6  # of the time that is left, since the fit to its amplitudes takes nearly as long
+_READING_UNITS = 0.85  # of the width. The others start at random, for what is not linear
 
 
 def prepare(
-    space: ActiveSpace, choices: OrbitalChoices, backend: str = "numba", carried: np.ndarray | None = None
+    space: ActiveSpace, choices: OrbitalChoices, backend: str, carried: np.ndarray | None, pieces: Pieces
 ) -> Prepared:
     """Find the mean field, check it against a small CI, and choose the orbitals to sample in.
 
     Those of a nearby geometry, as the rotation `carried`, are kept for as long as they are as good as new ones.
     """
-    search = MeanFieldSearch(space.hamiltonian)
-    mean_field = search.lowest()
-    survey = survey_states(search.fock_of, mean_field, backend, choices.is_like_large)
-    notes = (*space.notes, *_spin_hints(space, mean_field, search.high_spin), *survey.notes)
-    prepared = Prepared(replace(space, notes=notes), mean_field, survey.start, survey.energies, None, survey.warnings)
-    return _localized(prepared, choices.is_chained, carried) if choices.may_localize else prepared
+    hamiltonian = space.hamiltonian
+
+    def searched(allowance: Allowance) -> tuple[MeanField, tuple[str, ...]]:
+        search = MeanFieldSearch(hamiltonian, allowance)
+        lowest = search.lowest()
+        return lowest, tuple(_spin_hints(space, lowest, search.high_spin))
+
+    def surveyed(allowance: Allowance) -> Survey:
+        return survey_states(Fock(hamiltonian), mean_field, backend, choices.is_like_large, allowance)
+
+    def with_orbitals(tasks: dict[str, Task], name: str, of_orbitals: Task) -> list:
+        return pieces.made(tasks | {name: of_orbitals}) if choices.may_localize else [*pieces.made(tasks), None]
+
+    (mean_field, hints), localizing = with_orbitals(
+        {"mean field": searched}, "localization", lambda _: _localizing(hamiltonian, choices.is_chained, carried)
+    )
+    survey, rotation = with_orbitals(
+        {"selected CI": surveyed}, "tuning", partial(_tuned, hamiltonian, mean_field, localizing)
+    )
+    space = replace(space, notes=(*space.notes, *hints, *survey.notes))
+    is_cut_short = pieces.is_cut_short("mean field", "selected CI")
+    prepared = Prepared(space, mean_field, survey.start, survey.energies, None, survey.warnings, is_cut_short)
+    return prepared if rotation is None else pieces.agreed(lambda: _in_orbitals(prepared, rotation))
 
 
 def _spin_hints(space: ActiveSpace, own: MeanField, by_spin: list[MeanField]) -> Iterator[str]:
@@ -53,34 +77,34 @@ def _spin_hints(space: ActiveSpace, own: MeanField, by_spin: list[MeanField]) ->
         )
 
 
-def _sampling_rotation(hamiltonian: Hamiltonian, determinant: MeanField, is_chained: bool) -> np.ndarray | None:
-    """To local orbitals, and on to tuned ones. None keeps the input's."""
+def _localizing(hamiltonian: Hamiltonian, is_chained: bool, carried: np.ndarray | None) -> np.ndarray | None:
+    """Return the rotation to local orbitals, or None where the input's are local already."""
     localizing = localizing_rotation(hamiltonian)
     local = rotated(hamiltonian, localizing)
     if local.coulomb.trace() <= _WORTH_LOCALIZING * hamiltonian.coulomb.trace():
-        return tuning_rotation(hamiltonian, determinant)
-    if is_chained:
-        localizing = localizing[:, chain_order(local)]
-        local = rotated(hamiltonian, localizing)
-    return _tuned(local, determinant, localizing)
+        return None
+    if (
+        carried is not None
+        and local.coulomb.trace() <= _WORTH_LOCALIZING * rotated(hamiltonian, carried).coulomb.trace()
+    ):
+        return carried
+    return localizing[:, chain_order(local)] if is_chained else localizing
 
 
-def _tuned(local: Hamiltonian, determinant: MeanField, localizing: np.ndarray) -> np.ndarray:
-    tuning = tuning_rotation(local, determinant.rotated(localizing))
+def _tuned(
+    hamiltonian: Hamiltonian, mean_field: MeanField, localizing: np.ndarray | None, allowance: Allowance
+) -> np.ndarray | None:
+    """Return the whole rotation, to local orbitals and on to tuned ones. None keeps the input's."""
+    determinant = mean_field.broken_symmetry or mean_field
+    if localizing is None:
+        return tuning_rotation(hamiltonian, determinant, allowance)
+    tuning = tuning_rotation(rotated(hamiltonian, localizing), determinant.rotated(localizing), allowance)
     return localizing if tuning is None else localizing @ tuning
 
 
-def _localized(prepared: Prepared, is_chained: bool, carried: np.ndarray | None) -> Prepared:
+def _in_orbitals(prepared: Prepared, rotation: np.ndarray) -> Prepared:
     """In local orbitals every configuration has weight, so walkers go where the state lacks correlation."""
     space = prepared.space
-    determinant = prepared.mean_field.broken_symmetry or prepared.mean_field
-    rotation = _sampling_rotation(space.hamiltonian, determinant, is_chained)
-    if rotation is None:
-        return prepared
-    if carried is not None:
-        own, local = (rotated(space.hamiltonian, each) for each in (rotation, carried))
-        if own.coulomb.trace() <= _WORTH_LOCALIZING * local.coulomb.trace():
-            rotation = _tuned(local, determinant, carried)
     irrep = None
     if space.symmetry is not None:
         weights = irrep_weights(prepared.determinant, space.symmetry.labels)
@@ -94,10 +118,12 @@ def _localized(prepared: Prepared, is_chained: bool, carried: np.ndarray | None)
         notes=(*space.notes, "The solver sampled in localized orbitals. Observables are in those of the input."),
     )
     start = prepared.start and prepared.start.rotated(rotation)
-    return Prepared(space, prepared.mean_field.rotated(rotation), start, prepared.ci, irrep, prepared.ci_warnings)
+    return replace(
+        prepared, space=space, mean_field=prepared.mean_field.rotated(rotation), start=start, start_irrep=irrep
+    )
 
 
-def find_starts(prepared: Prepared, choices: Choices, backend: str, poll: Callable[[], None]) -> Starts:
+def find_starts(prepared: Prepared, choices: Choices, backend: str, pieces: Pieces) -> Starts:
     """Return the starts of a race, or none where the selected CI or the mean fields leave no doubt."""
     if is_checked_by_ci(prepared):
         return Starts()
@@ -105,10 +131,29 @@ def find_starts(prepared: Prepared, choices: Choices, backend: str, poll: Callab
     field = prepared.mean_field
     lowest = [own for own in (field.broken_symmetry if choices.spin.may_flip else None, field) if own is not None]
     others = [prepared.start] if prepared.start else []
+
+    def of_other_states(allowance: Allowance) -> tuple[MeanField, ...]:
+        given = Fock(hamiltonian), field, backend, choices.ansatz.starts, choices.orbitals.is_like_large
+        return tuple(root.start for root in survey_roots(*given, allowance))
+
     if prepared.ci_warnings:
-        roots = survey_roots(Fock(hamiltonian), field, backend, choices.ansatz.starts, choices.orbitals.is_like_large)
-        others += [root.start for root in roots]
-    return starts_of(hamiltonian, lowest, others, choices.ansatz, poll)
+        others += pieces.made({"selected CI": of_other_states})[0]
+    return starts_of(hamiltonian, lowest, others, choices.ansatz, pieces)._replace(is_cut_short=pieces.is_cut_short())
+
+
+def fit_to_coupled_cluster(
+    prepared: Prepared, coupling: Coupling | None, choices: AnsatzChoices, allowance: Allowance
+) -> LinearBackflow | None:
+    """Return the backflow that makes the doubles of the starting determinant, if coupled cluster gives any."""
+    electrons = prepared.space.hamiltonian, prepared.coupled_determinant(coupling)
+    hamiltonian, determinant = in_representation(choices.representation, *electrons)
+    spaces = particle_hole_spaces(hamiltonian, determinant)
+    part = allowance.part(_CLUSTER_SHARE)
+    amplitudes = spaces and cluster_amplitudes(hamiltonian, spaces, part)
+    if not spaces or not amplitudes:
+        allowance.has_cut = part.has_cut
+        return None
+    return fit_linear_backflow(spaces, amplitudes, max(int(_READING_UNITS * choices.hidden), 1), allowance)
 
 
 def is_checked_by_ci(prepared: Prepared) -> bool:

@@ -1,6 +1,7 @@
 """What a stage works on: the machine, its choices, and what earlier stages made."""
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,7 @@ from functools import cached_property
 import torch
 
 from sannbf_hpc.ansatz.family import Ansatz
+from sannbf_hpc.ansatz.linear_backflow import LinearBackflow
 from sannbf_hpc.ansatz.modules import seeded
 from sannbf_hpc.ansatz.start import output_scales
 from sannbf_hpc.ansatz.state import determinant_form
@@ -97,6 +99,7 @@ class Problem:
 
     `root` counts the states of this run that lie below, and `prepared` has this one's start and CI energies.
     Where the lowest state was in doubt, one of several starts is `chosen`, and it `has_close_states` as `Starts` says.
+    All ranks call `fit` for the start's fit to coupled cluster.
     """
 
     machine: Machine
@@ -109,6 +112,7 @@ class Problem:
     root: int = 0
     chosen: Start | None = None
     has_close_states: bool = False
+    fit: Callable[[], LinearBackflow | None] = lambda: None
 
     @property
     def world(self) -> World:
@@ -130,9 +134,7 @@ class Problem:
     @cached_property
     def start(self) -> MeanField:
         """The determinant whose α and β orbitals are the two groups of the spin function."""
-        start = self.prepared.determinant
-        if self.coupling is not None and self.coupling.flips and start.broken_symmetry:
-            start = start.broken_symmetry
+        start = self.prepared.coupled_determinant(self.coupling)
         return start.for_holes() if self.of_holes else start
 
     @cached_property

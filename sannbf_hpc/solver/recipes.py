@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from sannbf_hpc.ci.coupled_cluster import MOST_CLUSTER_ORBITALS
 from sannbf_hpc.ci.determinants import MOST_ORBITALS
 from sannbf_hpc.ci.energies import davidson_vectors
+from sannbf_hpc.ci.sizes import MOST_CLUSTER_ORBITALS
 from sannbf_hpc.hamiltonian.integrals import Sector
 
 #: Up to so many determinants, evaluating all of them costs less than a step's local energies.

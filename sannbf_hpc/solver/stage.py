@@ -106,6 +106,7 @@ class Stage:
         file: Where its value is stored. `store/stages.py` has the format of each such file.
         samples: Whether it has work for many ranks or a GPU. Such a stage also saves its work as it goes.
         is_threaded: Whether its one rank can use all the cores of a node.
+        is_in_later_labels: Not if later stages' stored work holds whatever its value is.
         if_too_long: For one that may outlast a job and cannot resume: what to tell the user.
     """
 
@@ -117,6 +118,7 @@ class Stage:
     file: ClassVar[str]
     samples: ClassVar[bool] = False
     is_threaded: ClassVar[bool] = False
+    is_in_later_labels: ClassVar[bool] = True
     if_too_long: ClassVar[str | None] = None
 
     @property

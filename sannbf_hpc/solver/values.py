@@ -38,6 +38,7 @@ class Prepared:
         ci: The selected CI's energies, where the space allows one.
         start_irrep: The irrep of the start, where the sampled orbitals have none but the input's do.
         ci_warnings: Of states that the CI cannot order. An exact energy settles them.
+        is_cut_short: Whether the time budget ended the search for the mean field, or its check by the CI.
     """
 
     space: ActiveSpace
@@ -46,11 +47,17 @@ class Prepared:
     ci: CiEnergies | None = None
     start_irrep: str | int | None = None
     ci_warnings: tuple[str, ...] = ()
+    is_cut_short: bool = False
 
     @property
     def determinant(self) -> MeanField:
         """The one that the run starts from."""
         return self.start or self.mean_field
+
+    def coupled_determinant(self, coupling: "Coupling | None") -> MeanField:
+        """Return the start whose α and β orbitals are the two groups of the spin function."""
+        start = self.determinant
+        return start.broken_symmetry if coupling is not None and coupling.flips and start.broken_symmetry else start
 
     def starting_from(self, determinant: MeanField) -> "Prepared":
         """Return it with another start, whose S_z may lie below S."""

@@ -6,7 +6,7 @@ mean field to another. Determinants are added one at a time (Rodríguez-Guzmán,
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from sannbf_hpc.ansatz.fitting import minimum_from_zero
 from sannbf_hpc.hamiltonian.integrals import pair_index
+from sannbf_hpc.pieces import Allowance
 from sannbf_hpc.starts.pool import Pool
 from sannbf_hpc.starts.projected import Elements, ProjectedDeterminants, images_of
 from sannbf_hpc.symmetry.projection import Projector
@@ -52,6 +53,7 @@ class Variation:
     determinants: ProjectedDeterminants
     projector: Projector | None
     correlation: float
+    allowance: Allowance = field(default_factory=Allowance)
 
     def of(self, orbitals: Tensor) -> Expansion:
         """Return the lowest sum of these determinants [terms, K, N]."""
@@ -113,12 +115,14 @@ class Variation:
         return energy
 
     def _minimum(self, energy: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+        if self.allowance.is_over():
+            return torch.zeros_like(like)
         first = energy(torch.zeros_like(like))
 
         def loss(change: Tensor) -> Tensor:
             return (energy(change.view_as(like)) - first) / self.correlation
 
-        return minimum_from_zero(loss, like.numel(), _ITERATIONS, _ENOUGH).view_as(like)
+        return minimum_from_zero(loss, like.numel(), _ITERATIONS, _ENOUGH, self.allowance.is_over).view_as(like)
 
     def _elements(self, bras: Tensor, kets: Tensor) -> Elements:
         if self.projector is None:

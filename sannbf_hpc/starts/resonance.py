@@ -1,7 +1,7 @@
 """The search for the lowest sums of projected determinants: from each mean field, and for each character."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.mean_field import MeanField
+from sannbf_hpc.pieces import Allowance
 from sannbf_hpc.settings.choices import AnsatzChoices
 from sannbf_hpc.starts.expansion import Expansion, Variation
 from sannbf_hpc.starts.pool import Pool
@@ -42,7 +43,7 @@ class ResonanceSearch:
         fields: list[MeanField],
         correlation: float,
         choices: AnsatzChoices,
-        poll: Callable[[], None],
+        allowance: Allowance,
     ) -> None:
         self._of_holes = choices.representation == "hole"
         self._hamiltonian = electrons.for_holes() if self._of_holes else electrons
@@ -50,7 +51,7 @@ class ResonanceSearch:
         self._determinants = ProjectedDeterminants(self._hamiltonian, fields[0].alpha.shape[1])
         self._correlation = correlation
         self._choices = choices
-        self._poll = poll
+        self._allowance = allowance
         self._random = np.random.default_rng(0)
         nudged = [self._shaken(torch.from_numpy(field.orbitals), _NUDGE) for field in fields]
         self._pool = Pool(self._determinants, torch.stack(nudged))
@@ -77,8 +78,7 @@ class ResonanceSearch:
         return self._variation(expansion.projector).energy_in_span(expansion, self._pool)
 
     def _variation(self, projector: Projector | None) -> Variation:
-        self._poll()
-        return Variation(self._determinants, projector, self._correlation)
+        return Variation(self._determinants, projector, self._correlation, self._allowance)
 
     def _shaken(self, orbitals: Tensor, size: float) -> Tensor:
         return self._determinants.orthonormal(
@@ -151,12 +151,13 @@ class ResonanceSearch:
         """Add determinants, each the better of two: from the mean field that gains most, and from near a term."""
         variation = self._variation(expansion.projector)
         for size in range(len(expansion.orbitals) + 1, terms + 1):
+            if size > self._choices.sets and self._allowance.is_over():
+                break
             near = expansion.orbitals[self._random.integers(size - 1)]
             guesses = variation.best_addition(expansion, self._additions(expansion)), self._shaken(near, _KICK)
             expansion = min((variation.extended(expansion, guess) for guess in guesses), key=lambda own: own.energy)
             if size == terms or size.bit_count() == 1:
                 expansion = variation.varied(expansion)
-            self._poll()
         return expansion
 
     def _additions(self, expansion: Expansion) -> Tensor:

@@ -1,17 +1,16 @@
 """Whether the lowest mean field has rivals: other solutions that correlation could bring below it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 
-from sannbf_hpc.ci.coupled_cluster import cluster_amplitudes
+from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.local_moments import LocalMoments, local_moments
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.hamiltonian.mean_field_search import MeanFieldSearch
-from sannbf_hpc.hamiltonian.particle_hole import particle_hole_spaces
 from sannbf_hpc.hamiltonian.spin_projection import projected_energy
+from sannbf_hpc.pieces import UNLIMITED, Allowance
 from sannbf_hpc.starts.projected import ProjectedDeterminants
 
 _ALIKE = 0.3  # the squared overlap above which two solutions lead to the same state
@@ -25,92 +24,77 @@ _MOST = 48
 
 @dataclass(frozen=True)
 class Rivals:
-    """Of the `lowest` solution of one S_z."""
+    """Of the lowest solution of one S_z.
 
-    search: MeanFieldSearch
-    lowest: MeanField
+    Attributes:
+        solutions: The lowest and the others, of which no two are alike. Those that a symmetry relates are all there.
+        possible: The numbers of the others that no theorem rules out.
+        static_correlation: What the projection on the spin gains.
+        has_ions_in_doubt: Whether spins larger than ½ may lie at angles, which no collinear solution hints at.
+    """
 
-    @cached_property
-    def solutions(self) -> list[MeanField]:
-        """The lowest and the others, of which no two are alike. Those that a symmetry relates are all there."""
-        determinants = ProjectedDeterminants(self.search.fock_of.hamiltonian, self.lowest.alpha.shape[1])
-        fields = [self.lowest, *self.search.rivals_of(self.lowest)]
-        orbitals = torch.from_numpy(np.array([field.orbitals for field in fields]))
-        norms = determinants.overlaps(orbitals, orbitals)
-        kept = [0]
-        for number in range(1, len(fields)):
-            squares = determinants.overlaps(orbitals[kept], orbitals[number]) ** 2
-            if len(kept) < _MOST and (squares < _ALIKE * norms[kept] * norms[number]).all():
-                kept.append(number)
-        return [fields[number] for number in kept]
+    solutions: tuple[MeanField, ...]
+    possible: tuple[int, ...] = ()
+    static_correlation: float = 0.0
+    has_ions_in_doubt: bool = False
 
-    @cached_property
-    def close(self) -> list[MeanField]:
-        """The other solutions that may belong to a lower state."""
-        others = [field for field in self.solutions[1:] if not self._is_ruled_out(field)]
-        return [field for field in others if field.energy < self.lowest.energy + 2 * self.pair_energy]
+    @property
+    def lowest(self) -> MeanField:
+        return self.solutions[0]
 
-    @cached_property
-    def coupled_cluster(self) -> float | None:
-        """The lowest solution's energy, where the iteration stays finite."""
-        return self.coupled_cluster_of(self.lowest)
+    def below(self, energy: float) -> list[MeanField]:
+        """Return the other solutions that are possible, up to this energy."""
+        return [self.solutions[number] for number in self.possible if self.solutions[number].energy < energy]
 
-    @cached_property
-    def static_correlation(self) -> float:
-        """What the projection on the spin gains."""
-        projected = projected_energy(self.search.fock_of.hamiltonian, self.lowest.alpha, self.lowest.beta)
-        return max(self.lowest.energy - projected, 0.0)
-
-    @cached_property
-    def correlation(self) -> float:
-        """About what the lowest solution's energy lacks."""
-        if self.coupled_cluster is None:  # which takes strong correlation: the spread of the solutions is its measure
+    def correlation(self, coupled_cluster: float | None) -> float:
+        """Return about what the lowest solution's energy lacks, given its energy by coupled cluster."""
+        if coupled_cluster is None:  # which takes strong correlation: the spread of the solutions is its measure
             spread = float(np.ptp([field.energy for field in self.solutions]))
             return max(self.static_correlation, spread, _LEAST_CORRELATION)
-        return max(self.static_correlation + abs(self.lowest.energy - self.coupled_cluster), _LEAST_CORRELATION)
+        return max(self.static_correlation + abs(self.lowest.energy - coupled_cluster), _LEAST_CORRELATION)
 
-    @property
-    def pair_energy(self) -> float:
-        """The correlation of one pair of particles or holes. Two states that differ in one place differ by less."""
-        sector = self.search.fock_of.hamiltonian.sector
-        return 2 * self.correlation / min(sector.particles, 2 * sector.orbitals - sector.particles)
 
-    def coupled_cluster_of(self, field: MeanField) -> float | None:
-        hamiltonian = self.search.fock_of.hamiltonian
-        spaces = particle_hole_spaces(hamiltonian, field)
-        amplitudes = spaces and cluster_amplitudes(hamiltonian, spaces)
-        return field.energy + amplitudes.correlation_energy if amplitudes else None
+def rivals_of(hamiltonian: Hamiltonian, lowest: MeanField, allowance: Allowance = UNLIMITED) -> Rivals:
+    if allowance.is_over():
+        return Rivals((lowest,))
+    search = MeanFieldSearch(hamiltonian, allowance)
+    solutions = _unlike(hamiltonian, [lowest, *search.rivals_of(lowest)])
+    moments = local_moments(search.fock_of, lowest)
+    possible = list(range(1, len(solutions)))
+    if moments is not None and _is_unfrustrated(moments, lowest):
+        # Among such spins, the state of the Néel pattern is the lowest (Lieb and Mattis, 1962).
+        possible = [number for number in possible if _has_other_charges(moments, solutions[number])]
+    static_correlation = max(lowest.energy - projected_energy(hamiltonian, lowest.alpha, lowest.beta), 0.0)
+    return Rivals(solutions, tuple(possible), static_correlation, _has_ions_in_doubt(moments, lowest))
 
-    @property
-    def has_ions_in_doubt(self) -> bool:
-        """Whether spins larger than ½ may lie at angles, in a state that no other collinear solution hints at.
 
-        Frustration turns them, and so does a mobile electron. Two spins, or parallel ones, couple in only one way.
-        """
-        moments = self._moments
-        if moments is None or len(moments.couplings) < 3:
-            return False
-        has_ion = moments.on_centres(np.eye(len(moments.charge))).round().max() > 1
-        return bool(has_ion and moments.on_centres(np.subtract(*self.lowest.densities)).min() < _DOWN_OR_NONE)
+def _unlike(hamiltonian: Hamiltonian, fields: list[MeanField]) -> tuple[MeanField, ...]:
+    determinants = ProjectedDeterminants(hamiltonian, fields[0].alpha.shape[1])
+    orbitals = torch.from_numpy(np.array([field.orbitals for field in fields]))
+    norms = determinants.overlaps(orbitals, orbitals)
+    kept = [0]
+    for number in range(1, len(fields)):
+        squares = determinants.overlaps(orbitals[kept], orbitals[number]) ** 2
+        if len(kept) < _MOST and (squares < _ALIKE * norms[kept] * norms[number]).all():
+            kept.append(number)
+    return tuple(fields[number] for number in kept)
 
-    @cached_property
-    def _moments(self) -> LocalMoments | None:
-        return local_moments(self.search.fock_of, self.lowest)
 
-    @cached_property
-    def _unfrustrated(self) -> LocalMoments | None:
-        """The local moments, if the lowest solution satisfies their couplings."""
-        moments = self._moments
-        if moments is None:
-            return None
-        spins = moments.on_centres(np.subtract(*self.lowest.densities))
-        bonds = moments.couplings * np.outer(np.sign(spins), np.sign(spins))
-        is_saturated = (np.abs(spins) > _SATURATED * moments.on_centres(np.eye(len(moments.charge)))).all()
-        return moments if is_saturated and bonds.clip(0).sum() <= _FRUSTRATED * np.abs(bonds).sum() else None
+def _has_ions_in_doubt(moments: LocalMoments | None, lowest: MeanField) -> bool:
+    """Frustration turns spins, and so does a mobile electron. Two spins, or parallel ones, couple in only one way."""
+    if moments is None or len(moments.couplings) < 3:
+        return False
+    has_ion = moments.on_centres(np.eye(len(moments.charge))).round().max() > 1
+    return bool(has_ion and moments.on_centres(np.subtract(*lowest.densities)).min() < _DOWN_OR_NONE)
 
-    def _is_ruled_out(self, field: MeanField) -> bool:
-        """Among spins without frustration, the state of the Néel pattern is the lowest (Lieb and Mattis, 1962)."""
-        moments = self._unfrustrated
-        if moments is None:
-            return False
-        return bool(np.abs(moments.on_centres(field.densities.sum(axis=0) - moments.charge)).max() < _SAME_CHARGE)
+
+def _is_unfrustrated(moments: LocalMoments, lowest: MeanField) -> bool:
+    """Whether the lowest solution satisfies the couplings of its local moments."""
+    spins = moments.on_centres(np.subtract(*lowest.densities))
+    bonds = moments.couplings * np.outer(np.sign(spins), np.sign(spins))
+    is_saturated = (np.abs(spins) > _SATURATED * moments.on_centres(np.eye(len(moments.charge)))).all()
+    return bool(is_saturated and bonds.clip(0).sum() <= _FRUSTRATED * np.abs(bonds).sum())
+
+
+def _has_other_charges(moments: LocalMoments, field: MeanField) -> bool:
+    return bool(np.abs(moments.on_centres(field.densities.sum(axis=0) - moments.charge)).max() >= _SAME_CHARGE)

@@ -53,10 +53,14 @@ class Standing(NamedTuple):
 
 
 class Starts(NamedTuple):
-    """Lowest first. The first `entrants` are trained; the others lie clearly higher. Both are 0 without a doubt."""
+    """Lowest first. The first `entrants` are trained; the others lie clearly higher. Both are 0 without a doubt.
+
+    The search for them `is_cut_short` if the time budget ended it.
+    """
 
     ranked: tuple[Start, ...] = ()
     entrants: int = 0
+    is_cut_short: bool = False
 
     @property
     def has_close_states(self) -> bool:

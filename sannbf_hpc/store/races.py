@@ -1,7 +1,8 @@
-"""The starts and their race, to and from records."""
+"""The starts, their fits to coupled cluster and their race, to and from records."""
 
 import numpy as np
 
+from sannbf_hpc.ansatz.linear_backflow import LinearBackflow
 from sannbf_hpc.hamiltonian.mean_field import MeanField
 from sannbf_hpc.solver.values import Race
 from sannbf_hpc.starts.values import Standing, Start, Starts
@@ -18,7 +19,7 @@ def starts_record(starts: Starts) -> Record:
         tables.append({"energy": start.energy, "method": start.method, "mean_field_energy": field.energy})
         own = {"alpha": field.alpha, "beta": field.beta} | ({} if start.sets is None else {"sets": start.sets})
         arrays |= prefixed(f"{number}.", own | projector_arrays(start.projector))
-    return Record({"starts": tables, "entrants": starts.entrants}, arrays)
+    return Record({"starts": tables, "entrants": starts.entrants, "is_cut_short": starts.is_cut_short}, arrays)
 
 
 def starts_from(record: Record) -> Starts:
@@ -27,7 +28,19 @@ def starts_from(record: Record) -> Starts:
         own = under(f"{number}.", record.arrays)
         field = MeanField(table["mean_field_energy"], own["alpha"], own["beta"])
         ranked.append(Start(field, table["energy"], table["method"], own.get("sets"), projector_from(own)))
-    return Starts(tuple(ranked), record.meta["entrants"])
+    return Starts(tuple(ranked), record.meta["entrants"], record.meta.get("is_cut_short", False))
+
+
+def fits_record(fits: tuple[LinearBackflow | None, ...]) -> Record:
+    arrays: dict[str, np.ndarray] = {}
+    for number, fit in enumerate(fits):
+        arrays |= prefixed(f"{number}.", vars(fit)) if fit else {}
+    return Record({"starts": len(fits)}, arrays)
+
+
+def fits_from(record: Record) -> tuple[LinearBackflow | None, ...]:
+    each = (under(f"{number}.", record.arrays) for number in range(record.meta["starts"]))
+    return tuple(LinearBackflow(**arrays) if arrays else None for arrays in each)
 
 
 def race_record(race: Race) -> Record:

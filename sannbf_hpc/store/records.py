@@ -93,6 +93,7 @@ def corrections_from(record: Record) -> tuple[Correction, ...]:
 def prepared_record(prepared: Prepared) -> Record:
     meta, arrays = _space_record(prepared.space)
     meta |= {"start_irrep": prepared.start_irrep, "ci": to_json(prepared.ci), "ci_warnings": prepared.ci_warnings}
+    meta["is_cut_short"] = prepared.is_cut_short
     mean_field = prepared.mean_field
     fields = {"mean_field": mean_field, "magnet": mean_field.broken_symmetry, "start": prepared.start}
     for name, field in (fields | {"start_magnet": prepared.start and prepared.start.broken_symmetry}).items():
@@ -115,7 +116,13 @@ def prepared_from(record: Record) -> Prepared:
     ci = from_json(CiEnergies, meta.get("ci"))
     start = field("start", field("start_magnet"))
     return Prepared(
-        _space_from(record), mean_field, start, ci, meta.get("start_irrep"), tuple(meta.get("ci_warnings", ()))
+        _space_from(record),
+        mean_field,
+        start,
+        ci,
+        meta.get("start_irrep"),
+        tuple(meta.get("ci_warnings", ())),
+        meta.get("is_cut_short", False),
     )
 
 

@@ -17,6 +17,7 @@ _CODECS: dict[str, tuple[Callable[[Any], Record], Callable[[Record], Any]]] = {
     "roots.h5": (records.roots_record, records.roots_from),
     "mps.h5": (records.dmrg_record, records.dmrg_from),
     "starts.h5": (races.starts_record, races.starts_from),
+    "fits.h5": (races.fits_record, races.fits_from),
     "race.h5": (races.race_record, races.race_from),
     "lower.h5": (checkpoints.lower_record, checkpoints.lower_from),
     "checkpoint.h5": (checkpoints.training_record, checkpoints.training_from),

@@ -13,6 +13,7 @@ from sannbf_hpc.ci.full import FullCI
 from sannbf_hpc.errors import Interrupted
 from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
 from sannbf_hpc.optimize.step import Optimization
+from sannbf_hpc.pieces import Pieces
 from sannbf_hpc.settings.files import settings_without_system
 from sannbf_hpc.solver.defaults import resolved
 from sannbf_hpc.solver.listener import Poll
@@ -86,7 +87,7 @@ def test_ions_whose_spins_lie_at_angles_get_a_start_below_every_collinear_state(
     """Spins 3/2, 3/2 and 2 couple to S = 1 in three ways. The one collinear pattern is the highest, by 1.8 mHa."""
     hamiltonian = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/open_shell_systems.py"))["system"](87)[1]
     choices = resolved(settings_without_system({"sampler.method": "metropolis"}), hamiltonian.sector).ansatz
-    starts = starts_of(hamiltonian, [lowest_mean_field(hamiltonian)], [], choices, lambda: None)
+    starts = starts_of(hamiltonian, [lowest_mean_field(hamiltonian)], [], choices, Pieces())
     assert starts.has_close_states
     ci = FullCI(hamiltonian)  # from a random vector: PySCF's own guess leads to an excited state
     nothing = np.zeros((1, len(ci.configurations)))
@@ -123,6 +124,6 @@ def test_the_starts_of_a_doped_ring_have_each_character_and_the_lowest_comes_fir
     """Seven electrons on twelve sites have the momentum 2π/6. By one determinant each, 0 would rank far ahead of it."""
     hamiltonian = hubbard_ring(12, 7, 9.0)
     choices = resolved(settings_without_system({"sampler.method": "metropolis"}), hamiltonian.sector).ansatz
-    starts = starts_of(hamiltonian, [lowest_mean_field(hamiltonian)], [], choices, lambda: None).ranked
+    starts = starts_of(hamiltonian, [lowest_mean_field(hamiltonian)], [], choices, Pieces()).ranked
     shifts = [float(own.projector.characters[own.projector.group.targets[:, 0] == 1][0]) for own in starts]
     assert shifts[0] == pytest.approx(0.5) and len(set(shifts)) == 6

@@ -5,6 +5,7 @@ import pytest
 import torch
 from pyscf import fci
 
+from sannbf_hpc.pieces import Pieces
 from sannbf_hpc.solver.preparation import find_starts
 from sannbf_hpc.starts import resonance
 from sannbf_hpc.starts.expansion import Variation
@@ -25,7 +26,7 @@ def test_a_start_has_the_energy_of_its_sum(sites, electrons, may_project, monkey
     monkeypatch.setattr(resonance.ResonanceSearch, "_ranking", lambda _, sums: [own.energy for own in sums])
     hamiltonian = hubbard_ring(sites, electrons, 8.0)
     problem = problem_of(hamiltonian, sampler__method="metropolis", ansatz__symmetrize=may_project)
-    starts = find_starts(problem.prepared, problem.choices, "numba", lambda: None).ranked
+    starts = find_starts(problem.prepared, problem.choices, "numba", Pieces()).ranked
     assert starts and [own.energy for own in starts] == sorted(own.energy for own in starts)
     for start in starts:
         assert held_energy(start, problem, hamiltonian) == pytest.approx(start.energy, abs=1e-7)
@@ -37,7 +38,7 @@ def test_a_start_has_the_energy_of_its_sum(sites, electrons, may_project, monkey
 def test_the_longer_sum_that_ranks_a_start_lies_between_it_and_the_exact_energy():
     hamiltonian = hubbard_ring(8, 9, 8.0)
     problem = problem_of(hamiltonian, sampler__method="metropolis")
-    starts = find_starts(problem.prepared, problem.choices, "numba", lambda: None).ranked
+    starts = find_starts(problem.prepared, problem.choices, "numba", Pieces()).ranked
     gains = [held_energy(start, problem, hamiltonian) - start.energy for start in starts]
     assert min(gains) > -1e-7 and max(gains) > 1e-3
     assert min(start.energy for start in starts) > ground_state(hamiltonian)[0] - 1e-9
