@@ -13,6 +13,7 @@ _OUTPUT_SCALE = 0.08
 _EMBEDDING_SCALE, _INPUT_SCALE = 1.7, 2.0
 _NEW_SET = 1e-3  # of the amplitude of the set that it is a copy of
 _KICK = 0.3  # of its orbitals' size: equal sets would get equal updates for ever
+_SPLIT = 0.2  # the norm by which the halves of a set move apart. It costs energy as its fourth power
 _LARGEST_READING = 0.62  # of a unit that reads one occupation, before its first tanh
 
 
@@ -164,6 +165,15 @@ def with_twice_the_sets(shape: Shape, parameters: np.ndarray, random: np.random.
     orbitals += _KICK * orbitals.std(axis=(1, 2), keepdims=True) * random.normal(size=orbitals.shape)
     new[..., 0] *= _NEW_SET
     return _flat([*hidden, np.concatenate([old, new], axis=2), flat_jastrow(shape, parameters)])
+
+
+def with_sets_split(shape: Shape, parameters: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The same wavefunction to first order. Each set becomes two, which lie on either side of it."""
+    *hidden, last = split_blocks(shape, parameters)
+    old = last.reshape(len(last), 1 + shape.pair_rows, shape.sets, -1, shape.sector.particles)
+    apart = np.zeros_like(old)
+    apart[-1, 0] = random.normal(size=old.shape[2:]) * _SPLIT / np.sqrt(old[-1, 0, 0].size)
+    return _flat([*hidden, np.concatenate([old + apart, old - apart], axis=2), flat_jastrow(shape, parameters)])
 
 
 def reordered(shape: Shape, parameters: np.ndarray, sources: np.ndarray, signs: np.ndarray) -> np.ndarray:

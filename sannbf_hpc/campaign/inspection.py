@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from sannbf_hpc.campaign.forecast import forecast
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.hamiltonian.molecule import Molecule
@@ -10,10 +11,12 @@ from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.launcher import host_memory
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.solver.defaults import resolved_stages
-from sannbf_hpc.solver.memory import GIB, Hardware, plan_memory, shape_of
+from sannbf_hpc.solver.memory import GIB, Hardware, plan_memory
 
 
-def inspection(settings: Settings) -> dict[str, Any]:
+def inspection(settings: Settings, gpus: int = 0) -> dict[str, Any]:
+    """Return the facts of a run on so many GPUs, or with none on this machine's cores."""
+
     def check(sector: Sector) -> None:
         if 6 * sector.orbitals**4 > host_memory():
             raise InputError(
@@ -35,6 +38,9 @@ def inspection(settings: Settings) -> dict[str, Any]:
         memory.require_fit()
     except InputError as error:
         warnings.append(str(error))
+    expected = [forecast(stage, hamiltonian, Hardware.of(settings), gpus) for stage in stages]
+    peak = max(own.peak for own in expected)
+    last = expected[-1]
     facts = {
         "orbitals": sector.orbitals,
         "electrons": sector.particles,
@@ -44,9 +50,12 @@ def inspection(settings: Settings) -> dict[str, Any]:
         "determinants": sector.dimension,
         "representation": stages[-1].ansatz.representation,
         "sampler": "exact" if stages[-1].sampler.is_exact else "metropolis",
-        "parameters": shape_of(stages[-1].ansatz, sector).parameters,
-        "memory": round(memory.peak / GIB, 3),
-        "memory_bytes": int(memory.peak),
+        "parameters": last.parameters,
+        **last.size._asdict(),
+        "step_seconds": float(f"{last.step_seconds:.2g}"),
+        **({} if last.steps is None else {"steps": last.steps}),
+        "memory": round(peak / GIB, 3),
+        "memory_bytes": int(peak),
         "warnings": warnings,
         "notes": [*space.notes, *filter(None, [stages[-1].switched_off])],
     }

@@ -113,4 +113,6 @@ def _optimizations(
 def with_network_of(stored: Choices, choices: Choices) -> Choices:
     """New choices for a stored state, which keep all that its parameters refer to."""
     ansatz = replace(stored.ansatz, precision=choices.ansatz.precision)
-    return replace(choices, orbitals=stored.orbitals, spin=stored.spin, ansatz=ansatz)
+    # The chains of an estimate that has begun depend on this.
+    sampler = replace(choices.sampler, is_planned=choices.sampler.is_planned and stored.sampler.is_planned)
+    return replace(choices, orbitals=stored.orbitals, spin=stored.spin, ansatz=ansatz, sampler=sampler)

@@ -21,18 +21,32 @@ def template() -> None:
 
 @click.command()
 @click.argument("input_path", metavar="INPUT", type=PATH)
+@click.option(
+    "--gpus",
+    type=click.IntRange(0, 10**5),
+    default=0,
+    metavar="N",
+    help="Plan for so many GPUs, not for this machine's cores.",
+)
+@click.option(
+    "--hours",
+    type=click.FloatRange(0, 10**5, min_open=True),
+    metavar="H",
+    help="Plan for this budget, as `optimizer.minutes` would.",
+)
 @set_option
 @json_option
-def inspect(input_path: Path, assignments: tuple[str, ...], as_json: bool) -> None:
+def inspect(input_path: Path, gpus: int, hours: float | None, assignments: tuple[str, ...], as_json: bool) -> None:
     """Check an input, and show what a run of it would be."""
     with alone():
         from sannbf_hpc.settings.files import load_settings
 
-        settings = load_settings(input_path, assignments)
+        budget = [] if hours is None else [f"optimizer.minutes={60 * hours}"]
+        settings = load_settings(input_path, [*assignments, *budget])
 
         from sannbf_hpc.campaign.inspection import inspection
 
-        facts = inspection(settings)
+        facts = inspection(settings, gpus)
         for warning in facts["warnings"]:
             click.echo(f"Warning: {warning}", err=True)
         for note in facts["notes"]:

@@ -5,8 +5,12 @@ the speed.
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from sannbf_hpc.ansatz.state import Measurable
+from sannbf_hpc.ansatz.shape import Shape
+
+if TYPE_CHECKING:  # a run is planned without torch
+    from sannbf_hpc.ansatz.state import Measurable
 
 _CALL = 15_000  # hashing, gathering and summing one configuration
 _TERMS_IN_A_VECTOR = 8
@@ -28,16 +32,18 @@ class Work:
     breadth: float
 
     @staticmethod
-    def of(state: Measurable) -> "Work":
-        shape = state.shape
+    def of(state: "Measurable") -> "Work":
+        return Work.of_shape(state.shape, state.form.spin.terms, state.form.sets // state.shape.sets)
+
+    @staticmethod
+    def of_shape(shape: Shape, terms: int, images: int) -> "Work":
+        """For a spin function of so many `terms`, and a projection on so many `images`."""
         sector = shape.sector
         particles = sector.particles
-        terms = state.form.spin.terms
         network = shape.hidden * (shape.sets * particles**2 + shape.hidden * (shape.layers - 1) + 4 * particles)
         determinants = 3 * shape.sets * (particles**3 + terms * sector.n_beta**3)
-        groups = -(-state.form.sets * terms // _TERMS_IN_A_VECTOR)
+        groups = -(-images * shape.sets * terms // _TERMS_IN_A_VECTOR)
         factors = shape.output_width + 2 * shape.hidden * shape.layers + 5 * sector.orbitals
-        images = state.form.sets // shape.sets
         amplitude = images * (_CALL + network + determinants)
         candidate = _CALL / 3 + 8 * groups * sector.orbitals * particles
         breadth = _SCREENING_SHARE * amplitude / candidate

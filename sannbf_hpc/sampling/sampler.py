@@ -11,7 +11,7 @@ from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.shard import Shard, merge_walkers
 from sannbf_hpc.sampling.starts import Start
 from sannbf_hpc.sampling.whole_space import all_amplitudes, select
-from sannbf_hpc.settings.choices import SamplerChoices
+from sannbf_hpc.settings.choices import FEWEST_WALKERS, SamplerChoices
 from sannbf_hpc.streams import Stream
 
 #: MinSR all but fits its samples, which weighs each by 1 / |O|² and so slights small amplitudes. A flat
@@ -92,7 +92,9 @@ class ChainSampler:
         return self.advance(state, walkers, self.choices.burn_in, stream.child("burn-in")).walkers
 
     def adopted(self, walkers: Walkers) -> Walkers:
-        count = min(max(len(walkers.configurations), self.choices.walkers), self.choices.most_walkers)
+        count = len(walkers.configurations)
+        if not self.choices.is_planned or count < FEWEST_WALKERS:
+            count = min(max(count, self.choices.walkers), self.choices.most_walkers)
         return walkers.on(self.kernels.device).resized(count).within(self.choices)
 
     def fresh(self, count: int, stream: Stream) -> Tensor:

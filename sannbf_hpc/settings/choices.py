@@ -9,6 +9,7 @@ from typing import NamedTuple
 from sannbf_hpc.settings import Estimate
 
 NO_STEP_LIMIT = 10**8
+FEWEST_WALKERS = 256  # unless the user asks for fewer
 
 
 class Bounds(NamedTuple):
@@ -52,7 +53,8 @@ class SpinChoices:
 class AnsatzChoices:
     """The network starts with `hidden` units and may grow to `widest`. With `may_project` it may gain a symmetry.
 
-    Up to so many `starts` race. They and later growth may have more `sets`, up to `most_sets`.
+    Up to so many `starts` race. They and later growth may have more `sets`, up to `most_sets`. With `may_split`, a
+    time budget decides the sets and the width.
     """
 
     spin_adapted: bool
@@ -71,11 +73,15 @@ class AnsatzChoices:
     may_project: bool = False
     starts: int = 1
     most_sets: int = 1
+    may_split: bool = False
 
 
 @dataclass(frozen=True)
 class SamplerChoices:
-    """The run starts with `walkers` and may grow to `most_walkers`. `start` is where chains begin."""
+    """The run starts with `walkers` and may grow to `most_walkers`. `start` is where chains begin.
+
+    If their number `is_planned`, a time budget or a GPU may give it any other.
+    """
 
     is_exact: bool
     walkers: int
@@ -86,6 +92,7 @@ class SamplerChoices:
     burn_in: int
     restart: bool
     start: str
+    is_planned: bool = False
 
 
 @dataclass(frozen=True)

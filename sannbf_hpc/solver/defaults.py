@@ -7,10 +7,12 @@ from functools import partial
 from typing import Any, TypeVar
 
 from sannbf_hpc.ci.energies import FEW_OPEN_SHELLS
+from sannbf_hpc.control.sizes import MOST_SETS
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.settings import ORBITAL_BOUND, Settings
 from sannbf_hpc.settings.choices import (
+    FEWEST_WALKERS,
     NO_STEP_LIMIT,
     AnsatzChoices,
     Bounds,
@@ -50,9 +52,7 @@ _SHORT_ROW = 400  # excitations of a determinant: so few are summed for about th
 _FITTED_EXACTLY = 2000  # determinants
 _SHARP_TOLERANCE = 1e-6  # hartree
 _GROWTH = 4  # of the width and of the walkers in one run; the Gram matrix grows as its square
-_FEWEST_WALKERS = 256
 _STARTS = 4
-_MOST_SETS = 16
 _ESTIMATE_SHARE = 0.1  # of a time budget; twice that for several states
 _LANCZOS_SHARE = 0.2  # of it too
 _LEAST_PENALTY = 0.05  # hartree: degenerate states must be pushed apart too
@@ -176,7 +176,7 @@ def for_start(choices: Choices, images: int | None) -> Choices:
         return replace(choices, ansatz=replace(choices.ansatz, most_sets=choices.ansatz.sets))
     if sampler.most_walkers == sampler.walkers:
         return choices
-    walkers = max(sampler.walkers // 2 ** int(math.log(images + 0.5, 4)), _FEWEST_WALKERS)
+    walkers = max(sampler.walkers // 2 ** int(math.log(images + 0.5, 4)), FEWEST_WALKERS)
     return replace(choices, sampler=replace(sampler, walkers=walkers))
 
 
@@ -296,7 +296,8 @@ def _ansatz(settings: Settings, electrons: Sector, recipe: Recipe, narrowest: in
         pair_rows=_or(given.pair_rows, recipe.pair_rows and is_spin_adapted),
         may_project=given.symmetrize and recipe.may_project and is_spin_adapted and is_one_free_state,
         starts=_or(given.starts, _STARTS) if may_race else 1,
-        most_sets=_MOST_SETS if may_race and is_perceptron and given.sets is None else sets,
+        most_sets=MOST_SETS if may_race and is_perceptron and given.sets is None else sets,
+        may_split=is_perceptron and recipe.jastrow and jastrow and given.sets is None,
     )
 
 
@@ -317,6 +318,7 @@ def _sampler(settings: Settings, electrons: Sector, recipe: Recipe) -> SamplerCh
         burn_in=_or(given.burn_in, _BURN_IN),
         restart=given.restart,
         start=_or(given.start, "mps" if has_mps else settings.ansatz.start),
+        is_planned=given.walkers is None and not is_exact,
     )
 
 

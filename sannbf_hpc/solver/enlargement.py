@@ -1,17 +1,18 @@
-"""What a run that has stalled can do: restore a symmetry, grow or leap. It stays as it is if that is of no use."""
+"""What a run can do between steps: restore a symmetry, grow or leap. It stays as it is if that is of no use."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
-from sannbf_hpc.control.growth import Size, grown, wanted_size
+from sannbf_hpc.control.growth import grown, next_of_plan, plan_of, size_of, wanted_size, wants_growth, with_plan
 from sannbf_hpc.control.projection import symmetry_search, with_projector
+from sannbf_hpc.control.sizes import Means, Size, Sizing
 from sannbf_hpc.control.trial import Trial
 from sannbf_hpc.estimators.extrapolation import recent_excess
 from sannbf_hpc.estimators.history import History
 from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.step import Optimization
-from sannbf_hpc.solver.memory import plan_memory
+from sannbf_hpc.solver.memory import at_size, plan_memory
 from sannbf_hpc.solver.parts import energy_objective
 from sannbf_hpc.solver.problem import Problem
 from sannbf_hpc.solver.values import Training
@@ -30,7 +31,7 @@ class Enlargement:
     def projected(self, progress: Progress, history: History, poll: Callable[[], None]) -> Progress:
         """Return the progress projected on the best symmetry, if any. The search calls `poll` once in a step's time."""
         problem = self.problem
-        if not self._fits(Size.of(problem.choices, progress), LARGEST_GROUP):
+        if not self._fits(size_of(problem.choices, progress), LARGEST_GROUP):
             return progress
         stream = problem.stream("symmetry", progress.step)
         gain = symmetry_search(self.optimization, self._operators, progress, recent_excess(history), poll).best(stream)
@@ -42,12 +43,38 @@ class Enlargement:
         )
         return with_projector(self.optimization, progress, gain.projector, stream.child("burn-in"))
 
-    def grown(self, progress: Progress) -> Progress:
-        size = wanted_size(self.problem.choices, progress)
-        if size is None or not self._fits(size, len(progress.projector) if progress.projector else 1):
+    def first_walkers(self, means: Means) -> int:
+        """Return how many a training begins with: enough for the machine, and no more than it will end with."""
+        choices = self.problem.choices
+        usual = Size(choices.ansatz.hidden, choices.sampler.walkers, choices.ansatz.sets)
+        sizing = self._sizing(self.problem.chosen.images if self.problem.chosen else 1)
+        return max(min(usual.walkers, sizing.planned(means, usual).walkers), sizing.least_walkers(means, usual))
+
+    def planned(self, progress: Progress, means: Callable[[], Means]) -> Progress:
+        """Return it with a plan for this run's budget, which is made only if it has none."""
+        choices = self.problem.choices
+        if plan_of(progress, choices.optimizer.seconds) is not None:
             return progress
-        self.tell(f"from step {progress.step}, {size.hidden} units, {size.sets} set(s) and {size.walkers} walkers")
-        return grown(self.problem.ansatz, progress, size, self.problem.stream("widening", size.hidden))
+        present = size_of(choices, progress)
+        size = self._sizing(_images(progress)).planned(means(), present)
+        self.tell(f"the budget pays for {_described(size)}")
+        if size.walkers < present.walkers:
+            progress = replace(progress, walkers=progress.walkers.resized(size.walkers))
+        return with_plan(progress, size, choices.optimizer.seconds)
+
+    def grown(self, progress: Progress, history: History, is_too_late: Callable[[], bool]) -> Progress:
+        """Return it at the next size, if one is due. A network that is not planned grows when it has stalled."""
+        choices = self.problem.choices
+        plan = plan_of(progress, choices.optimizer.seconds)
+        size = plan and next_of_plan(self._sizing(_images(progress)), plan, progress, history)
+        is_planned = size is not None
+        if not is_planned and not (plan and choices.ansatz.may_split) and wants_growth(choices, progress, history):
+            size = wanted_size(choices, progress)
+        if size is None or not self._fits(size, _images(progress)) or is_too_late():
+            return progress
+        self.tell(f"from step {progress.step}, {_described(size)}")
+        stream = self.problem.stream("widening", size.hidden)
+        return grown(self.problem.ansatz, progress, size, stream.child(size.sets) if is_planned else stream, is_planned)
 
     def leap(self, training: Training, poll: Callable[[], None]) -> Progress | None:
         """Return the progress of a lower state, if a trial finds one."""
@@ -70,12 +97,24 @@ class Enlargement:
             self.problem.world.on_rank_zero(lambda: symmetries_of(hamiltonian)), hamiltonian.sector.particles
         )
 
+    def _sizing(self, images: int) -> Sizing:
+        ansatz = self.problem.ansatz
+        fits = partial(self._fits, images=images)
+        return Sizing(self.problem.choices, ansatz.shape, ansatz.form.spin.terms, images, fits)
+
     def _fits(self, size: Size, images: int) -> bool:
         problem = self.problem
         world = problem.world
-        ansatz = replace(problem.choices.ansatz, hidden=size.hidden, sets=size.sets)
-        sampler = replace(problem.choices.sampler, walkers=size.walkers)
-        larger = replace(problem.choices, ansatz=ansatz, sampler=sampler)
         electrons = problem.prepared.space.hamiltonian.sector
-        memory = plan_memory(larger, electrons, problem.machine.hardware, world.size, world.local_size, images)
+        memory = plan_memory(
+            at_size(problem.choices, size), electrons, problem.machine.hardware, world.size, world.local_size, images
+        )
         return all(world.gather_objects(memory.peak <= memory.budget and memory.on_card <= problem.machine.card))
+
+
+def _images(progress: Progress) -> int:
+    return len(progress.projector) if progress.projector else 1
+
+
+def _described(size: Size) -> str:
+    return f"{size.hidden} units, {size.sets} set(s) and {size.walkers} walkers"

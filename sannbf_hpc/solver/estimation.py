@@ -71,7 +71,9 @@ class Subject:
     @property
     def chains(self) -> int:
         choices = self.problem.choices
-        return max(16, min(max(choices.sampler.walkers, 256), choices.estimate.samples))
+        trained = len(self.training.progress.walkers.configurations)
+        walkers = trained if choices.sampler.is_planned else choices.sampler.walkers
+        return max(16, min(max(walkers, 256), choices.estimate.samples))
 
     def equilibrated(self, weight_spread: float = WEIGHT_SPREAD) -> tuple[ChainSampler, Walkers]:
         """Its walkers after a burn-in; the same for every piece of an estimate."""

@@ -3,16 +3,19 @@
 import importlib.util
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from sannbf_hpc.ansatz.shape import Shape
+from sannbf_hpc.ci.sizes import cluster_bytes, selected_ci_bytes, tuning_bytes
+from sannbf_hpc.control.sizes import Size
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.launcher import host_memory
 from sannbf_hpc.settings import Settings
 from sannbf_hpc.settings.choices import AnsatzChoices, Choices
 from sannbf_hpc.solver.defaults import particle_sector
+from sannbf_hpc.solver.recipes import exact_bytes
 
 GIB = 2**30
 _LIBRARIES = 0.28 * GIB
@@ -113,6 +116,11 @@ def shape_of(choices: AnsatzChoices, electrons: Sector) -> Shape:
     )
 
 
+def at_size(choices: Choices, size: Size) -> Choices:
+    ansatz = replace(choices.ansatz, hidden=size.hidden, sets=size.sets)
+    return replace(choices, ansatz=ansatz, sampler=replace(choices.sampler, walkers=size.walkers))
+
+
 def plan_memory(
     choices: Choices, electrons: Sector, hardware: Hardware, ranks: int = 1, ranks_on_host: int = 1, images: int = 1
 ) -> MemoryPlan:
@@ -138,6 +146,7 @@ def plan_memory(
         '`sampler.method` (from "exact")': 300 * electrons.dimension * choices.sampler.is_exact,
     }
     budget, libraries = _budget_and_libraries(hardware, ranks_on_host)
+    libraries += _PYSCF * choices.ansatz.is_start_correlated
     return MemoryPlan(libraries, parts, budget, 1 if shape.network == "perceptron" else 5, 3 * 31 * two_body)
 
 
@@ -150,6 +159,24 @@ def room_for_pieces(hardware: Hardware, ranks_on_host: int) -> float:
     """Return the bytes that the work before the first step may take on a rank."""
     budget, libraries = _budget_and_libraries(hardware, ranks_on_host)
     return budget - libraries - _PYSCF
+
+
+def other_peaks(choices: Choices, electrons: Sector, hardware: Hardware) -> dict[str, float]:
+    """Return the bytes of a rank in the work that does not sample. What would not fit is made smaller, or left out."""
+    budget, libraries = _budget_and_libraries(hardware, 1)
+    held = 4 * electrons.orbitals**4  # two copies of the integrals
+    room = room_for_pieces(hardware, 1) - held
+
+    def if_fitting(size: float) -> float:
+        return size * (size <= room)
+
+    peaks = {
+        "selected CI": min(selected_ci_bytes(electrons), room),
+        "tuning": if_fitting(tuning_bytes(electrons.orbitals)) * choices.orbitals.may_localize,
+        "coupled cluster": if_fitting(cluster_bytes(electrons.orbitals)) * choices.ansatz.is_start_correlated,
+        "exact": exact_bytes(electrons, choices.states) if choices.lanczos == "exact" else 0,
+    }
+    return {name: min(libraries + _PYSCF + held + size, budget) for name, size in peaks.items() if size > 0}
 
 
 def require_memory(stages: Iterable[Choices], electrons: Sector, hardware: Hardware, *ranks: int) -> None:

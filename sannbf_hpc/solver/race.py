@@ -78,7 +78,8 @@ class Referee:
         problem = self.problem_from(number)
         steps = min(steps, problem.choices.optimizer.steps)
         # Its random numbers are the optimization's, which so goes on as if there had been no other start.
-        trainer = Trainer(problem, "optimize1", Listener(), None, self.deadline)
+        # It has no deadline of its own, by which the starts could get different sizes.
+        trainer = Trainer(problem, "optimize1", Listener(), None, math.inf)
 
         def with_own(training: Training) -> Race:
             return replace(

@@ -76,18 +76,28 @@ def recipe_for(electrons: Sector, is_delocalized: bool, is_like_large: bool) -> 
     return RECIPES["delocalized" if is_delocalized else "local"]
 
 
+def exact_bytes(electrons: Sector, states: int) -> float:
+    strings, links = _strings_and_links(electrons)
+    same_spin_terms = sum(count * width**2 for count, width in zip(strings, links, strict=True))
+    return 16 * (math.prod(strings) * (davidson_vectors(states) + 2 * states + 4) + same_spin_terms / 2)
+
+
 def exact_seconds(electrons: Sector, states: int, memory: float) -> float | None:
     """Return about what the exact iteration takes on one core, or None if it is out of reach within so many bytes."""
     orbitals = electrons.orbitals
-    counts = electrons.n_alpha, electrons.n_beta
-    strings = [math.comb(orbitals, count) for count in counts]
-    links = [count * (orbitals - count + 1) for count in counts]
+    strings, links = _strings_and_links(electrons)
     length = math.prod(strings)
-    same_spin_terms = sum(count * width**2 for count, width in zip(strings, links, strict=True))
     work = length * links[0] * orbitals * (orbitals + 1) / 2
-    size = 16 * (length * (davidson_vectors(states) + 2 * states + 4) + same_spin_terms / 2)
-    is_small = length <= _LARGEST_EXACT and orbitals <= MOST_ORBITALS and size < min(memory, _EXACT_BYTES)
+    fits = exact_bytes(electrons, states) < min(memory, _EXACT_BYTES)
+    is_small = length <= _LARGEST_EXACT and orbitals <= MOST_ORBITALS and fits
     return states * work / _EXACT_RATE if is_small and work <= _MOST_EXACT_WORK else None
+
+
+def _strings_and_links(electrons: Sector) -> tuple[list[int], list[int]]:
+    """Return for each spin how many strings there are, and how many single replacements each has."""
+    orbitals = electrons.orbitals
+    counts = electrons.n_alpha, electrons.n_beta
+    return [math.comb(orbitals, count) for count in counts], [count * (orbitals - count + 1) for count in counts]
 
 
 class Use(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from torch import OutOfMemoryError
 
 from sannbf_hpc.ansatz.state import State
-from sannbf_hpc.control.growth import wants_growth
 from sannbf_hpc.control.projection import wants_search
+from sannbf_hpc.control.sizes import Means
 from sannbf_hpc.control.stopping import stop_reason
 from sannbf_hpc.control.trial import TRIAL_STEPS, wants_trial
 from sannbf_hpc.errors import DivergedError, InputError
@@ -21,11 +21,13 @@ from sannbf_hpc.optimize.pretraining import assess_fit
 from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.safeguards import MOST_SETBACKS, Fallback, finite_step, has_run_away, with_sound_average
 from sannbf_hpc.optimize.step import Optimization
+from sannbf_hpc.sampling.sampler import ChainSampler
 from sannbf_hpc.settings.choices import NO_STEP_LIMIT
 from sannbf_hpc.solver.beginning import first_progress
 from sannbf_hpc.solver.enlargement import Enlargement
 from sannbf_hpc.solver.estimation import trained_state
 from sannbf_hpc.solver.listener import Listener, Pace, Saved, Status
+from sannbf_hpc.solver.means import means_of
 from sannbf_hpc.solver.neighbour import from_neighbour
 from sannbf_hpc.solver.parts import energy_objective, first_state, lower_state, optimization_of
 from sannbf_hpc.solver.problem import Problem
@@ -91,17 +93,18 @@ class Trainer:
     def begun(self) -> Training:
         """Return the training before its first step."""
         problem = self.problem
+        optimization = self._with_first_walkers()
         if self.raced is not None:
             own = self.resumed(replace(self.raced, history=[row._replace(seconds=0.0) for row in self.raced.history]))
         elif self.target is not None:
-            own = self._training_from(self._optimization.begin(self._unfitted(self.listener.note)))
+            own = self._training_from(optimization.begin(self._unfitted(self.listener.note)))
         elif self.earlier is None:
-            own = self._training_from(first_progress(problem, self._optimization, self.listener.note))
+            own = self._training_from(first_progress(problem, optimization, self.listener.note))
         else:
             progress = continued(problem, self._optimization, self.earlier.progress)
             own = self._training_from(replace(progress, steps_before=self.steps_before))
         neighbour = problem.world.on_rank_zero(self.neighbour)
-        carried = neighbour and from_neighbour(problem, self._optimization, own.progress, neighbour, self.listener.note)
+        carried = neighbour and from_neighbour(problem, optimization, own.progress, neighbour, self.listener.note)
         return self._training_from(carried) if carried else own
 
     def _training_from(self, progress: Progress) -> Training:
@@ -139,9 +142,31 @@ class Trainer:
         if is_due and not self._is_late(_SEARCH_SHARE * self._pace.seconds):
             progress = progress.keeping(searched_at=progress.step)
             progress = self._enlargement.projected(progress, history, partial(self._poll, training))
-        if wants_growth(choices, progress, history):
-            progress = self._enlargement.grown(progress)
+        if self._is_planned:
+            progress = self._enlargement.planned(progress, self._means)
+        # A larger size pays only if it gets as long as the steps so far have had.
+        progress = self._enlargement.grown(progress, history, partial(self._is_late, self._pace.seconds))
         return replace(training, progress=progress)
+
+    @property
+    def _is_planned(self) -> bool:
+        """Whether a time budget decides its sizes. A sum of determinants has its own, and so has a warm start."""
+        choices = self.problem.choices
+        is_sum = self.problem.chosen is not None and self.problem.chosen.sets is not None
+        has_budget = max(self.deadline, choices.optimizer.seconds) < np.inf and choices.optimizer.steps == NO_STEP_LIMIT
+        is_free = choices.sampler.is_planned or (choices.ansatz.may_split and not choices.sampler.is_exact)
+        return has_budget and is_free and "growth" in choices.rules and not is_sum and not self.steps_before
+
+    def _means(self) -> Means:
+        return means_of(self.problem, self.deadline - self.listener.seconds_spent() if self._is_planned else np.inf)
+
+    def _with_first_walkers(self) -> Optimization:
+        """Return the step, with a sampler that starts as many walkers as suit the machine and the budget."""
+        sampler = self._optimization.sampler
+        if not isinstance(sampler, ChainSampler) or not sampler.choices.is_planned:
+            return self._optimization
+        choices = replace(sampler.choices, walkers=self._enlargement.first_walkers(self._means()))
+        return replace(self._optimization, sampler=replace(sampler, choices=choices))
 
     def _tried(self, training: Training) -> Training:
         """Return it after a trial, if one is due. Soft modes are to be feared where the start had close rivals."""

@@ -14,8 +14,9 @@ from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.ansatz.shape import split_blocks
 from sannbf_hpc.control.confidence import Confidence
 from sannbf_hpc.control.damping import Damping
-from sannbf_hpc.control.growth import Size, grown, wanted_size, wants_growth
+from sannbf_hpc.control.growth import grown, wanted_size, wants_growth
 from sannbf_hpc.control.rules import STEP_RULES
+from sannbf_hpc.control.sizes import Size
 from sannbf_hpc.control.step_size import StepSize
 from sannbf_hpc.estimators.history import StepRecord, trace
 from sannbf_hpc.estimators.local_energy import LocalEnergy

@@ -1,0 +1,165 @@
+"""The work before the first step."""
+
+import json
+import os
+import signal
+import subprocess
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import sannbf_hpc
+from sannbf_hpc.campaign import planning
+from sannbf_hpc.campaign.keeper import Keeper
+from sannbf_hpc.campaign.plan import stored_plan
+from sannbf_hpc.campaign.supervisor import Supervisor
+from sannbf_hpc.ci import survey
+from sannbf_hpc.ci.coupled_cluster import cluster_amplitudes
+from sannbf_hpc.ci.selected import SelectedCI
+from sannbf_hpc.ci.sizes import BYTES_PER_ELEMENT
+from sannbf_hpc.errors import Interrupted
+from sannbf_hpc.hamiltonian import orbitals
+from sannbf_hpc.hamiltonian.fock import Fock
+from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
+from sannbf_hpc.hamiltonian.particle_hole import particle_hole_spaces
+from sannbf_hpc.parallel import World
+from sannbf_hpc.pieces import Allowance
+from sannbf_hpc.solver import preparation, sharing
+from sannbf_hpc.solver.listener import Listener
+from sannbf_hpc.store.files import read_record
+from sannbf_hpc.store.folder import RunFolder
+from tests.campaign.test_run import options, outcome
+from tests.systems import MPIEXEC, SANNBF, chain, hubbard_ring, write_campaign, write_fcidump
+
+KEYS = {
+    "sampler.method": "metropolis", "sampler.walkers": 32, "sampler.burn_in": 10, "ansatz.hidden": 12,
+    "optimizer.steps": 2, "estimate.samples": 64, "estimate.lanczos": False, "ansatz.symmetrize": False,
+}  # fmt: skip
+
+
+def test_a_run_that_is_stopped_after_each_piece_makes_none_twice_and_ends_as_an_unbroken_one(tmp_path, monkeypatch):
+    campaign, saved, real = write_campaign(tmp_path / "c.toml", 8), [], Keeper.save_piece
+    sannbf_hpc.run(campaign, tmp_path / "whole", KEYS)
+
+    def save_and_stop(self, stage, name, piece):
+        real(self, stage, name, piece)
+        saved.append((stage, name))
+        raise Interrupted("")
+
+    monkeypatch.setattr(Keeper, "save_piece", save_and_stop)
+    for _ in range(12):
+        try:
+            sannbf_hpc.run(campaign, tmp_path / "broken", KEYS)
+        except Interrupted:
+            assert list((tmp_path / "broken").glob("stages/*/pieces/*.h5"))
+    assert len(saved) == len(set(saved)) and {stage for stage, _ in saved} >= {"integrals", "fit"}
+    assert outcome(tmp_path / "broken") == outcome(tmp_path / "whole")
+    assert not list((tmp_path / "broken").glob("stages/*/pieces"))
+
+
+def test_two_ranks_share_the_pieces_and_find_the_same_starts(tmp_path):
+    """A module has no sums of determinants, so coupled cluster ranks its starts."""
+    hamiltonian = hubbard_ring(10, 9, 4.0)
+    hamiltonian.one_body[:] *= 1 + 0.05 * np.add.outer(*[np.random.default_rng(0).normal(size=10)] * 2)
+    path = write_fcidump(tmp_path / "FCIDUMP", hamiltonian)
+    keys = KEYS | {"ansatz.network": "transformer", "ansatz.hidden": 4, "ansatz.starts": 2, "optimizer.steps": 1}
+    sannbf_hpc.run(path, tmp_path / "one", keys)
+    command = [MPIEXEC, "-n", "2", *SANNBF, "run", path, "--out", tmp_path / "two", *options(keys)]
+    assert "starts: CCSD 1, CCSD 2…" in subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    one, two = (read_record(next(tmp_path.glob(f"{name}/stages/starts-*/starts.h5"))) for name in ("one", "two"))
+    assert one.meta["starts"] == two.meta["starts"] and len(one.meta["starts"]) > 1
+
+
+@pytest.mark.parametrize("cause", ["SIGTERM", "the time budget"])
+def test_a_signal_or_the_wall_time_ends_a_piece_that_never_asks(cause, tmp_path, monkeypatch):
+    def endless(*_):
+        if cause == "SIGTERM":
+            os.kill(os.getpid(), signal.SIGTERM)
+        for _ in range(3000):
+            time.sleep(0.01)
+        raise AssertionError("It was not abandoned")
+
+    monkeypatch.setattr("sannbf_hpc.campaign.supervisor._GRACE", 0.01)
+    monkeypatch.setattr(preparation, "MeanFieldSearch", endless)
+    keys = KEYS | ({} if cause == "SIGTERM" else {"checkpoint.walltime": 0.01})
+    with pytest.raises(Interrupted, match=f"Stopped by {cause}"):
+        sannbf_hpc.run(write_campaign(tmp_path / "c.toml"), tmp_path / "out", keys)
+    assert [path.name for path in tmp_path.glob("out/stages/*/pieces/*")] == ["integrals.h5"]
+
+
+def test_work_that_has_ended_is_not_abandoned_later():
+    supervisor = Supervisor(World(), 0.01)
+    with supervisor.catching_signals():
+        with supervisor.abandoning(True):
+            pass
+        os.kill(os.getpid(), signal.SIGTERM)
+        assert supervisor.poll(1e9).interruption is not None
+
+
+def test_the_pieces_of_a_run_end_at_a_quarter_of_its_budget():
+    listener = Listener()
+    listener.seconds_spent = lambda: 100.0
+    pieces = sharing.SharedPieces(World(), listener, "test", 1000.0, 7.0)
+    [left] = pieces.made({"a": lambda own: (own.end - time.monotonic(), own.memory, own.is_over(140))})
+    assert left == (pytest.approx(150, abs=5), 7.0, False) and not pieces.is_cut_short()
+    assert pieces.made({"a": None, "b": lambda own: own.is_over(151)}) == [left, True] and pieces.is_cut_short("b")
+
+
+@pytest.mark.parametrize("method, is_in_doubt", [("metropolis", True), ("exact", False)])
+def test_a_search_without_time_is_a_warning_unless_the_energy_is_exact(method, is_in_doubt, tmp_path, monkeypatch):
+    monkeypatch.setattr(sharing, "_LEAST_SECONDS", 0.0)
+    monkeypatch.setattr(sharing, "_SHARE", 0.0)
+    keys = {"sampler.method": method, "optimizer.minutes": 10, "optimizer.steps": 2, "estimate.samples": 64}
+    sannbf_hpc.run(write_fcidump(tmp_path / "FCIDUMP", hubbard_ring(8, 7)), tmp_path / "out", keys)
+    result = json.loads((tmp_path / "out" / "result.json").read_text())
+    assert any("was cut short" in warning for warning in result["warnings"]) == is_in_doubt
+    assert result["checked"]["by"] == ("none" if is_in_doubt else "exact")
+
+
+def test_coupled_cluster_gives_what_it_has_at_the_end_of_its_time_and_nothing_without_memory():
+    hamiltonian = chain(8)
+    spaces = particle_hole_spaces(hamiltonian, lowest_mean_field(hamiltonian))
+    assert cluster_amplitudes(hamiltonian, spaces, Allowance(memory=1e4)) is None
+    assert cluster_amplitudes(hamiltonian, spaces, Allowance(end=0.0)) is None
+    short, answers = Allowance(), iter([False, False, True])
+    short.is_over = lambda *_: next(answers)
+    energies = [cluster_amplitudes(hamiltonian, spaces, own).correlation_energy for own in (short, Allowance())]
+    assert 0.7 < energies[0] / energies[1] < 0.99
+
+
+def test_the_selected_ci_keeps_within_its_memory(monkeypatch):
+    hamiltonian, made, real = chain(10, orbitals="canonical"), [], SelectedCI.states
+    monkeypatch.setattr(SelectedCI, "states", lambda *given: made.append(real(*given)) or made[-1])
+    given = Fock(hamiltonian), lowest_mean_field(hamiltonian), "numba", False
+    most = []
+    for elements in (1e9, 2e5):
+        made.clear()
+        assert survey.survey_states(*given, Allowance(memory=elements * BYTES_PER_ELEMENT)).energies is not None
+        most.append(max(own.elements for own in made))
+    assert most[1] <= 2e5 < most[0]
+
+
+def test_the_fit_is_a_stage_without_gpus_that_changes_no_later_label(tmp_path, monkeypatch):
+    campaign = write_campaign(tmp_path / "c.toml", 8)
+    sannbf_hpc.run(campaign, tmp_path / "new", KEYS)
+    plan = stored_plan(RunFolder(tmp_path / "new"))
+    assert not plan["fit"].work.samples and "fit" in plan["optimize1"].work.needs
+
+    def without_fit(*given, real=planning.stages_of):
+        stages = [stage for stage in real(*given) if stage.name != "fit"]
+        return [replace(stage, needs=tuple(own for own in stage.needs if own != "fit")) for stage in stages]
+
+    monkeypatch.setattr(planning, "stages_of", without_fit)
+    sannbf_hpc.run(campaign, tmp_path / "old", KEYS)
+    assert stored_plan(RunFolder(tmp_path / "old"))["optimize1"].label == plan["optimize1"].label
+    assert outcome(tmp_path / "old") == outcome(tmp_path / "new")
+
+
+def test_the_sketch_of_many_integrals_gives_their_factors(monkeypatch):
+    hamiltonian = chain(20, orbitals="lowdin")
+    monkeypatch.setattr(orbitals, "_MOST_DIAGONALIZED", 0)
+    strengths, factors = orbitals.low_rank_factors(hamiltonian)
+    packed = factors[np.tril_indices(20)]
+    np.testing.assert_allclose(packed * strengths @ packed.T, hamiltonian.two_body, atol=1e-3)
