@@ -1,12 +1,14 @@
-"""Error against work, at several fixed sizes: python benchmarks/plateau.py SYSTEM[:WORK] [VARIANT[+VARIANT]...]
+"""Error against work, at several sizes: python benchmarks/plateau.py SYSTEM[:WORK] [VARIANT[+VARIANT]...]
 
 One run of each variant is read at a 64th, a 16th, a quarter and all of its counted work, in 10¹² multiply-adds. Each is
-saved in runs/plateau as it ends, and the same command resumes. The iron systems need SANNBF_DATA.
+saved in runs/plateau as it ends, and the same command resumes. The iron systems need SANNBF_DATA. The variant `planned`
+has the sizes that the program plans for that work, and the others keep theirs.
 """
 
 import json
 import sys
 from dataclasses import replace
+from unittest.mock import patch
 
 import ablation
 import clusters
@@ -14,13 +16,15 @@ import numpy as np
 import torch
 from common import ROOT, row, table
 
+from sannbf_hpc.control.sizes import Means
 from sannbf_hpc.estimators.error_bars import error_of_mean
+from sannbf_hpc.settings.choices import NO_STEP_LIMIT
 from sannbf_hpc.solver.defaults import UPDATE_RULES, rules_for
 from sannbf_hpc.solver.training import Trainer
 
 OUT = ROOT / "runs" / "plateau"
 SHARES = 1 / 64, 1 / 16, 1 / 4, 1
-VARIANTS = "usual", "walkers=4096", "hidden=256", "sets=4", "adamw"
+VARIANTS = "usual", "walkers=4096", "hidden=256", "sets=4", "adamw", "planned"
 
 
 class Marking(ablation.WorkClock):
@@ -29,6 +33,9 @@ class Marking(ablation.WorkClock):
     def __init__(self, problem):
         super().__init__(problem)
         self.marks = []
+
+    def note(self, text):
+        print(text, file=sys.stderr)
 
     def poll(self):
         found = super().poll()
@@ -46,6 +53,9 @@ def varied(choices, variant):
         rules = rules_for((), chains=True, spring=False, perceptron=True, energy=True)
         optimizer = replace(choices.optimizer, rule=name, **UPDATE_RULES[name])
         return replace(choices, optimizer=optimizer, rules=tuple(own for own in choices.rules if own in rules))
+    if name == "planned":
+        optimizer = replace(choices.optimizer, steps=NO_STEP_LIMIT, seconds=1.0)
+        return replace(choices, optimizer=optimizer, rules=(*choices.rules, "growth"))
     return replace(choices, seed=int(value)) if name == "seed" else choices
 
 
@@ -57,7 +67,8 @@ def measured(system, work, variant):
         choices = varied(choices, part)
     problem = replace(problem, choices=choices)
     clock = Marking(problem)
-    Trainer(problem, "optimize1", clock, None, 1e12 * work).run()
+    with patch("sannbf_hpc.solver.training.means_of", lambda _, left: Means(left, 1.0, 1, 0)):  # its time is work
+        Trainer(problem, "optimize1", clock, None, 1e12 * work).run()
     history = clock.require("optimize1").value.history
     columns = {name: [getattr(step, name) for step in history] for name in ("energy", "variance", "noise", "seconds")}
     return columns | {"work": clock.marks[: len(history)]}

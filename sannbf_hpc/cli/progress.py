@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import sys
+import threading
 import time
 from collections.abc import Iterator
 
@@ -17,6 +18,7 @@ _FORMATS = {
     "acceptance": "acc {:.0%}",
 }
 _SECONDS_BETWEEN_LINES = 10
+_SHORT_PIECE = 2  # seconds: one that ends within them gets no line
 
 
 def time_left(seconds: float | None) -> str:
@@ -33,18 +35,27 @@ def _figures(status: Status) -> str:
 class Lines:
     def __init__(self) -> None:
         self._stage, self._last = "", 0.0
+        self._waiting: threading.Timer | None = None
 
     def note(self, text: str) -> None:
+        self._drop_waiting_line()
         with contextlib.suppress(OSError):  # a full disk or a closed pipe must not end the run
             print(text + "\n", end="", file=sys.stderr, flush=True)  # in one piece, since threads share it
 
     def update(self, status: Status) -> None:
         now = time.monotonic()
+        self._drop_waiting_line()
         if status.doing:
-            self.note(f"{status.stage}: {status.doing}…")
+            self._waiting = threading.Timer(_SHORT_PIECE, self.note, [f"{status.stage}: {status.doing}…"])
+            self._waiting.daemon = True
+            self._waiting.start()
         elif status.stage != self._stage or status.done == status.total or now - self._last > _SECONDS_BETWEEN_LINES:
             self._stage, self._last = status.stage, now
             self.note(f"{status.stage} {status.done}/{status.total or '?'}  {_figures(status)}")
+
+    def _drop_waiting_line(self) -> None:
+        if self._waiting is not None:
+            self._waiting.cancel()
 
 
 class Bar:

@@ -21,7 +21,14 @@ class DrawCount(Rule):
     def adapted(self, controls: Controls, seen: Observation) -> Controls:
         if not seen.objective.makes_draws:
             return controls
-        plan = self._best_plan(seen) if seen.is_measured else controls.draws
+        plan = controls.draws
+        if seen.is_measured:
+            plan = self._best_plan(seen)
+            if seen.draws.control is not None and Work.of(seen.state).breadth > 1:
+                # Screening saves so much that one outlier must not end it.
+                has_lost = plan.control is None
+                plan = seen.draws if has_lost and not controls.kept.get("screening_lost") else plan
+                controls = controls.keeping(screening_lost=float(has_lost))
         may_control = self.choices.local_energy.control_variate != "off"
         if may_control and plan.control is None and (seen.number + 1) % _TRIAL_EVERY == 0:
             plan = replace(plan, control=0.0)

@@ -11,11 +11,14 @@ from typing import NamedTuple
 
 from sannbf_hpc.ansatz.shape import Shape
 from sannbf_hpc.estimators.work import Work
-from sannbf_hpc.settings.choices import FEWEST_WALKERS, Choices
+from sannbf_hpc.settings.choices import Choices
 
 SAMPLES_PER_PARAMETER = 3.0  # with fewer, a smaller network ends lower
 WANTED_STEPS = 800  # soft modes need many steps, and a larger batch would make each of them less noisy
 MOST_SETS = 16
+FEWEST_WALKERS = 256  # unless the budget would then end within the `_FEWEST_STEPS`
+_FEWEST_STEPS = 12
+_FEWEST_CHAINS = 16  # for an error bar
 _WALKERS_OF_A_CORE = 64  # with fewer, a step is mostly calls and messages
 _WALKERS_OF_A_GPU = 4096  # and there mostly launches
 _MOST_SOLVE = 0.5  # of the rest of a step's work: the Gram matrix grows as the square of the walkers
@@ -53,7 +56,7 @@ class Sizing:
 
     def planned(self, means: Means, present: Size) -> Size:
         """Return the size that the training should end with. With no limit on the time, only GPUs change it."""
-        size = present._replace(walkers=self.least_walkers(means, present))
+        size = present._replace(walkers=self._least_walkers(means, present))
         if means.seconds == math.inf:
             return size
         for larger in self.networks_after(size):
@@ -66,13 +69,24 @@ class Sizing:
             size = larger
         return size
 
-    def least_walkers(self, means: Means, present: Size) -> int:
-        """Return how many keep the machine busy."""
+    def first_walkers(self, means: Means, present: Size) -> int:
+        """Return how many to go on with: enough for the machine, and no more than the training will end with."""
+        return max(min(present.walkers, self.planned(means, present).walkers), self._least_walkers(means, present))
+
+    def _least_walkers(self, means: Means, present: Size) -> int:
+        """Return how many keep the machine busy, as far as the budget allows a few steps of them."""
         if not self.choices.sampler.is_planned or (means.seconds == math.inf and not means.gpus):
             return present.walkers
         wanted = means.gpus * _WALKERS_OF_A_GPU or means.cores * _WALKERS_OF_A_CORE
-        first = present if means.gpus else present._replace(walkers=min(present.walkers, FEWEST_WALKERS))
-        return max(size.walkers for size in (first, *self._batches_after(first, means, wanted)))
+        first = present._replace(walkers=FEWEST_WALKERS)
+        walkers = max(size.walkers for size in (first, *self._batches_after(first, means, wanted)))
+        while (
+            walkers >= 2 * _FEWEST_CHAINS
+            and means.seconds < math.inf
+            and self.samples(means, first) < _FEWEST_STEPS * walkers
+        ):
+            walkers //= 2
+        return walkers
 
     def networks_after(self, size: Size) -> Iterator[Size]:
         """Yield ever larger ones, as far as the choices allow and the space has as many determinants."""

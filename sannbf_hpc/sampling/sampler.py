@@ -11,7 +11,7 @@ from sannbf_hpc.parallel import World
 from sannbf_hpc.sampling.shard import Shard, merge_walkers
 from sannbf_hpc.sampling.starts import Start
 from sannbf_hpc.sampling.whole_space import all_amplitudes, select
-from sannbf_hpc.settings.choices import FEWEST_WALKERS, SamplerChoices
+from sannbf_hpc.settings.choices import SamplerChoices
 from sannbf_hpc.streams import Stream
 
 #: MinSR all but fits its samples, which weighs each by 1 / |O|² and so slights small amplitudes. A flat
@@ -93,7 +93,7 @@ class ChainSampler:
 
     def adopted(self, walkers: Walkers) -> Walkers:
         count = len(walkers.configurations)
-        if not self.choices.is_planned or count < FEWEST_WALKERS:
+        if not self.choices.is_planned:
             count = min(max(count, self.choices.walkers), self.choices.most_walkers)
         return walkers.on(self.kernels.device).resized(count).within(self.choices)
 

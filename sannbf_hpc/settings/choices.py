@@ -9,7 +9,6 @@ from typing import NamedTuple
 from sannbf_hpc.settings import Estimate
 
 NO_STEP_LIMIT = 10**8
-FEWEST_WALKERS = 256  # unless the user asks for fewer
 
 
 class Bounds(NamedTuple):

@@ -7,12 +7,11 @@ from functools import partial
 from typing import Any, TypeVar
 
 from sannbf_hpc.ci.energies import FEW_OPEN_SHELLS
-from sannbf_hpc.control.sizes import MOST_SETS
+from sannbf_hpc.control.sizes import FEWEST_WALKERS, MOST_SETS
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.settings import ORBITAL_BOUND, Settings
 from sannbf_hpc.settings.choices import (
-    FEWEST_WALKERS,
     NO_STEP_LIMIT,
     AnsatzChoices,
     Bounds,

@@ -44,11 +44,10 @@ class Enlargement:
         return with_projector(self.optimization, progress, gain.projector, stream.child("burn-in"))
 
     def first_walkers(self, means: Means) -> int:
-        """Return how many a training begins with: enough for the machine, and no more than it will end with."""
+        """Return how many a new training begins with."""
         choices = self.problem.choices
         usual = Size(choices.ansatz.hidden, choices.sampler.walkers, choices.ansatz.sets)
-        sizing = self._sizing(self.problem.chosen.images if self.problem.chosen else 1)
-        return max(min(usual.walkers, sizing.planned(means, usual).walkers), sizing.least_walkers(means, usual))
+        return self._sizing(self.problem.chosen.images if self.problem.chosen else 1).first_walkers(means, usual)
 
     def planned(self, progress: Progress, means: Callable[[], Means]) -> Progress:
         """Return it with a plan for this run's budget, which is made only if it has none."""
@@ -56,10 +55,11 @@ class Enlargement:
         if plan_of(progress, choices.optimizer.seconds) is not None:
             return progress
         present = size_of(choices, progress)
-        size = self._sizing(_images(progress)).planned(means(), present)
+        sizing = self._sizing(_images(progress))
+        given = means()
+        size = sizing.planned(given, present)
         self.tell(f"the budget pays for {_described(size)}")
-        if size.walkers < present.walkers:
-            progress = replace(progress, walkers=progress.walkers.resized(size.walkers))
+        progress = replace(progress, walkers=progress.walkers.resized(sizing.first_walkers(given, present)))
         return with_plan(progress, size, choices.optimizer.seconds)
 
     def grown(self, progress: Progress, history: History, is_too_late: Callable[[], bool]) -> Progress:

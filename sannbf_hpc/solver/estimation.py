@@ -72,8 +72,8 @@ class Subject:
     def chains(self) -> int:
         choices = self.problem.choices
         trained = len(self.training.progress.walkers.configurations)
-        walkers = trained if choices.sampler.is_planned else choices.sampler.walkers
-        return max(16, min(max(walkers, 256), choices.estimate.samples))
+        walkers = trained if choices.sampler.is_planned else max(choices.sampler.walkers, 256)
+        return max(16, min(walkers, choices.estimate.samples))
 
     def equilibrated(self, weight_spread: float = WEIGHT_SPREAD) -> tuple[ChainSampler, Walkers]:
         """Its walkers after a burn-in; the same for every piece of an estimate."""

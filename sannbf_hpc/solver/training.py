@@ -38,6 +38,10 @@ _SEARCH_SHARE = 0.5  # of the time so far: what a search for symmetries may take
 _STEPS_IN_AN_ESTIMATE = 8  # the work of its burn-in and its fewest rounds
 
 
+def _tell(listener: Listener, stage: str, text: str) -> None:
+    listener.note(f"{stage}: {text}")
+
+
 @dataclass
 class Trainer:
     """One training stage.
@@ -65,6 +69,7 @@ class Trainer:
         problem = self.problem
         objective = None if self.target is None else Infidelity(problem.world, self.target)
         self._optimization: Optimization = optimization_of(problem, self.name, objective, self.steps_before)
+        self._tell = partial(_tell, self.listener, self.name)  # a method would keep the tables alive in a cycle
         self._enlargement = Enlargement(problem, self._optimization, self._tell)
         self._saved: Saved[Training] | None = self.listener.load(self.name)
         self._pace = Pace(self._saved.seconds if self._saved else 0.0)
@@ -206,7 +211,7 @@ class Trainer:
         is_following = choices.sampler.is_exact and training.progress.steps_before > 0
         upper_bound = ci.variational if ci else np.inf
         reason = stop_reason(choices.optimizer, training.history, upper_bound, is_following, training.progress.leapt_at)
-        if reason is not None or self.deadline == np.inf:
+        if reason is not None or self.deadline == np.inf or not training.history:
             return reason
         return "time limit" if self._is_late(self._overtime_of_estimate(training)) else None
 
@@ -263,9 +268,6 @@ class Trainer:
             f"{fit.energy_error:.4f} (before: {start.energy:.4f} ± {start.energy_error:.4f})"
         )
         return replace(training, fits=(fit, start))
-
-    def _tell(self, text: str) -> None:
-        self.listener.note(f"{self.name}: {text}")
 
     def _save(self, training: Training) -> None:
         self.listener.save(self.name, self._as_saved(training))

@@ -14,14 +14,16 @@ from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.ansatz.shape import split_blocks
 from sannbf_hpc.control.confidence import Confidence
 from sannbf_hpc.control.damping import Damping
+from sannbf_hpc.control.draws import DrawCount
 from sannbf_hpc.control.growth import grown, wanted_size, wants_growth
 from sannbf_hpc.control.rules import STEP_RULES
 from sannbf_hpc.control.sizes import Size
 from sannbf_hpc.control.step_size import StepSize
 from sannbf_hpc.estimators.history import StepRecord, trace
-from sannbf_hpc.estimators.local_energy import LocalEnergy
+from sannbf_hpc.estimators.local_energy import DrawPlan, LocalEnergy
 from sannbf_hpc.estimators.summary import summarize
 from sannbf_hpc.estimators.verdict import Evidence, findings
+from sannbf_hpc.estimators.work import Work
 from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
 from sannbf_hpc.optimize.controls import Controls
 from sannbf_hpc.optimize.direction import LastDirection
@@ -86,6 +88,18 @@ def steps_without(rule):
     problem = from_lowest_mean_field(chain(16, orbitals="lowdin"), **keys)
     rules = tuple(own for own in problem.choices.rules if own != rule)
     return after(14, dataclasses.replace(problem, choices=dataclasses.replace(problem.choices, rules=rules)))[1:]
+
+
+def test_screening_ends_only_when_it_has_lost_twice_running(monkeypatch):
+    controlled, plain = DrawPlan(50, None, 0.4), DrawPlan(80)
+    best = iter([plain, controlled, plain, plain])
+    monkeypatch.setattr(DrawCount, "_best_plan", lambda *_: next(best))
+    monkeypatch.setattr(Work, "of", lambda state: SimpleNamespace(breadth=8.0))
+    rule = DrawCount(problem_of(chain(4)).choices)
+    seen = SimpleNamespace(objective=SimpleNamespace(makes_draws=True), is_measured=True, number=1, state=None)
+    seen.draws, controls = controlled, Controls(1.0, 1.0, 0.0, 0.0, controlled, None, 0.5, {})
+    plans = [(controls := rule.adapted(controls, seen)).draws for _ in range(4)]
+    assert plans == [controlled, controlled, controlled, plain]
 
 
 def test_every_rule_in_the_table_exists():

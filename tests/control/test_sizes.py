@@ -39,7 +39,7 @@ def test_more_work_never_buys_a_smaller_network_and_every_parameter_has_its_samp
     assert sizing.parameters(more) >= sizing.parameters(less)
     samples = sizing.samples(Means(seconds, 7e10, 2, 0), less._replace(walkers=256))
     assert less.sets == 1 or samples >= 3 * sizing.parameters(less)
-    assert less.walkers == 256 or samples >= 800 * less.walkers
+    assert less.walkers <= 256 or samples >= 800 * less.walkers
 
 
 def test_the_sizes_follow_the_machine_the_keys_and_the_memory():
@@ -47,8 +47,8 @@ def test_the_sizes_follow_the_machine_the_keys_and_the_memory():
     assert planned(Means(math.inf, math.nan, 64, 0))[1] == Size(96, 1024, 1)
     assert planned(Means(math.inf, math.nan, 8, 2))[1] == Size(96, 8192, 1)
     assert planned(Means(math.inf, math.nan, 8, 1), sector=sector_of(20, 30, 0))[1].walkers == 4096
-    assert planned(Means(60, 7e10, 2, 0))[1] == Size(96, 256, 1)
-    assert planned(Means(60, 2e12, 64, 0))[1].walkers == 4096
+    assert [planned(Means(seconds, 7e10, 2, 0))[1] for seconds in (600, 0)] == [Size(96, 256, 1), Size(96, 16, 1)]
+    assert planned(Means(600, 2e12, 64, 0))[1].walkers == 4096
     assert planned(endless)[1]._replace(walkers=0) == Size(384, 0, 16)
     assert planned(endless, {"sampler.walkers": 100, "ansatz.sets": 2})[1] == Size(96, 100, 2)
     assert planned(endless, {"ansatz.hidden": 50})[1]._replace(walkers=0) == Size(50, 0, 16)

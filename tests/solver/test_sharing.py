@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import subprocess
+import sys
 import time
 from dataclasses import replace
 
@@ -19,19 +20,22 @@ from sannbf_hpc.ci import survey
 from sannbf_hpc.ci.coupled_cluster import cluster_amplitudes
 from sannbf_hpc.ci.selected import SelectedCI
 from sannbf_hpc.ci.sizes import BYTES_PER_ELEMENT
+from sannbf_hpc.cli import progress
 from sannbf_hpc.errors import Interrupted
 from sannbf_hpc.hamiltonian import orbitals
 from sannbf_hpc.hamiltonian.fock import Fock
 from sannbf_hpc.hamiltonian.mean_field_search import lowest_mean_field
 from sannbf_hpc.hamiltonian.particle_hole import particle_hole_spaces
 from sannbf_hpc.parallel import World
-from sannbf_hpc.pieces import Allowance
+from sannbf_hpc.pieces import Allowance, Pieces
+from sannbf_hpc.settings.files import settings_without_system
 from sannbf_hpc.solver import preparation, sharing
-from sannbf_hpc.solver.listener import Listener
-from sannbf_hpc.store.files import read_record
+from sannbf_hpc.solver.defaults import resolved
+from sannbf_hpc.solver.listener import Listener, Status
+from sannbf_hpc.starts.candidates import starts_of
 from sannbf_hpc.store.folder import RunFolder
-from tests.campaign.test_run import options, outcome
-from tests.systems import MPIEXEC, SANNBF, chain, hubbard_ring, write_campaign, write_fcidump
+from tests.campaign.test_run import outcome
+from tests.systems import MPIEXEC, chain, hubbard_ring, write_campaign, write_fcidump
 
 KEYS = {
     "sampler.method": "metropolis", "sampler.walkers": 32, "sampler.burn_in": 10, "ansatz.hidden": 12,
@@ -59,17 +63,54 @@ def test_a_run_that_is_stopped_after_each_piece_makes_none_twice_and_ends_as_an_
     assert not list((tmp_path / "broken").glob("stages/*/pieces"))
 
 
-def test_two_ranks_share_the_pieces_and_find_the_same_starts(tmp_path):
-    """A module has no sums of determinants, so coupled cluster ranks its starts."""
+ON_TWO_RANKS = """
+import math
+from sannbf_hpc.errors import Interrupted
+from sannbf_hpc.parallel import World
+from sannbf_hpc.solver.listener import Listener
+from sannbf_hpc.solver.sharing import SharedPieces
+
+def stopped(_):
+    raise Interrupted("on one rank")
+
+world, listener, saved = World.launched(), Listener(), []
+listener.save_piece = lambda stage, name, piece: saved.append(name)
+pieces = SharedPieces(world, listener, "test", math.inf, math.inf)
+assert pieces.made(dict.fromkeys("abc", lambda _: world.rank)) == [0, 1, 0]
+try:
+    pieces.made({"d": stopped, "e": lambda _: 1})
+except Interrupted:
+    print("".join(saved), end=" ", flush=True)
+"""
+
+
+def test_two_ranks_take_the_pieces_in_turn_and_save_what_one_has_made_when_the_other_is_stopped():
+    done = subprocess.run([MPIEXEC, "-n", "2", sys.executable, "-c", ON_TWO_RANKS], capture_output=True, text=True)
+    assert done.stdout.split() == ["abce", "abce"], done.stderr
+
+
+def test_what_idle_ranks_make_in_advance_does_not_change_the_starts():
+    """A transformer has no sums of determinants, so coupled cluster ranks its starts."""
     hamiltonian = hubbard_ring(10, 9, 4.0)
     hamiltonian.one_body[:] *= 1 + 0.05 * np.add.outer(*[np.random.default_rng(0).normal(size=10)] * 2)
-    path = write_fcidump(tmp_path / "FCIDUMP", hamiltonian)
-    keys = KEYS | {"ansatz.network": "transformer", "ansatz.hidden": 4, "ansatz.starts": 2, "optimizer.steps": 1}
-    sannbf_hpc.run(path, tmp_path / "one", keys)
-    command = [MPIEXEC, "-n", "2", *SANNBF, "run", path, "--out", tmp_path / "two", *options(keys)]
-    assert "starts: CCSD 1, CCSD 2…" in subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    one, two = (read_record(next(tmp_path.glob(f"{name}/stages/starts-*/starts.h5"))) for name in ("one", "two"))
-    assert one.meta["starts"] == two.meta["starts"] and len(one.meta["starts"]) > 1
+    choices = resolved(settings_without_system({"ansatz.network": "transformer"}), hamiltonian.sector).ansatz
+    many, lowest = Pieces(), [lowest_mean_field(hamiltonian)]
+    many.ranks = 8
+    one, other = (
+        [own.energy for own in starts_of(hamiltonian, lowest, [], choices, each).ranked] for each in (Pieces(), many)
+    )
+    assert one == other and len(one) > 1
+
+
+def test_a_long_piece_gets_a_line_in_the_log_and_a_short_one_none(capsys, monkeypatch):
+    lines = progress.Lines()
+    lines.update(Status("starts", 0, None, None, False, {}, "CCSD 1"))
+    monkeypatch.setattr(progress, "_SHORT_PIECE", 0)
+    short = lines._waiting
+    lines.update(Status("starts", 1, None, None, False, {}, "CCSD 2"))
+    short.join()
+    lines._waiting.join()
+    assert capsys.readouterr().err == "starts: CCSD 2…\n"
 
 
 @pytest.mark.parametrize("cause", ["SIGTERM", "the time budget"])
