@@ -66,7 +66,7 @@ def input_of(system):
         return clusters.molecule(system, atoms, "charge = 1")
     if system == "h30":
         return clusters.hydrogen(system, chain_atoms(30, 2))
-    if system in ("h12_cube", "h18_cube", "h24_cube"):  # parts of a distorted 3 × 3 × 3; no constant was tuned on them
+    if system in ("h12_cube", "h16_cube", "h24_cube"):  # parts of a distorted 3 × 3 × 3; no constant was tuned on them
         places = 2.9 * np.array(list(np.ndindex(3, 3, 3))[:24]) + 0.15 * np.random.default_rng(7).normal(size=(24, 3))
         atoms = "; ".join(f"H {x:.4f} {y:.4f} {z:.4f}" for x, y, z in places[: int(system[1:3])])
         return clusters.hydrogen(system, atoms)

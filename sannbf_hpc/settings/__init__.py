@@ -224,7 +224,10 @@ class AnsatzKeys:
         role=_NETWORK,
     )
     sets: int | None = key(
-        None, whole(1, 256), "Orbital sets that are summed. Auto: 1, or more for many open shells", role=_NETWORK
+        None,
+        whole(1, 256),
+        "Orbital sets that are summed. Auto: 1, or more for many open shells or a large budget",
+        role=_NETWORK,
     )
     activation: str | None = key(
         None,
@@ -286,7 +289,7 @@ class SamplerKeys:
         role=_SAMPLING,
     )
     walkers: int | None = key(
-        None, whole(1, 2**22), "Samples in a step, over all ranks. Auto: grows as the run needs", role=_SAMPLING
+        None, whole(1, 2**22), "Samples in a step, over all ranks. Auto: by the budget and the GPUs", role=_SAMPLING
     )
     exponent: float | None = key(
         None, number(0, 4, above=True), "Walkers sample |Ψ|^exponent. Auto: adapts", role=_SAMPLING
