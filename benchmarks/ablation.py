@@ -26,6 +26,7 @@ from sannbf_hpc.estimators.summary import summarize
 from sannbf_hpc.estimators.work import Work
 from sannbf_hpc.optimize.controls import Rule
 from sannbf_hpc.solver import parts
+from sannbf_hpc.solver.beginning import fit_of
 from sannbf_hpc.solver.estimation import Subject, estimate
 from sannbf_hpc.solver.listener import Listener, Poll
 from sannbf_hpc.solver.recipes import RULES
@@ -103,7 +104,7 @@ def prepared(system):
     keys += [f"estimate.samples={CASES[system].samples}"] if system in CASES else []
     with patch("sannbf_hpc.solver.preparation.survey_states", return_value=Survey()):
         problem = problem_of(input_of(system), keys)
-    return replace(problem, fit=cache(problem.fit))
+    return replace(problem, stored_fit=cache(lambda: fit_of(problem)))
 
 
 @dataclass(frozen=True)

@@ -67,6 +67,7 @@ SYSTEMS = {
     "fe4s4": (lambda: fe2s2().with_name("fe4s4.fcidump.gz"), None),
     "li_chan": (lambda: fe2s2().with_name("fe4s4_li_chan.fcidump.gz"), -327.2471),
     "li_chan_shuffled": (lambda: shuffled("li_chan"), -327.2471),
+    "femoco": (lambda: fe2s2().with_name("femoco_reiher.fcidump.gz"), -13482.181),
     "n2": (lambda: molecule("n2", "N 0 0 0; N 0 0 2.118", 'unit = "bohr"\nbasis = "cc-pvdz"'), -109.282173),
     "water": (lambda: molecule("water", WATER, 'unit = "bohr"\nbasis = "cc-pvdz"'), -76.241860),
     "c2": (lambda: molecule("c2", "C 0 0 0; C 0 0 1.24253", 'basis = "cc-pvdz"'), -75.731960),

@@ -13,7 +13,7 @@ from sannbf_hpc.solver.defaults import resolved_stages
 from sannbf_hpc.solver.driver import Driver
 from sannbf_hpc.solver.memory import Hardware
 from sannbf_hpc.solver.stage import Inputs
-from sannbf_hpc.solver.stages import Couple, Prepare, RunDmrg, stages_of
+from sannbf_hpc.solver.stages import Couple, FitStarts, Prepare, RunDmrg, stages_of
 
 ROOT = Path(__file__).resolve().parent.parent
 SANNBF = [sys.executable, "-m", "sannbf_hpc"]
@@ -35,7 +35,7 @@ def problem_of(path, assignments=(), world=None):
     world, settings = world or World(), load_settings(path, ["ansatz.starts=1", *assignments])
     world.threads, source = 1, open_source(settings.system)
     stages = stages_of(settings.stages()[0], resolved_stages(settings, source.sector, source.is_delocalized))
-    stages = [stage for stage in stages if not isinstance(stage, RunDmrg)]
+    stages = [stage for stage in stages if not isinstance(stage, RunDmrg | FitStarts)]
     driver = Driver(world, stages, Inputs(source.build), Hardware.of(settings)._replace(device="cpu"))
     driver.solve([*driver.of_kind(Prepare), *driver.of_kind(Couple)])
     return driver.problem(stages[-1])

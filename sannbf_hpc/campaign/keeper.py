@@ -40,6 +40,7 @@ class Keeper(Listener):
         self._began = began
         self._last_status = 0.0
         self._has_saved = False
+        self._with_new_pieces: set[str] = set()
         self._seconds_of_earlier_jobs: dict[str, float] = {}
 
     def is_finished(self, stage: str) -> bool:
@@ -98,6 +99,7 @@ class Keeper(Listener):
     def save_piece(self, stage: str, name: str, saved: Saved[Made]) -> None:
         path = self._plan[stage].pieces(self._folder) / f"{name}.h5"
         self._world.on_rank_zero(lambda: write_record(path, piece_as_record(saved)))
+        self._with_new_pieces.add(stage)
         self._has_saved = True
 
     def abandoning(self) -> contextlib.AbstractContextManager[None]:
@@ -121,7 +123,7 @@ class Keeper(Listener):
                 cause = self._plan[stage].work.if_too_long
                 if (
                     cause
-                    and not self._has_saved
+                    and stage not in self._with_new_pieces
                     and any(self._world.gather_objects(self._supervisor.is_warned_of_time))
                 ):
                     self._give_up_unless_first(stage, cause, had_no_time)

@@ -15,6 +15,7 @@ from sannbf_hpc.settings.choices import Choices
 
 SAMPLES_PER_PARAMETER = 3.0  # with fewer, a smaller network ends lower
 WANTED_STEPS = 800  # soft modes need many steps, and a larger batch would make each of them less noisy
+_STEPS_OF_THE_USUAL = 200  # with as many, a batch below the usual one only adds noise
 MOST_SETS = 16
 FEWEST_WALKERS = 256  # unless the budget would then end within the `_FEWEST_STEPS`
 _FEWEST_STEPS = 12
@@ -64,7 +65,8 @@ class Sizing:
                 break
             size = larger
         for larger in self._batches_after(size, means):
-            if self.samples(means, larger) < WANTED_STEPS * larger.walkers:
+            steps = WANTED_STEPS if larger.walkers > self.choices.sampler.walkers else _STEPS_OF_THE_USUAL
+            if self.samples(means, larger) < steps * larger.walkers:
                 break
             size = larger
         return size

@@ -4,12 +4,16 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
+from threadpoolctl import threadpool_limits
 
+from sannbf_hpc.ansatz.linear_backflow import LinearBackflow
 from sannbf_hpc.ansatz.start import with_linear_backflow
 from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.optimize.progress import Progress
 from sannbf_hpc.optimize.step import Optimization
+from sannbf_hpc.pieces import UNLIMITED
 from sannbf_hpc.solver.parts import first_state
+from sannbf_hpc.solver.preparation import fit_to_coupled_cluster
 from sannbf_hpc.solver.problem import Problem
 from sannbf_hpc.symmetry.projection import projected
 
@@ -24,7 +28,7 @@ def first_progress(problem: Problem, optimization: Optimization, tell: Callable[
         state = problem.ansatz.from_sets(chosen.sets, problem.stream("parameters"))
         return optimization.begin(projected(state, chosen.projector))
     plain = first_state(problem)
-    linear = problem.fit() if problem.choices.ansatz.is_start_correlated and not problem.below else None
+    linear = fit_of(problem) if problem.choices.ansatz.is_start_correlated and not problem.below else None
     if linear is not None:
         for strength in _STRENGTHS:
             parameters = with_linear_backflow(plain.shape, plain.parameters.cpu().numpy(), linear, strength)
@@ -34,6 +38,15 @@ def first_progress(problem: Problem, optimization: Optimization, tell: Callable[
                 tell("Starting from a fit to coupled cluster")
                 return progress
     return optimization.begin(plain)
+
+
+def fit_of(problem: Problem) -> LinearBackflow | None:
+    """Return the start's fit to coupled cluster. A plan of format 2 has no stage that stores it."""
+    if problem.stored_fit is not None:
+        return problem.stored_fit()
+    with threadpool_limits(1):  # the same bits on any number of cores
+        given = problem.prepared, problem.coupling, problem.choices.ansatz
+        return problem.world.on_rank_zero(lambda: fit_to_coupled_cluster(*given, UNLIMITED))
 
 
 def sampled_energy(

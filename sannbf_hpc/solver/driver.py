@@ -3,21 +3,17 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 from torch import OutOfMemoryError
 
-from sannbf_hpc.ansatz.linear_backflow import LinearBackflow
 from sannbf_hpc.errors import SannbfError
 from sannbf_hpc.mps.state import MatrixProductState
 from sannbf_hpc.parallel import World
-from sannbf_hpc.pieces import UNLIMITED
 from sannbf_hpc.solver.defaults import for_start, particle_sector
 from sannbf_hpc.solver.estimation import Subject
 from sannbf_hpc.solver.listener import Listener, Saved
 from sannbf_hpc.solver.memory import Hardware
-from sannbf_hpc.solver.preparation import fit_to_coupled_cluster
 from sannbf_hpc.solver.problem import Machine, Problem
 from sannbf_hpc.solver.result import Outcome
 from sannbf_hpc.solver.spectrum import problem_above, unmixed
@@ -158,19 +154,9 @@ class Driver:
             prepared = replace(prepared, ci=None)  # which was of the lowest state
         coupling = self._value_if_any(Couple)
         problem = Problem(machine, choices, prepared, coupling, mps, self.inputs.module, below)
-        return replace(
-            problem,
-            chosen=chosen,
-            has_close_states=self._starts.has_close_states,
-            fit=partial(self._fit, problem, start),
-        )
-
-    def _fit(self, problem: Problem, start: int | None) -> LinearBackflow | None:
-        if self.of_kind(FitStarts) and self.listener.is_finished(FitStarts.kind):
-            return self.value(FitStarts.kind)[self._number(start)]
-        # A plan of format 2 has no such stage.
-        task = partial(fit_to_coupled_cluster, problem.prepared, problem.coupling, problem.choices.ansatz, UNLIMITED)
-        return self.world.on_rank_zero(task)
+        if self.of_kind(FitStarts):
+            problem = replace(problem, stored_fit=lambda: self.value(FitStarts.kind)[self._number(start)])
+        return replace(problem, chosen=chosen, has_close_states=self._starts.has_close_states)
 
     def _value_if_any(self, kind: type[Stage]) -> Any:
         return self.value(kind.kind) if self.of_kind(kind) else None

@@ -99,7 +99,7 @@ class Problem:
 
     `root` counts the states of this run that lie below, and `prepared` has this one's start and CI energies.
     Where the lowest state was in doubt, one of several starts is `chosen`, and it `has_close_states` as `Starts` says.
-    All ranks call `fit` for the start's fit to coupled cluster.
+    All ranks call `stored_fit` for the start's fit to coupled cluster, if a stage has made that.
     """
 
     machine: Machine
@@ -112,7 +112,7 @@ class Problem:
     root: int = 0
     chosen: Start | None = None
     has_close_states: bool = False
-    fit: Callable[[], LinearBackflow | None] = lambda: None
+    stored_fit: Callable[[], LinearBackflow | None] | None = None
 
     @property
     def world(self) -> World:

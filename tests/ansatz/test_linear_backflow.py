@@ -104,7 +104,7 @@ def test_a_fit_that_is_worse_than_the_mean_field_or_is_switched_off_is_not_used(
         linear = fit_linear_backflow(*arguments)
         return dataclasses.replace(linear, slopes=-linear.slopes, jastrow=-linear.jastrow)
 
-    monkeypatch.setattr(beginning, "fit_linear_backflow", upside_down)
+    monkeypatch.setattr("sannbf_hpc.solver.preparation.fit_linear_backflow", upside_down)
     assert first_energy(problem_of(hamiltonian, **SMOOTH)) == plain
 
 

@@ -63,9 +63,9 @@ def test_the_sampled_second_order_is_the_summed_one_within_its_error(monkeypatch
 @pytest.mark.parametrize("atoms, spin", [(WATER, 0), ("C 0 0 0; H 0 0.99 0.42; H 0 -0.99 0.42", 2)], ids=["H2O", "CH2"])
 def test_a_larger_space_narrows_the_error_and_still_covers_the_exact_energy(atoms, spin, monkeypatch):
     hamiltonian = open_source(System(atoms=atoms, basis="6-31g", frozen=1, spin=spin)).build().hamiltonian
-    monkeypatch.setattr("sannbf_hpc.ci.survey._MOST_ELEMENTS", 3e5)
+    monkeypatch.setattr("sannbf_hpc.ci.survey.MOST_ELEMENTS", 3e5)
     small = survey_of(hamiltonian).energies
-    monkeypatch.setattr("sannbf_hpc.ci.refinement._SHARE_OF_SPACE", 0.1)
+    monkeypatch.setattr("sannbf_hpc.ci.sizes._SHARE_OF_SPACE", 0.1)
     large = survey_of(hamiltonian).energies
     sector = hamiltonian.sector
     integrals = hamiltonian.one_body, full_two_body(hamiltonian), sector.orbitals, electron_counts(sector)

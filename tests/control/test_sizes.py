@@ -39,7 +39,7 @@ def test_more_work_never_buys_a_smaller_network_and_every_parameter_has_its_samp
     assert sizing.parameters(more) >= sizing.parameters(less)
     samples = sizing.samples(Means(seconds, 7e10, 2, 0), less._replace(walkers=256))
     assert less.sets == 1 or samples >= 3 * sizing.parameters(less)
-    assert less.walkers <= 256 or samples >= 800 * less.walkers
+    assert less.walkers <= 256 or samples >= (800 if less.walkers > 1024 else 200) * less.walkers
 
 
 def test_the_sizes_follow_the_machine_the_keys_and_the_memory():

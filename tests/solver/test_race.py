@@ -120,6 +120,7 @@ def test_many_open_shells_end_in_the_lowest_state(name, keys, data, tmp_path):
     assert abs(run.energy - exact) < 1.6e-3
 
 
+@pytest.mark.slow
 def test_the_starts_of_a_doped_ring_have_each_character_and_the_lowest_comes_first():
     """Seven electrons on twelve sites have the momentum 2π/6. By one determinant each, 0 would rank far ahead of it."""
     hamiltonian = hubbard_ring(12, 7, 9.0)

@@ -80,13 +80,13 @@ assert pieces.made(dict.fromkeys("abc", lambda _: world.rank)) == [0, 1, 0]
 try:
     pieces.made({"d": stopped, "e": lambda _: 1})
 except Interrupted:
-    print("".join(saved), end=" ", flush=True)
+    print("".join(saved), end="", flush=True)
 """
 
 
 def test_two_ranks_take_the_pieces_in_turn_and_save_what_one_has_made_when_the_other_is_stopped():
     done = subprocess.run([MPIEXEC, "-n", "2", sys.executable, "-c", ON_TWO_RANKS], capture_output=True, text=True)
-    assert done.stdout.split() == ["abce", "abce"], done.stderr
+    assert done.stdout == 2 * "abce", done.stderr
 
 
 def test_what_idle_ranks_make_in_advance_does_not_change_the_starts():
