@@ -12,8 +12,9 @@ from sannbf_hpc.settings.files import load_settings
 from sannbf_hpc.solver.defaults import resolved_stages
 from sannbf_hpc.solver.driver import Driver
 from sannbf_hpc.solver.memory import Hardware
+from sannbf_hpc.solver.preparing_stages import Couple, FitStarts, Prepare
 from sannbf_hpc.solver.stage import Inputs
-from sannbf_hpc.solver.stages import Couple, FitStarts, Prepare, RunDmrg, stages_of
+from sannbf_hpc.solver.stages import RunDmrg, stages_of
 
 ROOT = Path(__file__).resolve().parent.parent
 SANNBF = [sys.executable, "-m", "sannbf_hpc"]

@@ -7,7 +7,8 @@ import numpy as np
 from sannbf_hpc.campaign.plan import Plan, PlannedStage, stored_plan
 from sannbf_hpc.errors import InputError
 from sannbf_hpc.settings.choices import Choices
-from sannbf_hpc.solver.stages import Couple, Optimize
+from sannbf_hpc.solver.preparing_stages import Couple
+from sannbf_hpc.solver.stages import Optimize
 from sannbf_hpc.solver.values import LowerState, Prepared
 from sannbf_hpc.store.files import read_json, read_record
 from sannbf_hpc.store.folder import RunFolder

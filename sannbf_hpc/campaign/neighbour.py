@@ -4,7 +4,8 @@ from sannbf_hpc.campaign.plan import stored_plan
 from sannbf_hpc.hamiltonian.carrying import Placed, matching
 from sannbf_hpc.hamiltonian.molecule import Molecule
 from sannbf_hpc.solver.memory import shape_of
-from sannbf_hpc.solver.stages import Couple, Optimize
+from sannbf_hpc.solver.preparing_stages import Couple
+from sannbf_hpc.solver.stages import Optimize
 from sannbf_hpc.solver.values import Neighbour
 from sannbf_hpc.store.files import read_record
 from sannbf_hpc.store.folder import RunFolder

@@ -22,12 +22,13 @@ from sannbf_hpc.solver.driver import Driver
 from sannbf_hpc.solver.estimation import Subject, estimate
 from sannbf_hpc.solver.listener import Listener, Saved, Within
 from sannbf_hpc.solver.memory import Hardware, require_memory
+from sannbf_hpc.solver.preparing_stages import Prepare
 from sannbf_hpc.solver.recheck import rechecked
 from sannbf_hpc.solver.recipes import LARGEST_SUMMED_SPACE
 from sannbf_hpc.solver.result import Result
 from sannbf_hpc.solver.spectrum import measure_span, transitions_of
 from sannbf_hpc.solver.stage import Inputs, Stage
-from sannbf_hpc.solver.stages import Prepare, Train, stages_of
+from sannbf_hpc.solver.stages import Train, stages_of
 from sannbf_hpc.solver.values import Prepared
 from sannbf_hpc.solver.warm_start import WarmStart
 

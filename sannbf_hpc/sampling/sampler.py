@@ -92,9 +92,9 @@ class ChainSampler:
         return self.advance(state, walkers, self.choices.burn_in, stream.child("burn-in")).walkers
 
     def adopted(self, walkers: Walkers) -> Walkers:
-        count = len(walkers.configurations)
+        count = max(len(walkers.configurations), self.choices.walkers)
         if not self.choices.is_planned:
-            count = min(max(count, self.choices.walkers), self.choices.most_walkers)
+            count = min(count, self.choices.most_walkers)
         return walkers.on(self.kernels.device).resized(count).within(self.choices)
 
     def fresh(self, count: int, stream: Stream) -> Tensor:

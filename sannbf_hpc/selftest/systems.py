@@ -15,9 +15,10 @@ from sannbf_hpc.settings.files import settings_without_system
 from sannbf_hpc.solver.defaults import resolved_stages
 from sannbf_hpc.solver.driver import Driver
 from sannbf_hpc.solver.memory import Hardware
+from sannbf_hpc.solver.preparing_stages import Couple, Prepare
 from sannbf_hpc.solver.problem import Problem
 from sannbf_hpc.solver.stage import Inputs
-from sannbf_hpc.solver.stages import Couple, Prepare, stages_of
+from sannbf_hpc.solver.stages import stages_of
 from sannbf_hpc.solver.values import Prepared
 
 

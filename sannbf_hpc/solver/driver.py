@@ -14,6 +14,7 @@ from sannbf_hpc.solver.defaults import for_start, particle_sector
 from sannbf_hpc.solver.estimation import Subject
 from sannbf_hpc.solver.listener import Listener, Saved
 from sannbf_hpc.solver.memory import Hardware
+from sannbf_hpc.solver.preparing_stages import Couple, FindStarts, FitStarts, Prepare
 from sannbf_hpc.solver.problem import Machine, Problem
 from sannbf_hpc.solver.result import Outcome
 from sannbf_hpc.solver.spectrum import problem_above, unmixed
@@ -21,15 +22,11 @@ from sannbf_hpc.solver.stage import Inputs, S, Stage
 from sannbf_hpc.solver.stages import (
     Conclude,
     CopyLower,
-    Couple,
     Excite,
     Final,
     FindRoots,
-    FindStarts,
-    FitStarts,
     MeasureSpan,
     Optimize,
-    Prepare,
     Pretrain,
     RunDmrg,
 )

@@ -21,6 +21,7 @@ GIB = 2**30
 _LIBRARIES = 0.28 * GIB
 _NUMBA = 0.09 * GIB
 _PYSCF = 0.07 * GIB
+_LEAST_ROOM = 2**25  # a small system's selected CI guards its state, and is worth so much beyond any budget
 _SMALLEST_WORKSPACE = 2**22
 _USUAL_WORKSPACE = 2**26
 
@@ -158,7 +159,7 @@ def _budget_and_libraries(hardware: Hardware, ranks_on_host: int) -> tuple[float
 def room_for_pieces(hardware: Hardware, ranks_on_host: int) -> float:
     """Return the bytes that the work before the first step may take on a rank."""
     budget, libraries = _budget_and_libraries(hardware, ranks_on_host)
-    return budget - libraries - _PYSCF
+    return max(budget - libraries - _PYSCF, _LEAST_ROOM)
 
 
 def other_peaks(choices: Choices, electrons: Sector, hardware: Hardware) -> dict[str, float]:

@@ -8,6 +8,7 @@ import numpy as np
 from torch import OutOfMemoryError
 
 from sannbf_hpc.ansatz.state import State
+from sannbf_hpc.control.growth import plan_of
 from sannbf_hpc.control.projection import wants_search
 from sannbf_hpc.control.sizes import Means
 from sannbf_hpc.control.stopping import stop_reason
@@ -106,7 +107,7 @@ class Trainer:
         elif self.earlier is None:
             own = self._training_from(first_progress(problem, optimization, self.listener.note))
         else:
-            progress = continued(problem, self._optimization, self.earlier.progress)
+            progress = continued(problem, optimization, self.earlier.progress)
             own = self._training_from(replace(progress, steps_before=self.steps_before))
         neighbour = problem.world.on_rank_zero(self.neighbour)
         carried = neighbour and from_neighbour(problem, optimization, own.progress, neighbour, self.listener.note)
@@ -134,7 +135,10 @@ class Trainer:
 
     def _adopted(self, progress: Progress) -> Progress:
         """Return the progress on this machine, and within this stage's choices."""
+        choices = self.problem.choices
         walkers = self._optimization.sampler.adopted(progress.walkers)
+        if choices.sampler.is_planned and plan_of(progress, choices.optimizer.seconds):  # which may have fewer
+            walkers = walkers.resized(len(progress.walkers.configurations))
         draws = self._optimization.allowed(progress.draws)
         return replace(progress.on(self.problem.machine.device), walkers=walkers, draws=draws)
 

@@ -1,3 +1,4 @@
+import csv
 import json
 import math
 from dataclasses import replace
@@ -105,6 +106,14 @@ def test_a_network_grows_only_after_a_stall_and_never_too_late_to_pay(is_late, h
     own = replace(trainer.stepped(own), progress=replace(own.progress, step=10), history=own.history * 10)
     monkeypatch.setattr(Listener, "seconds_spent", lambda self: 3600 - (1e-9 if is_late else 1800))
     assert trainer._enlarged(own).progress.sets == sets
+
+
+def test_a_stage_that_sets_no_walkers_gets_the_usual_ones_after_a_stage_with_few(tmp_path):
+    text = "[[stage]]\noptimizer.steps = 1\nsampler.walkers = 16\n[[stage]]\noptimizer.steps = 1\n"
+    keys = {key: value for key, value in KEYS.items() if key != "optimizer.minutes"}
+    sannbf_hpc.run(write_campaign(tmp_path / "c.toml", 6, text), tmp_path / "out", keys)
+    with (tmp_path / "out" / "history.csv").open() as file:
+        assert [float(row["walkers"]) for row in csv.DictReader(file)] == [16, 512]
 
 
 def test_inspect_plans_for_a_stated_machine(tmp_path):
