@@ -51,7 +51,7 @@ def forecast(choices: Choices, hamiltonian: Hamiltonian, hardware: Hardware, gpu
     has_budget = choices.optimizer.steps == NO_STEP_LIMIT and not choices.sampler.is_exact
     seconds = _TRAINING_SHARE * choices.optimizer.seconds / choices.states if has_budget else math.inf
     means = Means(seconds, gpus * _GPU_SPEED or cores * _CORE_SPEED, cores, gpus)
-    size = sizing.planned(means, Size(choices.ansatz.hidden, choices.sampler.walkers, choices.ansatz.sets))
+    size = sizing.planned(means, Size.usual(choices))
     step_seconds = size.walkers * sizing.sample_work(size) / means.speed + _LAUNCH_SECONDS * bool(gpus)
 
     peaks = other_peaks(choices, electrons, hardware)

@@ -96,8 +96,8 @@ class SelectedCI:
             row = self._excitations.connect(part, selection, 0, torch.zeros(len(part), dtype=torch.float64))
             lengths.append(row.source.bincount(minlength=len(part)))
             targets.append(row.target)
-            elements.append(row.element.clone())
-        targets = [torch.cat(targets)]
+            elements.append(row.element.clone())  # a view would keep the row's sizes alive
+        targets = [torch.cat(targets)]  # frees the parts, and `pop` the whole
         reached, place = (own.numpy() for own in self._kernels.distinct(targets.pop()))
         is_outside = np.ones(len(reached), bool)
         is_outside[place[: len(given)]] = False

@@ -32,6 +32,11 @@ class Size(NamedTuple):
     walkers: int
     sets: int
 
+    @staticmethod
+    def usual(choices: Choices) -> "Size":
+        """Return the one that a training has before any plan or growth."""
+        return Size(choices.ansatz.hidden, choices.sampler.walkers, choices.ansatz.sets)
+
 
 class Means(NamedTuple):
     """What a training has: `seconds`, at a `speed` in counted work, of all of its `cores` or else its `gpus`."""

@@ -1,7 +1,7 @@
 """A second round of draws, among those of the first, by what the frozen state says of each.
 
 The guide knows only spatial occupations, and misses a determinant's ratios by orders of magnitude. The frozen state
-is right to about a tenth, for a small part of an amplitude's cost. So its terms are summed over many candidates, and
+comes far closer, for a small part of an amplitude's cost. So its terms are summed over many candidates, and
 the network is asked only for the difference, at the few candidates where that is likely to be large.
 """
 

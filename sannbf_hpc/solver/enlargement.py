@@ -45,8 +45,7 @@ class Enlargement:
 
     def first_walkers(self, means: Means) -> int:
         """Return how many a new training begins with."""
-        choices = self.problem.choices
-        usual = Size(choices.ansatz.hidden, choices.sampler.walkers, choices.ansatz.sets)
+        usual = Size.usual(self.problem.choices)
         return self._sizing(self.problem.chosen.images if self.problem.chosen else 1).first_walkers(means, usual)
 
     def planned(self, progress: Progress, means: Callable[[], Means]) -> Progress:

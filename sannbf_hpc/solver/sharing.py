@@ -77,7 +77,9 @@ class SharedPieces(Pieces):
 
     def _done(self, task: Task) -> Made:
         origin = time.monotonic() - self._listener.seconds_spent()
-        ends = (origin + max(share * self._budget, _LEAST_SECONDS) for share in (_SHARE, _SHARE_FOR_EXTRAS))
-        allowance = Allowance(next(ends), next(ends), self._memory)
+        end, end_of_extras = (
+            origin + max(share * self._budget, _LEAST_SECONDS) for share in (_SHARE, _SHARE_FOR_EXTRAS)
+        )
+        allowance = Allowance(end, end_of_extras, self._memory)
         with threadpool_limits(1), self._listener.abandoning():  # one thread gives the same bits on any machine
             return Made(task(allowance), allowance.has_cut)
