@@ -32,6 +32,7 @@ _LARGE = (66, 39, 3, 8)
 _LARGEST = {"H50": Sector(50, 25, 25), "H76": Sector(76, 38, 38), "28 particles": Sector(36, 14, 14)}
 _SHORT_WORKSPACE = 2**22  # bytes, with which the work on the wide space goes in several batches
 _DRAWS = 12
+_BREADTH = 4.0
 _REPEATS = 400
 _STANDARD_ERRORS = 6.0
 _Check = tuple[str, float, Callable[[], float]]
@@ -82,11 +83,12 @@ class _Side:
     def local_energies(self) -> Tensor:
         return self._terms(self._walkers, Draws(Selection(0.0), 1))[:2].sum(dim=0)
 
-    def drawn_bias(self, repeats: int = _REPEATS) -> float:
+    def drawn_bias(self, repeats: int = _REPEATS, breadth: float = 1.0) -> float:
         """In standard errors: of the draws against the whole row, and of the control variate against zero."""
         size = self._problem.hamiltonian.sector.orbitals
         guide = Guide(np.linspace(-1, 1, size), np.eye(size) / 3, 0.5)
-        drawn = self._terms(self._walkers[:1].repeat(repeats, 1, 1), Draws(Selection(np.inf, guide), _DRAWS, True))
+        draws = Draws(Selection(np.inf, guide), _DRAWS, True, breadth)
+        drawn = self._terms(self._walkers[:1].repeat(repeats, 1, 1), draws)
         misses = torch.stack([drawn[:2].sum(dim=0) - self.local_energies()[0], drawn[2]])
         return float((misses.mean(dim=1).abs() / misses.std(dim=1)).max()) * repeats**0.5
 
@@ -118,6 +120,8 @@ def kernel_checks(machine: Machine) -> Iterator[_Check]:
         for job in ("amplitudes", "determinants", "gradients", "distinct", "irreps", "local_energies"):
             yield f"{job.replace('_', ' ')}, {precision}", tolerance, partial(_compared, own, plain, job)
         yield f"draws and control variate, {precision}, in standard errors", _STANDARD_ERRORS, own.drawn_bias
+        screened = partial(own.drawn_bias, breadth=_BREADTH)
+        yield f"screened draws, {precision}, in standard errors", _STANDARD_ERRORS, screened
         yield f"Metropolis chains, {precision}", tolerance, partial(_chains, own, plain)
     yield from _variant_checks(machine)
     for precision, tolerance in (("float32", 2e-3), ("float64", 1e-6)):

@@ -33,6 +33,7 @@ def start() -> None:
     """This must come before any tensor is handed over."""
     wp.config.log_level = wp.LOG_WARNING
     wp.config.enable_cpu_blocks = True
+    wp.config.cuda_output = "cubin"  # PTX would be for an older card, and the driver might spill the matrices' rows
     if wp.config.kernel_cache_dir is None and "WARP_CACHE_PATH" not in os.environ and (folder := cache_folder("warp")):
         wp.config.kernel_cache_dir = str(folder)
     wp.init()
