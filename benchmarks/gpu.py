@@ -45,6 +45,9 @@ def tasks_for(device, is_small):
     if device == "cuda" and shutil.which("compute-sanitizer"):
         for tool in ("memcheck", "racecheck"):
             wrapper = "compute-sanitizer", "--tool", tool, "--error-exitcode", "1"
+            wrapper += ("--kernel-name", "kns=cuda_kernel_forward") * has_warp()  # not the libraries' kernels
+            # torch's own allocator would hide a read beyond a tensor.
+            wrapper = ("env", "PYTORCH_NO_CUDA_MEMORY_CACHING=1") * (tool == "memcheck") + wrapper
             tasks.append(Task((tool, backends[0]), wrapper))
     return tasks
 

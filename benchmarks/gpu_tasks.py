@@ -16,6 +16,7 @@ from unittest.mock import patch
 import torch
 
 import sannbf_hpc
+from sannbf_hpc.ansatz.backflow import Backflow
 from sannbf_hpc.errors import Interrupted
 from sannbf_hpc.estimators.verdict import CHEMICAL_ACCURACY
 from sannbf_hpc.optimize.direction import NaturalGradient
@@ -65,7 +66,8 @@ def run_selftest(hardware):
 def check_kernels(hardware):
     """The selftest without its whole run, which the sanitizer would slow a hundredfold."""
     machine = problem_on(World(), hardware, hubbard_ring(6, 6), {}).machine
-    failed = [name for name, tolerance, deviation in kernel_checks(machine) if not deviation() <= tolerance]
+    with patch.object(Backflow, "is_replayable", False):  # a graph needs torch's allocator, which memcheck goes without
+        failed = [name for name, tolerance, deviation in kernel_checks(machine) if not deviation() <= tolerance]
     return not failed, {"failed": failed}
 
 

@@ -33,6 +33,8 @@ class Backflow(State):
     spins, so the state stays spin-pure. Nor do the pair rows, which both spins read alike.
     """
 
+    is_replayable = True
+
     def in_all_irreps(self, configurations: Tensor) -> Amplitudes:
         return self.kernels.amplitudes(self.network, self.form, configurations)
 

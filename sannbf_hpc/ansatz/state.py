@@ -41,6 +41,10 @@ class State(ABC):
     parameters: Tensor
 
     @property
+    def is_replayable(self) -> bool:
+        return False
+
+    @property
     def images(self) -> int:
         """How many amplitudes of the network make one of its own."""
         return self.form.sets // self.shape.sets

@@ -20,6 +20,7 @@ class Basis:
 
     states: tuple[Measurable, ...]
     log_scales: np.ndarray
+    is_replayable = False
 
     def each(self, configurations: Tensor) -> Amplitudes:
         """[n, B]."""
@@ -38,6 +39,7 @@ class Superposition:
     basis: Basis
     coefficients: np.ndarray
     leading: int
+    is_replayable = False
 
     @property
     def shape(self) -> Shape:

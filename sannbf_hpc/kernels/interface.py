@@ -262,6 +262,10 @@ class Moves(NamedTuple):
 class Wavefunction(Protocol):
     """All that sampling needs."""
 
+    @property
+    def is_replayable(self) -> bool:
+        """Whether its amplitudes are only calls of `Kernels` that need nothing from the host, as a CUDA graph asks."""
+
     def amplitudes(self, configurations: Tensor) -> Amplitudes: ...
 
 

@@ -39,6 +39,8 @@ def right_canonical(blocks: Blocks, sites: int) -> list[dict[tuple[int, int], np
 class MatrixProductState:
     """Normalized, in the determinant order of `Hamiltonian`."""
 
+    is_replayable = False
+
     def __init__(self, sector: Sector, blocks: Blocks, device: torch.device) -> None:
         self._sector = sector
         self._sites = [

@@ -72,6 +72,10 @@ class Projected(State):
         form = replace(base.form, sets=len(projector) * base.form.sets)
         return Projected(base.shape, form, base.kernels, base.precision, base.parameters, base, projector)
 
+    @property
+    def is_replayable(self) -> bool:
+        return self.base.is_replayable
+
     def with_parameters(self, parameters: Tensor) -> "Projected":
         return replace(self, parameters=parameters, base=self.base.with_parameters(parameters))
 

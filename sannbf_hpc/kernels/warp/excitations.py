@@ -28,6 +28,7 @@ from sannbf_hpc.kernels.warp import moves, rows
 from sannbf_hpc.kernels.warp.evaluator import Evaluator
 from sannbf_hpc.kernels.warp.frozen import Frozen, frozen_bytes, frozen_state
 from sannbf_hpc.kernels.warp.integrals import device_integrals
+from sannbf_hpc.kernels.warp.replays import replays_on
 from sannbf_hpc.kernels.warp.runtime import array, launch
 
 _RESCALINGS = 3
@@ -104,12 +105,16 @@ class WarpExcitations:
         walk.results = array(results)
         walk.proposed = array(proposed)
         walk.proposals = array(self._empty(len(strings), 2))
-        for first in range(0, given.length, MOVES_AT_ONCE):
-            walk.moves = min(MOVES_AT_ONCE, given.length - first)
-            walk.key = given.stream.child(first).key
-            for move in range(walk.moves):
-                launch(moves.begin_move, [len(strings)], self._device, self._integrals, self._row_sums, walk, move)
-                launch(moves.end_move, [len(strings)], self._device, walk, move, *state.amplitudes(proposed))
+        walk.length = given.length
+        keys = [given.stream.child(first).key for first in range(0, given.length, MOVES_AT_ONCE)]
+        walk.keys = array(strings.new_tensor(keys))
+        walk.tried = array(strings.new_zeros(len(strings), dtype=torch.int32))
+
+        def move() -> None:
+            launch(moves.begin_move, [len(strings)], self._device, self._integrals, self._row_sums, walk)
+            launch(moves.end_move, [len(strings)], self._device, walk, *state.amplitudes(proposed))
+
+        replays_on(self._device).repeat(move, given.length if len(strings) else 0, state.is_replayable)
         return Chains(chains.numbers, strings, Amplitudes(results[0], results[1])), results[2]
 
     def _rows(self, configurations: Tensor, selection: Selection, draws: float, uniform: Tensor, frozen: Any) -> _Rows:

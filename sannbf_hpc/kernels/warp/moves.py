@@ -4,6 +4,7 @@ from typing import TypeAlias
 
 import warp as wp
 
+from sannbf_hpc.kernels.composed import MOVES_AT_ONCE
 from sannbf_hpc.kernels.interface import MOVES, NEGLIGIBLE
 from sannbf_hpc.kernels.warp.integrals import DeviceIntegrals, double_element, spin_of
 from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table
@@ -21,13 +22,15 @@ RowSums: TypeAlias = wp.array4d[wp.float64]
 
 @wp.struct
 class Walk:
-    """`moves` moves from the stream of this `key`. `edges` are the running sums of the shares of the kinds.
+    """`length` moves, of which each MOVES_AT_ONCE take the stream of one of the `keys`.
 
-    `results` [3, B] has each chain's sign, log and count of moves made, and `proposals` [B, 2] what it `Moved`.
+    `edges` are the running sums of the shares of the kinds. `results` [3, B] has each chain's sign, log and count of
+    moves made, `tried` [B] its count of all moves, and `proposals` [B, 2] what it `Moved`.
     """
 
-    moves: int
-    key: wp.int64
+    length: int
+    keys: wp.array[wp.int64]
+    tried: wp.array[wp.int32]
     exponent: wp.float64
     edges: wp.vec3d
     numbers: wp.array[wp.int64]
@@ -173,14 +176,21 @@ def propose(
     return hop_by_affinity(integrals, strings, row, place // integrals.orbitals, place % integrals.orbitals, second)
 
 
+@wp.func
+def random_number(walk: Walk, row: int, purpose: int) -> wp.float64:
+    """One of the four of this chain's present move."""
+    block = walk.tried[row] // MOVES_AT_ONCE
+    moves = wp.min(MOVES_AT_ONCE, walk.length - block * MOVES_AT_ONCE)
+    return uniform(walk.keys[block], walk.numbers[row], purpose * moves + walk.tried[row] % MOVES_AT_ONCE)
+
+
 @wp.kernel
-def begin_move(integrals: DeviceIntegrals, sums: RowSums, walk: Walk, move: int) -> None:
+def begin_move(integrals: DeviceIntegrals, sums: RowSums, walk: Walk) -> None:
     row = wp.tid()
-    owner = walk.numbers[row]
-    share = uniform(walk.key, owner, move) * walk.edges[2]
+    share = random_number(walk, row, 0) * walk.edges[2]
     kind = wp.where(walk.edges[0] <= share, 1, 0) + wp.where(walk.edges[1] <= share, 1, 0)
-    first = uniform(walk.key, owner, walk.moves + move)
-    second = uniform(walk.key, owner, 2 * walk.moves + move)
+    first = random_number(walk, row, 1)
+    second = random_number(walk, row, 2)
     copy_row(walk.strings, row, walk.proposed, row)
     moved = propose(integrals, sums, walk.proposed, row, kind, first, second)
     walk.proposals[row, 0] = moved[0]
@@ -188,11 +198,12 @@ def begin_move(integrals: DeviceIntegrals, sums: RowSums, walk: Walk, move: int)
 
 
 @wp.kernel
-def end_move(walk: Walk, move: int, signs: wp.array[wp.float64], logs: wp.array[wp.float64]) -> None:
+def end_move(walk: Walk, signs: wp.array[wp.float64], logs: wp.array[wp.float64]) -> None:
     """Given the amplitudes of the proposals."""
     row = wp.tid()
     gain = (logs[row] - walk.results[1, row]) * walk.exponent + walk.proposals[row, 0]
-    chance = uniform(walk.key, walk.numbers[row], 3 * walk.moves + move)
+    chance = random_number(walk, row, 3)
+    walk.tried[row] = walk.tried[row] + 1
     is_taken = wp.log(chance) < gain or walk.results[0, row] == wp.float64(0.0)
     if is_taken and logs[row] < wp.float64(wp.inf):
         copy_row(walk.proposed, row, walk.strings, row)

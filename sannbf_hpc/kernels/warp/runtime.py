@@ -53,6 +53,12 @@ def array(tensor: Tensor) -> Any:
     return wp.from_torch(tensor.contiguous(), requires_grad=False)
 
 
+@cache
+def _warp_stream(stream: torch.cuda.Stream) -> Any:
+    """Warp registers each new wrapper with the driver."""
+    return wp.stream_from_torch(stream)
+
+
 def launch(
     kernel: Any, threads: Sequence[int], device: torch.device, *arguments: Any, lanes: int | None = None
 ) -> None:
@@ -68,6 +74,6 @@ def launch(
         list(threads),
         [array(own) if isinstance(own, Tensor) else own for own in arguments],
         device=wp.device_from_torch(device),
-        stream=wp.stream_from_torch(torch.cuda.current_stream(device)) if is_cuda else None,
+        stream=_warp_stream(torch.cuda.current_stream(device)) if is_cuda else None,
         block_dim=lanes or (128 if is_cuda else 1),
     )
