@@ -1,7 +1,7 @@
 """What each adaptive rule gains: python benchmarks/ablation.py [--seeds N] [--systems …] [--rules …] [--table]
 
 Each rule is switched off in turn, and the run gets the same counted work as one with all of them. So the results do
-not depend on the machine's load. Each is saved in runs/ablation as it ends: the same command resumes, and several
+not depend on the machine's load. Each is saved in runs/CODE/ablation as it ends: the same command resumes, and several
 commands at once share the work. The iron systems need SANNBF_DATA.
 """
 
@@ -18,7 +18,8 @@ from unittest.mock import patch
 import clusters
 import numpy as np
 import torch
-from common import ROOT, chain_atoms, problem_of, row, table
+from common import chain_atoms, problem_of
+from records import RUNS, row, table
 
 from sannbf_hpc.ci.survey import Survey
 from sannbf_hpc.errors import DivergedError, InputError
@@ -71,7 +72,7 @@ def input_of(system):
         places = 2.9 * np.array(list(np.ndindex(3, 3, 3))[:24]) + 0.15 * np.random.default_rng(7).normal(size=(24, 3))
         atoms = "; ".join(f"H {x:.4f} {y:.4f} {z:.4f}" for x, y, z in places[: int(system[1:3])])
         return clusters.hydrogen(system, atoms)
-    return clusters.SYSTEMS[system][0]()
+    return clusters.SYSTEMS[system].make()
 
 
 class WorkClock(Listener):
@@ -232,7 +233,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--systems", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--rules", nargs="*", default=list(RULES), help="a+b switches both off at once")
-    parser.add_argument("--out", type=Path, default=ROOT / "runs" / "ablation")
+    parser.add_argument("--out", type=Path, default=RUNS / "ablation")
     parser.add_argument("--table", action="store_true", help="only print what has been measured")
     arguments = parser.parse_args()
     wanted = arguments.out, arguments.systems, [ALL_ON, *arguments.rules]

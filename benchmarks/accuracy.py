@@ -10,7 +10,9 @@ import tempfile
 import time
 from pathlib import Path
 
+from common import verdicts
 from pyscf import fci, gto, mcscf, scf
+from records import row, table
 
 import sannbf_hpc
 from sannbf_hpc.settings.files import parse_assignment
@@ -18,19 +20,19 @@ from sannbf_hpc.settings.files import parse_assignment
 #: Atoms, spacing in bohr, 2S.
 CHAINS = [(8, 1.4, 0), (9, 3.0, 1), (10, 1.8, 0), (10, 5.0, 2), (11, 2.4, 3), (12, 2.8, 4), (10, 7.0, 0)]
 SETTINGS = dict(map(parse_assignment, sys.argv[2:]))
+OUTCOMES = []
 
 
 def compare(name, path, exact):
     with tempfile.TemporaryDirectory() as out:
         start, result = time.perf_counter(), sannbf_hpc.run(path, out, SETTINGS).result
-    print(
-        f"{name:28} {1e3 * (result['energy'] - exact):7.3f} ± {1e3 * result['energy_error']:.3f} mHa"
-        f" (extrapolated {1e3 * (result['extrapolated']['energy'] - exact):.3f} ± "
-        f"{1e3 * result['extrapolated']['error']:.3f})"
-        f"{result['steps']:6} steps {time.perf_counter() - start:4.0f} s",
-        *result["warnings"],
-        flush=True,
-    )
+    error, extrapolated = result["energy"] - exact, result["extrapolated"]
+    OUTCOMES.append((error, result["converged"]))
+    row(
+        name, f"{1e3 * error:.3f} ± {1e3 * result['energy_error']:.3f}",
+        f"{1e3 * (extrapolated['energy'] - exact):.3f} ± {1e3 * extrapolated['error']:.3f}", result["steps"],
+        f"{time.perf_counter() - start:.0f}", " ".join(result["warnings"]),
+    )  # fmt: skip
 
 
 def chains():
@@ -69,4 +71,6 @@ def c2():
         compare("C2", file.name, exact)
 
 
+table("Input", "Error (mHa)", "`extrapolated`", "Steps", "Seconds", "Warnings")
 {"chains": chains, "files": files, "cases": cases, "c2": c2}[sys.argv[1]]()
+sys.exit(verdicts(f"Inputs: {sys.argv[1]}", OUTCOMES))

@@ -1,11 +1,13 @@
-"""What the benchmarks share: problems built from campaign keys, and tables."""
+"""What the benchmarks share: commands, and problems built from campaign keys."""
 
 import os
 import sys
 from pathlib import Path
 
 import numpy as np
+from records import row, table
 
+from sannbf_hpc.estimators.verdict import CHEMICAL_ACCURACY
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.parallel import World
 from sannbf_hpc.settings.files import load_settings
@@ -16,7 +18,6 @@ from sannbf_hpc.solver.preparing_stages import Couple, FitStarts, Prepare
 from sannbf_hpc.solver.stage import Inputs
 from sannbf_hpc.solver.stages import RunDmrg, stages_of
 
-ROOT = Path(__file__).resolve().parent.parent
 SANNBF = [sys.executable, "-m", "sannbf_hpc"]
 FE2S2_ENERGY = -116.605609
 
@@ -51,12 +52,14 @@ def in_turns(*sides, repeats=5):
     return np.median([[side() for side in sides] for _ in range(repeats)], axis=0)
 
 
-def table(*columns):
-    print("\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|", flush=True)
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def verdicts(title, outcomes):
+    """Sum up runs that each have an error and a verdict. Return whether a wrong energy was called converged."""
+    judged = [(abs(error) < CHEMICAL_ACCURACY, converged) for error, converged in outcomes]
+    wrong, alarms = judged.count((False, True)), judged.count((True, False))
+    largest = max(abs(error) for error, _ in outcomes)
+    table("Systems", "Runs", "Within 1.6 mHa", "Largest error", "Wrong, called converged", "False alarms")
+    row(title, len(judged), sum(is_right for is_right, _ in judged), f"{1e3 * largest:.2f}", wrong, alarms)
+    return wrong > 0
 
 
 def sections(*functions):

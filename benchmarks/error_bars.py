@@ -10,7 +10,7 @@ from unittest.mock import patch
 
 import numpy as np
 import scipy.linalg
-from common import row, table
+from records import row, table
 
 import sannbf_hpc
 from sannbf_hpc.ci.full import FullCI

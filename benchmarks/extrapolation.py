@@ -10,12 +10,13 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from common import row, table
 from pyscf.tools import fcidump
-from sweep import CHEMICAL_ACCURACY, exact_energy
+from records import row, table
+from sweep import exact_energy
 
 import sannbf_hpc
 from sannbf_hpc.ci.survey import Survey
+from sannbf_hpc.estimators.verdict import CHEMICAL_ACCURACY
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.settings.files import load_settings
 
@@ -82,5 +83,6 @@ if __name__ == "__main__":
             estimate,
             result["converged"],
         )
-    table("Runs", "`extrapolated` within its error", "Wrong, called converged")
-    row(count, covered, wrong)
+    table("Systems", "Runs", "`extrapolated` within its error")
+    row("Hydrogen clusters and doped lattices, stopped early", count, covered)
+    sys.exit("A wrong energy was called converged." if wrong else 0)

@@ -17,7 +17,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from common import ROOT, row, table
+from records import RUNS, row, table
 
 from sannbf_hpc.solver.memory import has_warp
 
@@ -78,7 +78,7 @@ def print_tables(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", default=[""], metavar="TASK")
-    parser.add_argument("--out", type=Path, default=ROOT / "runs" / "gpu")
+    parser.add_argument("--out", type=Path, default=RUNS / "gpu")
     parser.add_argument("--minutes", type=float, default=8)
     parser.add_argument("--small", action="store_true", help="on the CPU, with one tiny step")
     arguments = parser.parse_args()

@@ -18,7 +18,8 @@ from unittest.mock import patch
 import numpy as np
 import torch
 import warp as wp
-from common import ROOT, problem_of, row, sections, table
+from common import problem_of, sections
+from records import ROOT, row, table
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 

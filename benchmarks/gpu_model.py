@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 import warp as wp
-from common import ROOT, row, sections, table
+from common import sections
+from records import ROOT, row, table
 
 from sannbf_hpc.hamiltonian.integrals import Sector
 from sannbf_hpc.kernels import make_kernels

@@ -12,8 +12,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import ROOT, fe2s2, in_turns, problem_of, row, sections, table
+from common import fe2s2, in_turns, problem_of, sections
 from peers.meter import extra_bytes, seconds
+from records import ROOT, row, table
 
 from sannbf_hpc.ansatz.shape import split_blocks
 from sannbf_hpc.estimators.local_energy import DrawPlan

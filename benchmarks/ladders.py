@@ -1,6 +1,6 @@
 """Gaps and couplings against PySCF's exact solver on the same spaces: python benchmarks/ladders.py [NAME]...
 
-The inputs are those of SANNBF_DATA/active_spaces. The runs stay in runs/ladders, and the same command resumes.
+The inputs are those of SANNBF_DATA/active_spaces. The runs stay in runs/CODE/ladders, and the same command resumes.
 """
 
 import json
@@ -11,15 +11,16 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from common import FE2S2_ENERGY, ROOT, SANNBF, fe2s2, on_ranks, problem_of, row, table
+from common import FE2S2_ENERGY, SANNBF, fe2s2, on_ranks, problem_of
 from pyscf import fci, gto, mcscf, mrpt, scf
 from pyscf.tools import fcidump
+from records import ROOT, RUNS, row, table
 
 import sannbf_hpc
 from sannbf_hpc.mps.dmrg import nearest_csf
 from sannbf_hpc.solver.magnetism import WAVENUMBERS
 
-OUT = ROOT / "runs" / "ladders"
+OUT = RUNS / "ladders"
 INPUTS = Path(os.environ["SANNBF_DATA"], "active_spaces")
 CHAINS = "--set=sampler.method=metropolis"
 BONDS = "60,60,100,100,180,180,180,180,300,300,500,500"
@@ -44,7 +45,7 @@ def exact(folder, count=1):
 
 def show(name, value, error, reference, converged):
     value, error, reference = WAVENUMBERS * np.array([value, error, reference])
-    row(name, f"{value:.3f} ± {error:.3f}", f"{reference:.3f}", converged)
+    row(name, f"{value:.3f} ± {error:.3f}", f"{reference:.3f}", "yes" if converged else "no")
 
 
 def manganese(*words):
@@ -137,6 +138,6 @@ CASES = {
 
 if __name__ == "__main__":
     OUT.mkdir(parents=True, exist_ok=True)
-    table("", "Ours (cm⁻¹)", "Exact", "Converged")
+    table("", "Ours (cm⁻¹)", "Reference", "Converged")
     for case in sys.argv[1:] or CASES:
         CASES[case]()

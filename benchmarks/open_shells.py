@@ -16,9 +16,9 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from common import ROOT, row, table
+from common import verdicts
 from open_shell_systems import system
-from sweep import CHEMICAL_ACCURACY
+from records import RUNS, row, table
 
 import sannbf_hpc
 from sannbf_hpc.ci.full import FullCI
@@ -27,7 +27,7 @@ from sannbf_hpc.settings.files import parse_assignment
 from sannbf_hpc.solver import training
 from sannbf_hpc.store.locks import locked
 
-EXACT = ROOT / "runs" / "open_shells" / "exact"
+EXACT = RUNS / "open_shells" / "exact"
 
 
 def solve(name, folder, settings):
@@ -72,7 +72,7 @@ def expanded(words):
             yield name, int(seed or 1)
 
 
-def print_table(folders):
+def print_table(systems, folders):
     """Return whether a wrong energy was called converged."""
     table("System", "Seed", "Error (mHa)", "`extrapolated`", "Steps", "Sets", "Seconds", "Converged")
     outcomes = []
@@ -81,16 +81,13 @@ def print_table(folders):
             result = json.loads((folder / "result.json").read_text())
             title, exact = title_and_energy(name)
             error, extrapolated = result["energy"] - exact, result["extrapolated"]
-            outcomes.append((abs(error) < CHEMICAL_ACCURACY, result["converged"]))
+            outcomes.append((error, result["converged"]))
             row(
                 title, seed, f"{1e3 * error:.2f}",
                 f"{1e3 * (extrapolated['energy'] - exact):.2f} ± {1e3 * extrapolated['error']:.2f}", result["steps"],
                 result["settings"]["ansatz"]["sets"], f"{result['seconds']:.0f}", result["converged"],
             )  # fmt: skip
-    table("Runs", "Within 1.6 mHa", "Wrong, called converged", "False alarms")
-    wrong = outcomes.count((False, True))
-    row(len(outcomes), sum(is_right for is_right, _ in outcomes), wrong, outcomes.count((True, False)))
-    return wrong > 0
+    return verdicts(f"Many open shells, {systems}", outcomes)
 
 
 if __name__ == "__main__":
@@ -111,4 +108,4 @@ if __name__ == "__main__":
         with suppress(InputError), locked(folder.with_suffix(".lock"), patience=0):  # another command is at it
             if not (folder / "result.json").exists():
                 solve(name, folder, keys | {"seed": seed})
-    sys.exit(print_table(folders))
+    sys.exit(print_table(" ".join(arguments.systems), folders))

@@ -4,8 +4,8 @@ import json
 
 import numpy as np
 from clusters import OUT, SYSTEMS
-from common import ROOT
 from matplotlib.figure import Figure
+from records import ROOT
 
 from sannbf_hpc.store.files import read_record
 

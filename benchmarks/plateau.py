@@ -1,8 +1,8 @@
 """Error against work, at several sizes: python benchmarks/plateau.py SYSTEM[:WORK] [VARIANT[+VARIANT]...]
 
 One run of each variant is read at a 64th, a 16th, a quarter and all of its counted work, in 10¹² multiply-adds. Each is
-saved in runs/plateau as it ends, and the same command resumes. The iron systems need SANNBF_DATA. The variant `planned`
-has the sizes that the program plans for that work, and the others keep theirs.
+saved in runs/CODE/plateau as it ends, and the same command resumes. The iron systems need SANNBF_DATA. The variant
+`planned` has the sizes that the program plans for that work, and the others keep theirs.
 """
 
 import json
@@ -14,7 +14,7 @@ import ablation
 import clusters
 import numpy as np
 import torch
-from common import ROOT, row, table
+from records import RUNS, row, table
 
 from sannbf_hpc.control.sizes import Means
 from sannbf_hpc.estimators.error_bars import error_of_mean
@@ -22,7 +22,7 @@ from sannbf_hpc.settings.choices import NO_STEP_LIMIT
 from sannbf_hpc.solver.defaults import UPDATE_RULES, rules_for
 from sannbf_hpc.solver.training import Trainer
 
-OUT = ROOT / "runs" / "plateau"
+OUT = RUNS / "plateau"
 SHARES = 1 / 64, 1 / 16, 1 / 4, 1
 VARIANTS = "usual", "walkers=4096", "hidden=256", "sets=4", "adamw", "planned"
 
@@ -89,7 +89,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     for folder in (OUT, clusters.OUT):
         folder.mkdir(parents=True, exist_ok=True)
-    exact = clusters.SYSTEMS.get(system, (None, None))[1] or 0.0
+    exact = (system in clusters.SYSTEMS and clusters.SYSTEMS[system].exact) or 0.0
     table(system, *(f"{share * work:g}" for share in SHARES), "Steps", "Seconds")
     for variant in sys.argv[2:] or VARIANTS:
         path = OUT / f"{system}-{work:g}-{variant}.json"

@@ -9,8 +9,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import SANNBF, fe2s2, in_turns, on_ranks, row, sections, table
+from common import SANNBF, fe2s2, in_turns, on_ranks, sections
 from peers.meter import seconds
+from records import row, table
 
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 

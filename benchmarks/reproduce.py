@@ -1,11 +1,12 @@
 """The paper's results on two ranks: python benchmarks/reproduce.py SECTION...
 
-Tables are printed. Runs and figures go to runs/paper, and a finished run is not made again.
+Tables are printed. Runs and figures go to runs/CODE/paper, and a finished run is not made again.
 """
 
-from common import row, sections, table
+from common import sections
 from paper.methods import burn_in, compression, local_energy
 from paper.runs import error_of, report, run
+from records import row, table
 
 EQUAL_SECONDS = 30
 

@@ -16,8 +16,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import ROOT, SANNBF, fe2s2, on_ranks, problem_of, row, sections, table
+from common import SANNBF, fe2s2, on_ranks, problem_of, sections
 from peers.meter import resident, seconds
+from records import ROOT, row, table
 
 from sannbf_hpc.ansatz.jacobian import FactoredJacobian, Factors
 from sannbf_hpc.campaign.plan import stored_plan

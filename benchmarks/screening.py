@@ -1,15 +1,15 @@
 """The cost and the noise of a local energy, on a run's state: python benchmarks/screening.py FOLDER [DRAWS...]
 
-On one core, with the guide alone, with the control variate too, and screened.
+On one core, with the guide alone, with the control variate too, and screened. FOLDER is one of clusters.py, or an
+absolute path.
 """
 
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import torch
-from common import row, table
+from records import RUNS, row, table
 
 from sannbf_hpc.campaign.plan import stored_plan
 from sannbf_hpc.campaign.run import driver_for
@@ -39,7 +39,7 @@ def measured(subject, draws):
 
 
 if __name__ == "__main__":
-    world, folder = World(), RunFolder(Path(sys.argv[1]))
+    world, folder = World(), RunFolder(RUNS / "clusters" / sys.argv[1])
     world.threads = 1
     subject = driver_for(world, folder, stored_plan(folder), Silent(), Supervisor(world)).trained()[0]
     selection = Selection(np.inf, subject.training.progress.draws.guide)

@@ -3,8 +3,9 @@
 import time
 
 import numpy as np
-from common import row, sections, table
+from common import sections
 from pyscf import fci, gto, mcscf, mrpt, scf
+from records import row, table
 
 from sannbf_hpc.pyscf import Solver, nevpt2
 

@@ -13,15 +13,15 @@ from pathlib import Path
 os.environ["OMP_NUM_THREADS"] = "1"
 
 import numpy as np  # noqa: E402
-from common import row, table  # noqa: E402
+from common import verdicts  # noqa: E402
 from pyscf import fci, gto  # noqa: E402
+from records import row, table  # noqa: E402
 from scipy.sparse.linalg import LinearOperator, eigsh  # noqa: E402
 
 import sannbf_hpc  # noqa: E402
 from sannbf_hpc.hamiltonian.sources import open_source  # noqa: E402
 from sannbf_hpc.settings.files import load_settings  # noqa: E402
 
-CHEMICAL_ACCURACY = 1.6e-3
 #: About the equilibrium length, in ångström.
 DIATOMICS = {
     "Li H": 1.6, "Be H": 1.34, "B H": 1.23, "C H": 1.12, "N H": 1.04, "O H": 0.97, "F H": 0.92, "Li Li": 2.67,
@@ -85,24 +85,22 @@ def solved(seed):
 
 if __name__ == "__main__":
     count, first = (int(word) for word in [*sys.argv[1:], *["100", "1"][len(sys.argv) - 1 :]])
-    errors, verdicts, covered = [], [], []
+    outcomes, covered = [], []
     table("Molecule", "Error (mHa)", "Extrapolated", "Steps", "Seconds", "Warnings")
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         for name, result, exact in pool.imap_unordered(solved, range(first, first + count)):
             extrapolated = result["extrapolated"]
-            errors.append(result["energy"] - exact)
-            verdicts.append(result["converged"])
+            outcomes.append((result["energy"] - exact, result["converged"]))
             covered.append(abs(extrapolated["energy"] - exact) <= extrapolated["error"])
             estimate = f"{1e3 * (extrapolated['energy'] - exact):.3f} ± {1e3 * extrapolated['error']:.3f}"
             row(
                 name,
-                f"{1e3 * errors[-1]:.3f}",
+                f"{1e3 * outcomes[-1][0]:.3f}",
                 estimate,
                 result["steps"],
                 f"{result['seconds']:.0f}",
                 " ".join(result["warnings"]),
             )
-    is_right, verdicts = np.abs(errors) < CHEMICAL_ACCURACY, np.array(verdicts)
-    table("Runs", "Within 1.6 mHa", "Wrong, called converged", "False alarms", "`extrapolated` within its error")
-    row(count, is_right.sum(), (verdicts & ~is_right).sum(), (is_right & ~verdicts).sum(), sum(covered))
-    sys.exit(int((verdicts & ~is_right).any()))
+    table("Systems", "Runs", "`extrapolated` within its error")
+    row("Small molecules", count, sum(covered))
+    sys.exit(verdicts("Small molecules", outcomes))

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from common import row, table
 from paper.runs import OUT, panels, run, save
 from peers.meter import seconds
+from records import row, table
 
 from sannbf_hpc.campaign.lower import finished_plan
 from sannbf_hpc.campaign.run import driver_for

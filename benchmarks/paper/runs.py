@@ -1,12 +1,13 @@
-"""Runs of the campaigns in workflows/, kept in runs/paper so that a second call only redraws."""
+"""Runs of the campaigns in workflows/, kept in runs/CODE/paper so that a second call only redraws."""
 
 import json
 import subprocess
 
-from common import ROOT, SANNBF, fe2s2, on_ranks
+from common import SANNBF, fe2s2, on_ranks
 from matplotlib.figure import Figure
+from records import ROOT, RUNS
 
-OUT = ROOT / "runs" / "paper"
+OUT = RUNS / "paper"
 
 
 def options(workflow, keys=()):
