@@ -4,7 +4,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 #: Each dependency of pyproject.toml at the lowest version that it allows.
 LOWEST = $(shell sed -nE '/^dependencies/,/^]/s/ *"([^>]+)>=([^",]+).*/\1==\2/p' pyproject.toml)
 
-.PHONY: run test test-slow test-lowest lint docs bench
+.PHONY: run test test-slow test-lowest lint docs bench bench-kernels
 
 run: .venv/ready
 	$(BIN)/mpiexec -n 2 $(BIN)/sannbf run workflows/h12.toml --out runs/h12
@@ -25,12 +25,16 @@ lint: .venv/tools
 
 docs: .venv/tools
 	$(BIN)/python docs/make_keys.py > docs/keys.md
+	$(BIN)/python docs/make_tables.py
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/html
 
-bench: export PEERS_PYTHON := $(CURDIR)/.venv-peers/bin/python
-bench: .venv/tools .venv/ready .venv-peers/ready
+bench: .venv/tools .venv/ready
+	$(BIN)/python benchmarks/measure.py --quick
+	$(BIN)/python docs/make_picture.py
+
+bench-kernels: export PEERS_PYTHON := $(CURDIR)/.venv-peers/bin/python
+bench-kernels: .venv/tools .venv/ready .venv-peers/ready
 	$(BIN)/python benchmarks/kernels.py
-	$(BIN)/python benchmarks/clusters.py fe2s2 fe2s2:block2:300
 
 .venv-peers/ready: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers

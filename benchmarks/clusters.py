@@ -21,7 +21,7 @@ from common import FE2S2_ENERGY, SANNBF, chain_atoms, fe2s2, on_ranks, problem_o
 from pyscf.tools import fcidump
 from records import ROOT, RUNS, keep, row, table
 
-from sannbf_hpc.hamiltonian.orbitals import rotated
+from sannbf_hpc.hamiltonian.orbitals import chain_order, rotated
 from sannbf_hpc.hamiltonian.sources import open_source
 from sannbf_hpc.mps.dmrg import nearest_csf
 from sannbf_hpc.settings import System
@@ -156,20 +156,22 @@ def ours(name, minutes, seed):
 def block2(name, seconds, order=None):
     """With a rising bond dimension, in the file's orbitals or Löwdin's.
 
-    It starts in their order from the best known pattern of spins or else from the configuration nearest to our mean
-    field, neither of which is charged to it; or at random in Fiedler's `order`. Where the exact energy is known, it
+    They are in the given `order`, or in Fiedler's. It starts from the best known pattern of spins or else from the
+    configuration nearest to our mean field, neither of which is charged to it. Where the exact energy is known, it
     ends with the first sweep within 1.6 mHa: a schedule cut by hindsight, which favours it.
     """
     title, make, exact = SYSTEMS[name]
     orbitals = "lowdin" if name in ("sheet", "h20", "h50") else "canonical"
     prepared = problem_of(make(), [f"system.orbitals={orbitals}"]).prepared
-    hamiltonian, path = prepared.space.hamiltonian, OUT / f"{name}-block2.fcidump"
+    hamiltonian, field, path = prepared.space.hamiltonian, prepared.mean_field, OUT / f"{name}-block2.fcidump"
+    if order == "fiedler":
+        permutation = np.eye(hamiltonian.sector.orbitals)[:, chain_order(hamiltonian)]
+        hamiltonian, field = rotated(hamiltonian, permutation), field.rotated(permutation)
     sizes = hamiltonian.sector.orbitals, hamiltonian.sector.particles
     integrals = hamiltonian.one_body, hamiltonian.two_body
     fcidump.from_integrals(str(path), *integrals, *sizes, hamiltonian.core_energy, tol=1e-9)
     command = ["timeout", seconds, sys.executable, "-u", ROOT / "benchmarks/peers/block2_sweeps.py", path, "2", BONDS]
-    if order != "fiedler":
-        command.append(BEST_PATTERNS.get(name) or nearest_csf(prepared.mean_field))
+    command.append((order is None and BEST_PATTERNS.get(name)) or nearest_csf(field))
     sweeps, began = [], time.perf_counter()
     with tempfile.TemporaryDirectory() as scratch:
         environment = os.environ | {"OMP_NUM_THREADS": "2", "TMPDIR": scratch}

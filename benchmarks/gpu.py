@@ -1,15 +1,17 @@
-"""All that a first GPU should be asked, in eight minutes: python benchmarks/gpu.py [--out FOLDER] [--small] [TASK]...
+"""Check and measure one GPU: python benchmarks/gpu.py [--out FOLDER] [--minutes M] [--small] [TASK]...
 
 It runs the selftest, solves a system with a known energy through a stop and a resumption, times the parts of a step on
-each back end, and has compute-sanitizer check the kernels. A TASK is the start of a name, such as `step-femoco`.
-Each task is a process of its own, so one that fails or hangs costs only its share of the time. Its log and gpu.json
-are saved as it ends, and the same command later does only those that have not passed.
+each back end, and has compute-sanitizer check the kernels. With SANNBF_DATA it then runs two real clusters. A TASK is
+the start of a name, such as `step-femoco`. Each task is a process of its own, so one that fails or hangs costs only
+its share of the time. Its log and gpu.json are saved as it ends, and the same command later does only those that have
+not passed.
 
-It needs no input, PySCF, Parsl or MPI library, and leaves out what lacks Warp or the sanitizer.
+It needs no Parsl or MPI library, and PySCF only for the clusters. It leaves out what lacks Warp or the sanitizer.
 """
 
 import argparse
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -17,12 +19,13 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from records import RUNS, row, table
+from records import RUNS, keep, row, table
 
 from sannbf_hpc.solver.memory import has_warp
 
 TASKS = [sys.executable, str(Path(__file__).with_name("gpu_tasks.py"))]
 PARTS = "moves", "local energies", "gradients", "solve", "rest"
+CLUSTER_MINUTES = "3"
 
 
 class Task(NamedTuple):
@@ -43,12 +46,15 @@ def tasks_for(device, is_small):
     for size in ["tiny"] if is_small else ["femoco", "cluster", "fe2s2"]:
         tasks += [Task(("step", size, backend)) for backend in (*backends, "numba")]
     if device == "cuda" and shutil.which("compute-sanitizer"):
-        for tool in ("memcheck", "racecheck"):
-            wrapper = "compute-sanitizer", "--tool", tool, "--error-exitcode", "1"
-            wrapper += ("--kernel-name", "kns=cuda_kernel_forward") * has_warp()  # not the libraries' kernels
-            # torch's own allocator would hide a read beyond a tensor.
-            wrapper = ("env", "PYTORCH_NO_CUDA_MEMORY_CACHING=1") * (tool == "memcheck") + wrapper
-            tasks.append(Task((tool, backends[0]), wrapper))
+        sanitizer = "compute-sanitizer", "--error-exitcode", "1", "--tool"
+        # torch's own allocator would hide a read beyond a tensor.
+        memcheck = "env", "PYTORCH_NO_CUDA_MEMORY_CACHING=1", *sanitizer, "memcheck"
+        tasks.append(Task(("memcheck", backends[0]), memcheck))
+        if has_warp():  # only the kernels of matrices share memory
+            racecheck = *sanitizer, "racecheck", "--kernel-name", "regex=eliminate_|invert_"
+            tasks.append(Task(("racecheck", "warp"), racecheck))
+    if device == "cuda" and "SANNBF_DATA" in os.environ:
+        tasks += [Task(("run", name, CLUSTER_MINUTES, backends[0])) for name in ("li_chan", "femoco")]
     return tasks
 
 
@@ -69,17 +75,25 @@ def print_tables(results):
     table("Task", "Outcome", "Seconds", "On")
     for name, own in results.items():
         row(name, own["state"], f"{own['seconds']:.0f}", own.get("hardware", ""))
-    table("A step, in ms", "Walkers", *PARTS, "In all")
+    table("A step, in ms", "Walkers", *PARTS, "In all", "For 1000 walkers")
     for name, own in results.items():
         if parts := own.get("parts"):
-            row(name, own["walkers"], *(f"{1e3 * part:.1f}" for part in (*map(parts.get, PARTS), sum(parts.values()))))
+            total = sum(parts.values())
+            seconds = *map(parts.get, PARTS), total, 1000 * total / own["walkers"]
+            row(name.removeprefix("step-"), own["walkers"], *(f"{1e3 * part:.0f}" for part in seconds))
+    runs = [own["cells"] for own in results.values() if "cells" in own]
+    if runs:
+        table(*runs[0])
+        for cells in runs:
+            row(*cells.values())
+    keep(hardware="; ".join(dict.fromkeys(own["hardware"] for own in results.values() if "hardware" in own)))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", default=[""], metavar="TASK")
     parser.add_argument("--out", type=Path, default=RUNS / "gpu")
-    parser.add_argument("--minutes", type=float, default=8)
+    parser.add_argument("--minutes", type=float, default=30)
     parser.add_argument("--small", action="store_true", help="on the CPU, with one tiny step")
     arguments = parser.parse_args()
     deadline = time.perf_counter() + 60 * arguments.minutes

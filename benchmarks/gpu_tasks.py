@@ -1,7 +1,7 @@
-"""The tasks of gpu.py, each of which it starts as: python benchmarks/gpu_tasks.py DEVICE FOLDER KIND [SIZE] BACKEND"""
+"""The tasks of gpu.py, which starts each as: python benchmarks/gpu_tasks.py DEVICE FOLDER KIND [WORD]... BACKEND"""
 
+import itertools
 import json
-import platform
 import shutil
 import signal
 import sys
@@ -17,6 +17,11 @@ import torch
 
 import sannbf_hpc
 from sannbf_hpc.ansatz.backflow import Backflow
+from sannbf_hpc.campaign.keeper import Keeper
+from sannbf_hpc.campaign.planning import checked_plan
+from sannbf_hpc.campaign.publish import adopt
+from sannbf_hpc.campaign.run import run_submitted_stage
+from sannbf_hpc.campaign.supervisor import Silent
 from sannbf_hpc.errors import Interrupted
 from sannbf_hpc.estimators.verdict import CHEMICAL_ACCURACY
 from sannbf_hpc.optimize.direction import NaturalGradient
@@ -28,8 +33,11 @@ from sannbf_hpc.sampling.sampler import ChainSampler
 from sannbf_hpc.selftest import selftest
 from sannbf_hpc.selftest.kernels import kernel_checks
 from sannbf_hpc.selftest.systems import dense_hamiltonian, hubbard_energy, hubbard_ring, problem_on
+from sannbf_hpc.settings.files import load_settings
+from sannbf_hpc.solver.listener import Listener
 from sannbf_hpc.solver.memory import Hardware
 from sannbf_hpc.solver.parts import first_state, optimization_of
+from sannbf_hpc.store.folder import RunFolder
 
 
 class Size(NamedTuple):
@@ -66,8 +74,11 @@ def run_selftest(hardware):
 def check_kernels(hardware):
     """The selftest without its whole run, which the sanitizer would slow a hundredfold."""
     machine = problem_on(World(), hardware, hubbard_ring(6, 6), {}).machine
+    failed = []
     with patch.object(Backflow, "is_replayable", False):  # a graph needs torch's allocator, which memcheck goes without
-        failed = [name for name, tolerance, deviation in kernel_checks(machine) if not deviation() <= tolerance]
+        for name, tolerance, deviation in kernel_checks(machine):
+            print(name, flush=True)
+            failed += [] if deviation() <= tolerance else [name]
     return not failed, {"failed": failed}
 
 
@@ -136,6 +147,33 @@ def time_step(hardware, size):
     return True, {"walkers": walkers, "parts": seconds}
 
 
+def run_cluster(hardware, folder, name, minutes):
+    """The minutes are the card's. The stages before any sampling are CPU jobs under `submit`, and are not counted."""
+    import clusters  # which needs PySCF
+
+    title, make, exact = clusters.SYSTEMS[name]
+    folder = RunFolder(folder)
+    plan = checked_plan(load_settings(make(), []), folder, None)[0]
+    adopt(folder, plan)
+    for stage in itertools.takewhile(lambda stage: not stage.work.samples, plan.stages):
+        run_submitted_stage(World(), folder, stage.label, 1, None, Silent())
+    began = time.perf_counter()
+    with patch.object(Keeper, "seconds_spent", Listener.seconds_spent):
+        keys = {"device": hardware.device, "ansatz.backend": hardware.backend, "optimizer.minutes": float(minutes)}
+        result = sannbf_hpc.run(make(), folder.path, keys).result
+    ansatz, sampler = result["settings"]["ansatz"], result["settings"]["sampler"]
+    cells = {
+        "System": title,
+        "Time": f"{time.perf_counter() - began:.0f} s",
+        "`energy`": clusters.shown(result["energy"], result["energy_error"], exact),
+        "`lanczos`": clusters.shown(result["lanczos"]["energy"], result["lanczos"]["error"], exact),
+        "`extrapolated`": clusters.shown(*result["extrapolated"].values(), exact),
+        "Steps": result["steps"],
+        "Last sizes": f"{ansatz['sets']} × {ansatz['hidden']} units, {sampler['walkers']} walkers",
+    }
+    return True, {"cells": cells}
+
+
 def main(device, folder, *words):
     kind, backend = words[0], words[-1]
     hardware = Hardware("cpu" if backend == "numba" else device, backend)
@@ -144,10 +182,11 @@ def main(device, folder, *words):
         "memcheck": lambda: check_kernels(hardware),
         "racecheck": lambda: check_kernels(hardware),
         "solve": lambda: solve(hardware, Path(folder, "solve")),
+        "run": lambda: run_cluster(hardware, Path(folder, words[1]), *words[1:3]),
         "step": lambda: time_step(hardware, SIZES[words[1]]),
     }
     has_passed, found = work[kind]()
-    name = torch.cuda.get_device_name() if hardware.device == "cuda" else f"{World().threads} × {platform.machine()}"
+    name = torch.cuda.get_device_name() if hardware.device == "cuda" else f"{World().threads} threads of its host"
     Path(folder, "-".join(words) + ".json").write_text(json.dumps({"hardware": name, **found}))
     return not has_passed
 

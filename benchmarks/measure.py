@@ -1,7 +1,7 @@
 """Measure the manual's figures again: python benchmarks/measure.py [--quick] [--list] [WORD]...
 
 It runs the commands below one after another, or those that hold one of the WORDs. Each one's record goes into
-benchmarks/results, and `make docs` then puts them into the pages. The same command resumes: it leaves out what this
+benchmarks/results, for docs/make_tables.py and docs/make_picture.py. The same command resumes: it leaves out what this
 code has already measured. Give it two cores with nothing else on them, and SANNBF_DATA.
 """
 
@@ -66,10 +66,10 @@ def is_measured(command):
 
 def compile_kernels():
     """So that no timed run does."""
-    keys = "optimizer.steps=2", "estimate.samples=64", "sampler.walkers=64", "ansatz.sets=4"
-    with tempfile.TemporaryDirectory() as out:
-        command = [*SANNBF, "run", fe2s2(), "--out", out, *(f"--set={key}" for key in keys)]
-        subprocess.run(command, check=True, capture_output=True)
+    keys = "--set=optimizer.steps=2", "--set=estimate.samples=64", "--set=sampler.walkers=64"
+    for words in ([ROOT / "workflows" / "h12.toml"], [fe2s2(), "--set=ansatz.sets=4"]):
+        with tempfile.TemporaryDirectory() as out:
+            subprocess.run([*SANNBF, "run", *words, *keys, "--out", out], check=True, capture_output=True)
 
 
 def main():

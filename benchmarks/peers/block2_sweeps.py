@@ -1,8 +1,7 @@
 """block2's spin-adapted DMRG on an FCIDUMP. It imports nothing of ours, and prints block2's own log.
 
-block2_sweeps.py FCIDUMP THREADS BONDS [START]: BONDS has one bond dimension a sweep, such as 50,100,200.
-START is a configuration state function in block2's letters; without it the first state is random, and block2 puts
-the orbitals in Fiedler's order.
+block2_sweeps.py FCIDUMP THREADS BONDS START: BONDS has one bond dimension a sweep, such as 50,100,200.
+START is a configuration state function in block2's letters. From a random state it may never leave a high minimum.
 """
 
 import sys
@@ -16,12 +15,8 @@ with tempfile.TemporaryDirectory() as scratch:
     driver.bw.b.Random.rand_seed(1)
     driver.read_fcidump(path, pg="c1", iprint=0)
     driver.initialize_system(n_sites=driver.n_sites, n_elec=driver.n_elec, spin=driver.spin)
-    order = None if len(sys.argv) > 4 else "fiedler"
-    mpo = driver.get_qc_mpo(h1e=driver.h1e, g2e=driver.g2e, ecore=driver.ecore, reorder=order, iprint=0)
-    if len(sys.argv) > 4:
-        ket = driver.get_mps_from_csf_coefficients([sys.argv[4]], [1.0], "KET", iprint=0)
-    else:
-        ket = driver.get_random_mps("KET", bond_dim=bonds[0])
+    mpo = driver.get_qc_mpo(h1e=driver.h1e, g2e=driver.g2e, ecore=driver.ecore, iprint=0)
+    ket = driver.get_mps_from_csf_coefficients([sys.argv[4]], [1.0], "KET", iprint=0)
     count = len(bonds)
     driver.dmrg(
         mpo, ket, n_sweeps=count, bond_dims=bonds, noises=[1e-4] * 4 + [1e-5] * count, thrds=[1e-5] * count,

@@ -14,9 +14,7 @@ from sannbf_hpc.settings.choices import NO_STEP_LIMIT, Choices
 from sannbf_hpc.solver.memory import GIB, Hardware, MemoryPlan, at_size, other_peaks, plan_memory, shape_of
 
 _CORE_SPEED = 3.5e10  # counted work in a second, on a core with AVX2
-# Of an H100, by `benchmarks/gpu_model.py`. No card has confirmed them.
-_GPU_SPEED = 1.1e13
-_LAUNCH_SECONDS = 0.08  # of a step
+_GPU_SPEED = 1.1e13  # on an H100
 _CARD = 0.7 * 80 * GIB
 _TRAINING_SHARE = 0.65  # of a time budget
 _SEARCH_SECONDS = 5.0
@@ -52,7 +50,7 @@ def forecast(choices: Choices, hamiltonian: Hamiltonian, hardware: Hardware, gpu
     seconds = _TRAINING_SHARE * choices.optimizer.seconds / choices.states if has_budget else math.inf
     means = Means(seconds, gpus * _GPU_SPEED or cores * _CORE_SPEED, cores, gpus)
     size = sizing.planned(means, Size.usual(choices))
-    step_seconds = size.walkers * sizing.sample_work(size) / means.speed + _LAUNCH_SECONDS * bool(gpus)
+    step_seconds = sizing.step_seconds(means, size)
 
     peaks = other_peaks(choices, electrons, hardware)
     training = memory_at(size).peak

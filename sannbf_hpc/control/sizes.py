@@ -22,6 +22,7 @@ _FEWEST_STEPS = 12
 _FEWEST_CHAINS = 16  # for an error bar
 _WALKERS_OF_A_CORE = 64  # with fewer, a step is mostly calls and messages
 _WALKERS_OF_A_GPU = 4096  # and there mostly launches
+_LAUNCH_SECONDS = 0.04  # of a step, in which an H100 waits for its host
 _MOST_SOLVE = 0.5  # of the rest of a step's work: the Gram matrix grows as the square of the walkers
 _USUAL_DRAWS = 250
 _USUAL_MOVES = 3  # for each particle
@@ -87,10 +88,8 @@ class Sizing:
         wanted = means.gpus * _WALKERS_OF_A_GPU or means.cores * _WALKERS_OF_A_CORE
         first = present._replace(walkers=FEWEST_WALKERS)
         walkers = max(size.walkers for size in (first, *self._batches_after(first, means, wanted)))
-        while (
-            walkers >= 2 * _FEWEST_CHAINS
-            and means.seconds < math.inf
-            and self.samples(means, first) < _FEWEST_STEPS * walkers
+        while walkers >= 2 * _FEWEST_CHAINS and means.seconds < _FEWEST_STEPS * self.step_seconds(
+            means, first._replace(walkers=walkers)
         ):
             walkers //= 2
         return walkers
@@ -111,7 +110,10 @@ class Sizing:
         return self._shape_of(size).parameters
 
     def samples(self, means: Means, size: Size) -> float:
-        return means.seconds * means.speed / self.sample_work(size)
+        return means.seconds / self.step_seconds(means, size) * size.walkers
+
+    def step_seconds(self, means: Means, size: Size) -> float:
+        return size.walkers * self.sample_work(size) / means.speed + _LAUNCH_SECONDS * bool(means.gpus)
 
     def sample_work(self, size: Size, walkers: int | None = None) -> float:
         """Return that of one sample in a usual step, of the size's own walkers or of so many."""

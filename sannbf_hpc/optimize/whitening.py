@@ -12,6 +12,7 @@ _POWER = -0.25  # half way: full whitening, at −0.5, diverges
 _FLOOR = 0.1  # of the mean eigenvalue
 _HIDDEN_GAIN = 2.0
 _WIDEST = 1025  # beyond this the samples cannot fix the second moments
+_QUICKER_ON_HOST = 160  # rows: a GPU takes two milliseconds to diagonalize even the smallest matrix
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,9 @@ def _matrix(world: World, layer: Factors, weights: Tensor, strength: float) -> T
     inputs, sizes = layer.inputs.double(), layer.gradients.double().square().sum(dim=1)
     moments, in_gram = world.sum(torch.stack([(inputs.T * factor) @ inputs for factor in (weights, weights * sizes)]))
     # A step that is not finite is retried by the caller; eigh would raise.
-    values, vectors = torch.linalg.eigh(moments.nan_to_num(0.0, 0.0, 0.0))
+    moments = moments.nan_to_num(0.0, 0.0, 0.0)
+    found = torch.linalg.eigh(moments.cpu() if len(moments) <= _QUICKER_ON_HOST else moments)
+    values, vectors = (part.to(moments.device) for part in found)
     matrix = (vectors * (values.clamp_min(0) / values.mean() + _FLOOR) ** (strength * _POWER)) @ vectors.T
     whitened = (matrix @ in_gram * matrix).sum()
     return matrix * (in_gram.trace() / whitened).sqrt().where(whitened > 0, 1.0)

@@ -11,7 +11,7 @@ from sannbf_hpc.sampling.starts import random_configurations
 from sannbf_hpc.solver.parts import first_state
 from sannbf_hpc.solver.problem import Problem
 
-_AMPLITUDES = {"cpu": 1024, "cuda": 2**16}  # at once, as in a step
+_AMPLITUDES = {"cpu": 1024, "cuda": 2**18}  # at once, as in a step
 _TRIES = 3  # the first may include compilation
 
 

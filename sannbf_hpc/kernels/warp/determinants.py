@@ -11,7 +11,7 @@ import warp as wp
 
 from sannbf_hpc.kernels.warp.layout import Form
 from sannbf_hpc.kernels.warp.matrices import Lane, Matrices, block_kernel, lane_of, lanes_for, preamble, row_access
-from sannbf_hpc.kernels.warp.runtime import OPTIONS
+from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table, entry
 from sannbf_hpc.kernels.warp.strings import Strings, has
 
 wp.set_module_options(OPTIONS)
@@ -137,17 +137,25 @@ def remainders_kernel(real: Any, width: int) -> Any:
     return eliminate_remainders
 
 
-@wp.func
-def times_pivots(number: Scaled, pivots: wp.array2d[Any], matrix: int) -> Scaled:
-    factor = wp.float64(number[0])
-    log = wp.float64(number[1])
+@wp.kernel
+def multiply_pivots(pivots: wp.array2d[Any], products: Table) -> None:
+    """`products` [matrices, 2] gets each determinant as a `Scaled`. A thread for each sample would keep a card idle."""
+    matrix = wp.tid()
+    factor = wp.float64(1.0)
+    log = wp.float64(0.0)
     for step in range(pivots.shape[1]):
         factor *= wp.float64(pivots[matrix, step])
         size = wp.abs(factor)
         if size > wp.float64(1e30) or (size < wp.float64(1e-30) and size > wp.float64(0.0)):
             log += wp.log(size)
             factor /= size
-    return Scaled(factor, log)
+    products[matrix, 0] = factor
+    products[matrix, 1] = log
+
+
+@wp.func
+def product_of(products: Table, matrix: int) -> Scaled:
+    return Scaled(entry(products, matrix, 0), entry(products, matrix, 1))
 
 
 @wp.func
@@ -156,6 +164,8 @@ def plus(total: Scaled, term: Scaled, coefficient: wp.float64) -> Scaled:
         return total
     if total[0] == wp.float64(0.0):
         return Scaled(coefficient * term[0], term[1])
+    if total[1] == term[1]:  # as most are, which saves the exponentials
+        return Scaled(total[0] + coefficient * term[0], term[1])
     top = wp.max(total[1], term[1])
     return Scaled(total[0] * wp.exp(total[1] - top) + coefficient * term[0] * wp.exp(term[1] - top), top)
 
@@ -170,20 +180,22 @@ def sign_and_log(total: Scaled) -> Scaled:
 def add_terms(
     form: Form,
     strings: Strings,
-    common_pivots: wp.array2d[Any],
-    term_pivots: wp.array2d[Any],
+    of_sets: Table,
+    of_terms: Table,
     fields: wp.array2d[Any],
     signs: wp.array[wp.float64],
     logs: wp.array[wp.float64],
 ) -> None:
-    """The pivots are those of each set and of each term. Each particle adds its orbital's Jastrow field, if any."""
+    """From the products of the pivots. Each particle adds its orbital's Jastrow field, if any."""
     sample = wp.tid()
     terms = form.coefficients.shape[0]
     total = Scaled()
     for number in range(sample * form.sets, (sample + 1) * form.sets):
-        common = times_pivots(Scaled(wp.float64(1.0), wp.float64(0.0)), common_pivots, number)
+        own = Scaled()
         for term in range(terms):
-            total = plus(total, times_pivots(common, term_pivots, number * terms + term), form.coefficients[term])
+            own = plus(own, product_of(of_terms, number * terms + term), form.coefficients[term])
+        common = product_of(of_sets, number)
+        total = plus(total, Scaled(common[0] * own[0], common[1] + own[1]), wp.float64(1.0))
     result = sign_and_log(total)
     log = wp.float64(result[1])
     for orbital in range(fields.shape[1]):
@@ -194,4 +206,5 @@ def add_terms(
 
 
 for _real in (wp.float32, wp.float64):  # an overload that is added later would compile the module again
-    wp.overload(add_terms, dict.fromkeys(("common_pivots", "term_pivots", "fields"), wp.array2d[_real]))
+    wp.overload(multiply_pivots, {"pivots": wp.array2d[_real]})
+    wp.overload(add_terms, {"fields": wp.array2d[_real]})

@@ -109,15 +109,16 @@ def rescale(totals: Table, draws: wp.float64, scales: Scales) -> None:
 
 
 @wp.kernel
-def add_up(scanned: Scanned, tallies: Tallies, scales: Scales, offsets: wp.array[wp.float64], running: Table) -> None:
-    """`running` [B, runs + 1] gets the sample's offset plus the chances before each run, and then of all."""
-    sample = wp.tid()
-    total = wp.float64(offsets[sample])
-    running[sample, 0] = total
-    for number in range(scanned.shape[2]):
-        certain = scanned[LARGE_COUNT, sample, number] + tallies[0, sample, number]
-        total += certain + scales[sample] * tallies[1, sample, number]
-        running[sample, number + 1] = total
+def list_chances(
+    scanned: Scanned, tallies: Tallies, scales: Scales, offsets: wp.array[wp.float64], chances: Table
+) -> None:
+    """`chances` [B, 1 + runs] gets the sample's offset, and then the sum of each run's chances."""
+    sample, number = wp.tid()
+    if number == 0:
+        chances[sample, 0] = offsets[sample]
+    else:
+        certain = scanned[LARGE_COUNT, sample, number - 1] + tallies[0, sample, number - 1]
+        chances[sample, number] = certain + scales[sample] * tallies[1, sample, number - 1]
 
 
 @wp.func

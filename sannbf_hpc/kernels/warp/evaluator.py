@@ -73,7 +73,7 @@ class Evaluator:
             common, own = orbitals.new_empty(sets, 0), orbitals.new_empty(sets * terms, size)
             matrices = matrices_of(sets * terms, size, size, terms, n_alpha)
             self._in_blocks(first, matrices, *source, spinors[orbitals.dtype], own, common)
-        arguments = form, configurations, common, own, fields, *results
+        arguments = form, configurations, self._products(common), self._products(own), fields, *results
         launch(determinants.add_terms, [len(configurations)], self._device, *arguments)
 
     def inverted(self, orbitals: Tensor, given: DeterminantSum, configurations: Tensor) -> Inverted:
@@ -88,8 +88,13 @@ class Evaluator:
         matrices.per_block = min(matrices.per_block, inverses.most_per_block(width_for(size)))
         arguments = form, configurations, orbitals, self._no_labels, spinors[torch.float64], found, pivots
         self._in_blocks(inverses.inverting_kernel(width_for(size)), matrices, *arguments)
-        launch(inverses.share_out, [len(shares)], self._device, form, pivots, shares, is_unsound)
+        launch(inverses.share_out, [len(shares)], self._device, form, self._products(pivots), shares, is_unsound)
         return Inverted(found, shares, is_unsound)
+
+    def _products(self, pivots: Tensor) -> Tensor:
+        products = pivots.new_empty(len(pivots), 2, dtype=torch.float64)
+        launch(determinants.multiply_pivots, [len(pivots)], self._device, pivots, products)
+        return products
 
     def _in_blocks(self, kernel: Any, matrices: Any, *arguments: Any) -> None:
         blocks, lanes = -(-matrices.count // matrices.per_block), lanes_for(width_for(matrices.columns))
@@ -109,9 +114,9 @@ class Evaluator:
 
 
 def elimination_numbers(form: DeterminantSum) -> int:
-    """For one configuration: its pivots, P and Q."""
+    """For one configuration: its pivots and their products, P and Q."""
     n_beta = form.sector.n_beta
-    return form.sets * (form.spin.terms * form.sector.particles + 2 * n_beta * (n_beta + 3)) + 4
+    return form.sets * ((form.spin.terms + 1) * (form.sector.particles + 4) + 2 * n_beta * (n_beta + 3)) + 4
 
 
 def inversion_bytes(form: DeterminantSum) -> int:

@@ -148,14 +148,14 @@ class WarpExcitations:
     ) -> tuple[Tensor, Tensor]:
         """Each sample's scale, and the running sums of its chances."""
         _, count, runs = scanned.shape
-        scales, tallies, running = scanned.new_zeros(count), self._empty(2, count, runs), self._empty(count, runs + 1)
+        scales, tallies, chances = scanned.new_zeros(count), self._empty(2, count, runs), self._empty(count, runs + 1)
         totals = torch.stack([scales, scanned[drawing_kernels.SIZES].sum(dim=1)])
         for number in range(_RESCALINGS if draws > 0 else 1):
             totals = tallies.sum(dim=2) if number else totals
             launch(drawing_kernels.rescale, [count], self._device, totals, float(draws), scales)
             launch(drawing_kernels.tally, [count, runs], self._device, *common, scanned, scales, tallies)
-        launch(drawing_kernels.add_up, [count], self._device, scanned, tallies, scales, uniform, running)
-        return scales, running
+        launch(drawing_kernels.list_chances, chances.shape, self._device, scanned, tallies, scales, uniform, chances)
+        return scales, chances.cumsum_(dim=1)
 
     def _drawing(self, selection: Selection) -> Any:
         if selection not in self._drawings:

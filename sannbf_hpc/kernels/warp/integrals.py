@@ -38,10 +38,15 @@ def device_integrals(hamiltonian: Hamiltonian, device: torch.device) -> Any:
 
 
 @wp.func
+def pair_of(p: int, q: int) -> int:
+    high = wp.max(p, q)
+    return ((high * (high + 1)) >> 1) + wp.min(p, q)
+
+
+@wp.func
 def repulsion(integrals: DeviceIntegrals, p: int, q: int, r: int, s: int) -> wp.float64:
     """(pq|rs)."""
-    high = wp.max(p, q)
-    return entry(integrals.two_body, ((high * (high + 1)) >> 1) + wp.min(p, q), r * integrals.orbitals + s)
+    return entry(integrals.two_body, pair_of(p, q), r * integrals.orbitals + s)
 
 
 @wp.func

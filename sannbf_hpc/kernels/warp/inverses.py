@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import warp as wp
 
 from sannbf_hpc.kernels.interface import LARGEST_REPLACEMENT
-from sannbf_hpc.kernels.warp.determinants import Scaled, sign_and_log, times_pivots
+from sannbf_hpc.kernels.warp.determinants import product_of, sign_and_log
 from sannbf_hpc.kernels.warp.layout import Form
 from sannbf_hpc.kernels.warp.matrices import Lane, Matrices, block_kernel, lane_of, lanes_for, preamble, row_access
 from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table
@@ -113,23 +113,18 @@ def inverting_kernel(width: int) -> Any:
     return invert
 
 
-@wp.func
-def determinant(pivots: Table, matrix: int) -> Scaled:
-    return sign_and_log(times_pivots(Scaled(wp.float64(1.0), wp.float64(0.0)), pivots, matrix))
-
-
 @wp.kernel
-def share_out(form: Form, pivots: Table, shares: Table, is_unsound: wp.array[wp.int32]) -> None:
+def share_out(form: Form, products: Table, shares: Table, is_unsound: wp.array[wp.int32]) -> None:
     """`shares` [B, sets × R] gets each term's part of Ψ."""
     sample = wp.tid()
     count = shares.shape[1]
     top = wp.float64(-1e300)
     for term in range(count):
-        top = wp.max(top, determinant(pivots, sample * count + term)[1])
+        top = wp.max(top, sign_and_log(product_of(products, sample * count + term))[1])
     total = wp.float64(0.0)
     spread = wp.float64(0.0)
     for term in range(count):
-        own = determinant(pivots, sample * count + term)
+        own = sign_and_log(product_of(products, sample * count + term))
         share = form.coefficients[term % form.coefficients.shape[0]] * own[0] * wp.exp(own[1] - top)
         shares[sample, term] = share
         total += share

@@ -1,4 +1,8 @@
-"""Metropolis moves, each by one thread. They propose and decide just as the torch back end does."""
+"""Metropolis moves, each by one thread. They propose and decide just as the torch back end does.
+
+A card has few of these threads, and so waits for each load. The loops over orbitals are therefore C++ that loads eight
+numbers at a time, whether it needs them or not.
+"""
 
 from typing import TypeAlias
 
@@ -6,9 +10,9 @@ import warp as wp
 
 from sannbf_hpc.kernels.composed import MOVES_AT_ONCE
 from sannbf_hpc.kernels.interface import MOVES, NEGLIGIBLE
-from sannbf_hpc.kernels.warp.integrals import DeviceIntegrals, double_element, spin_of
+from sannbf_hpc.kernels.warp.integrals import DeviceIntegrals, double_element, pair_of, spin_of
 from sannbf_hpc.kernels.warp.runtime import OPTIONS, Table
-from sannbf_hpc.kernels.warp.strings import Strings, copy_row, flip, has, nth_orbital, uniform
+from sannbf_hpc.kernels.warp.strings import Strings, copy_row, flip, has, nth_bit, nth_orbital, population, uniform
 
 wp.set_module_options(OPTIONS)
 SINGLE = wp.constant(MOVES.index("single"))
@@ -18,6 +22,54 @@ _EXCHANGE = wp.constant(2)  # in place of a spin: the places are those of a lone
 Moved: TypeAlias = wp.vec2d
 #: [opposite or same spin, i, j, a]: Σ |H| of i → a', j → b over a' ≤ a and all b.
 RowSums: TypeAlias = wp.array4d[wp.float64]
+#: A running sum of weights, and the last orbital that was added to it, or −1.
+Passed: TypeAlias = wp.vec2d
+
+_PASSED = """
+double running = passed[0], last = passed[1];
+for (int start = 0; start < count; start += 8) {
+    double weights[8];
+    #pragma unroll
+    for (int c = 0; c < 8; ++c) {
+        const int b = wp::min(start + c, count - 1);
+        weights[c] = %s;
+    }
+    #pragma unroll
+    for (int c = 0; c < 8; ++c) {
+        const int b = start + c;
+        if (b < count && (%s) && running <= limit) running += weights[c], last = first + b;
+    }
+}
+return wp::vec_t<2, double>(running, last);
+"""
+_AFFINITY = "table.data[row * table.shape[1] + first + b]"
+_PAIR = """wp::abs(table.data[(size_t)rows[0] * table.shape[1] + columns[0] + b]
+    - same * table.data[(size_t)rows[1] * table.shape[1] + columns[1] + b])"""
+
+
+@wp.func_native(_PASSED % (_AFFINITY, "places >> b & 1"))
+def pass_places(
+    table: Table, row: int, first: int, count: int, places: wp.int64, passed: Passed, limit: wp.float64
+) -> Passed:
+    """Add the row's weights at the `places` among so many orbitals from the `first`, until they exceed the `limit`."""
+    ...
+
+
+@wp.func_native(
+    "const int first = 0;" + _PASSED % (_PAIR, f"b != barred[0] && b != barred[1] && weights[c] > {NEGLIGIBLE}")
+)
+def pass_pairs(
+    table: Table,
+    rows: wp.vec2i,
+    columns: wp.vec2i,
+    same: wp.float64,
+    barred: wp.vec2i,
+    count: int,
+    passed: Passed,
+    limit: wp.float64,
+) -> Passed:
+    """The same for the `pair_weight` of each b, whose direct and exchange integrals begin at these places."""
+    ...
 
 
 @wp.struct
@@ -66,53 +118,51 @@ def place_of(integrals: DeviceIntegrals, strings: Strings, row: int, rank: int) 
 
 
 @wp.func
-def is_place(strings: Strings, row: int, spin: int, orbital: int) -> bool:
-    if spin == _EXCHANGE:
-        return has(strings, row, 1, orbital) and not has(strings, row, 0, orbital)
-    return not has(strings, row, spin, orbital)
+def lone(strings: Strings, row: int, spin: int, word: int) -> wp.int64:
+    return strings[row, spin, word] & ~strings[row, 1 - spin, word]
 
 
 @wp.func
-def affinity_sum(integrals: DeviceIntegrals, strings: Strings, row: int, spin: int, origin: int) -> wp.float64:
-    total = wp.float64(0.0)
-    for orbital in range(integrals.orbitals):
-        if is_place(strings, row, spin, orbital):
-            total += integrals.affinity[origin, orbital]
-    return total
+def pass_affinities(
+    integrals: DeviceIntegrals, strings: Strings, row: int, spin: int, origin: int, limit: wp.float64
+) -> Passed:
+    passed = Passed(wp.float64(0.0), wp.float64(-1.0))
+    for word in range(strings.shape[2]):
+        places = wp.where(spin == _EXCHANGE, lone(strings, row, 1, word), ~strings[row, spin & 1, word])
+        count = wp.min(integrals.orbitals - 64 * word, 64)
+        passed = pass_places(integrals.affinity, origin, 64 * word, count, places, passed, limit)
+    return passed
 
 
 @wp.func
 def hop_by_affinity(
     integrals: DeviceIntegrals, strings: Strings, row: int, spin: int, origin: int, chance: wp.float64
 ) -> Moved:
-    forward = affinity_sum(integrals, strings, row, spin, origin)
+    forward = pass_affinities(integrals, strings, row, spin, origin, wp.float64(wp.inf))[0]
     if forward == wp.float64(0.0):
         return Moved()
-    running = wp.float64(0.0)
-    destination = int(0)
-    for orbital in range(integrals.orbitals):
-        if is_place(strings, row, spin, orbital) and running <= chance * forward:
-            running += integrals.affinity[origin, orbital]
-            destination = orbital
+    destination = int(pass_affinities(integrals, strings, row, spin, origin, chance * forward)[1])
     for own in range(2):
         if spin == own or spin == _EXCHANGE:
             flip(strings, row, own, origin)
             flip(strings, row, own, destination)
-    return Moved(wp.log(forward / affinity_sum(integrals, strings, row, spin, destination)), wp.float64(1.0))
+    backward = pass_affinities(integrals, strings, row, spin, destination, wp.float64(wp.inf))[0]
+    return Moved(wp.log(forward / backward), wp.float64(1.0))
 
 
 @wp.func
-def exchange(integrals: DeviceIntegrals, strings: Strings, row: int, first: wp.float64, second: wp.float64) -> Moved:
-    lone = int(0)
-    for orbital in range(integrals.orbitals):
-        lone += wp.where(has(strings, row, 0, orbital) and not has(strings, row, 1, orbital), 1, 0)
-    to_pass = int(first * wp.float64(lone))
-    for orbital in range(integrals.orbitals):
-        if has(strings, row, 0, orbital) and not has(strings, row, 1, orbital):
-            if to_pass == 0:
-                return hop_by_affinity(integrals, strings, row, _EXCHANGE, orbital, second)
-            to_pass -= 1
-    return Moved()
+def lone_alpha(strings: Strings, row: int, chance: wp.float64) -> int:
+    """The orbital of one of them, or −1 if there is none."""
+    count = int(0)
+    for word in range(strings.shape[2]):
+        count += population(lone(strings, row, 0, word))
+    rank = int(chance * wp.float64(count))
+    for word in range(strings.shape[2]):
+        bits = lone(strings, row, 0, word)
+        if rank < population(bits):
+            return 64 * word + nth_bit(bits, rank)
+        rank -= population(bits)
+    return -1
 
 
 @wp.func
@@ -132,17 +182,22 @@ def move_pair(
     forward = sums[same, i, j, size - 1]
     if forward == wp.float64(0.0):
         return Moved()
+    limit = second * forward
     a = int(0)
-    running = wp.float64(0.0)
-    while a < size - 1 and sums[same, i, j, a] <= second * forward:
-        running = sums[same, i, j, a]
-        a += 1
-    b = int(-1)
-    for orbital in range(size):
-        weight = pair_weight(integrals, i, a, j, orbital, same == 1)
-        if weight > wp.float64(0.0) and running <= second * forward:
-            running += weight
-            b = orbital
+    highest = int(size - 1)
+    while a < highest:
+        middle = (a + highest) // 2
+        if sums[same, i, j, middle] <= limit:
+            a = middle + 1
+        else:
+            highest = middle
+    if a == i or (same == 1 and a == j):
+        return Moved()
+    passed = Passed(wp.where(a > 0, sums[same, i, j, wp.max(a - 1, 0)], wp.float64(0.0)), wp.float64(-1.0))
+    rows = wp.vec2i(pair_of(i, a), pair_of(j, a))
+    columns = wp.vec2i(j * size, i * size)
+    barred = wp.vec2i(j, wp.where(same == 1, i, j))
+    b = int(pass_pairs(integrals.two_body, rows, columns, wp.float64(same), barred, size, passed, limit)[1])
     if b < 0:
         return Moved()
     if has(strings, row, one // size, a) or has(strings, row, two // size, b):
@@ -168,12 +223,17 @@ def propose(
     particles = integrals.n_alpha + integrals.n_beta
     if kind == DOUBLE:
         return move_pair(integrals, sums, strings, row, first, second)
+    spin = int(_EXCHANGE)
+    origin = int(-1)
     if kind != SINGLE:
-        return exchange(integrals, strings, row, first, second)
-    if particles == 0:
+        origin = lone_alpha(strings, row, first)
+    elif particles > 0:
+        place = place_of(integrals, strings, row, int(first * wp.float64(particles)))
+        spin = place // integrals.orbitals
+        origin = place % integrals.orbitals
+    if origin < 0:
         return Moved()
-    place = place_of(integrals, strings, row, int(first * wp.float64(particles)))
-    return hop_by_affinity(integrals, strings, row, place // integrals.orbitals, place % integrals.orbitals, second)
+    return hop_by_affinity(integrals, strings, row, spin, origin, second)
 
 
 @wp.func

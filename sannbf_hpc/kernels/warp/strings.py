@@ -64,6 +64,17 @@ def count_below(strings: Strings, row: int, spin: int, orbital: int) -> int:
 
 
 @wp.func
+def nth_bit(bits: wp.int64, rank: int) -> int:
+    """The set bit that has so many below it."""
+    place = int(0)
+    for halving in range(6):
+        further = place + (32 >> halving)
+        if population(bits & wp.int64(wp.uint64(mask(further)) - wp.uint64(1))) <= rank:
+            place = further
+    return place
+
+
+@wp.func
 def nth_orbital(strings: Strings, row: int, spin: int, rank: int) -> int:
     """The occupied orbital that has so many below it."""
     word = int(0)
@@ -71,13 +82,7 @@ def nth_orbital(strings: Strings, row: int, spin: int, rank: int) -> int:
     while word < strings.shape[2] - 1 and population(strings[row, spin, word]) <= left:
         left -= population(strings[row, spin, word])
         word += 1
-    bits = strings[row, spin, word]
-    place = int(0)
-    for halving in range(6):
-        further = place + (32 >> halving)
-        if population(bits & wp.int64(wp.uint64(mask(further)) - wp.uint64(1))) <= left:
-            place = further
-    return 64 * word + place
+    return 64 * word + nth_bit(strings[row, spin, word], left)
 
 
 @wp.func
