@@ -50,9 +50,8 @@ def tasks_for(device, is_small):
         # torch's own allocator would hide a read beyond a tensor.
         memcheck = "env", "PYTORCH_NO_CUDA_MEMORY_CACHING=1", *sanitizer, "memcheck"
         tasks.append(Task(("memcheck", backends[0]), memcheck))
-        if has_warp():  # only the kernels of matrices share memory
-            racecheck = *sanitizer, "racecheck", "--kernel-name", "regex=eliminate_|invert_"
-            tasks.append(Task(("racecheck", "warp"), racecheck))
+        # With a filter on the kernels' names, the race check itself crashes in a library's matrix product.
+        tasks.append(Task(("racecheck", backends[0]), (*sanitizer, "racecheck")))
     if device == "cuda" and "SANNBF_DATA" in os.environ:
         tasks += [Task(("run", name, CLUSTER_MINUTES, backends[0])) for name in ("li_chan", "femoco")]
     return tasks

@@ -154,7 +154,7 @@ def ci_vector(state, sector, of_holes=False):
     if of_holes:
         holes = ~unpack(space, sector.orbitals).flip(1)
         space, phase = pack(holes), (-1.0) ** (holes.sum(dim=1) @ torch.arange(sector.orbitals)).numpy()
-    vector = phase * values_of(state.amplitudes(space))
+    vector = phase * values_of(state.amplitudes(space.to(state.kernels.device)))
     return (vector / np.linalg.norm(vector)).reshape(fci.cistring.num_strings(sector.orbitals, sector.n_alpha), -1)
 
 

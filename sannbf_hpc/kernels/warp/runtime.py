@@ -34,6 +34,8 @@ def start() -> None:
     wp.config.log_level = wp.LOG_WARNING
     wp.config.enable_cpu_blocks = True
     wp.config.cuda_output = "cubin"  # PTX would be for an older card, and the driver might spill the matrices' rows
+    # A card that reads a tensor of the host's fails in all that the process asks of it afterwards.
+    wp.config.launch_array_access_mode = wp.config.LaunchArrayAccessMode.STRICT
     if wp.config.kernel_cache_dir is None and "WARP_CACHE_PATH" not in os.environ and (folder := cache_folder("warp")):
         wp.config.kernel_cache_dir = str(folder)
     wp.init()
