@@ -71,7 +71,7 @@ def test_no_tensor_is_made_on_the_default_device(method, kind, backend):
 @pytest.mark.parametrize("method", ["metropolis", "exact"])
 @pytest.mark.parametrize("backend", ["torch", "warp"])
 def test_a_gpu_gives_what_the_cpu_gives(method, backend):
-    found = whole_job(torch.device("cuda"), method, backend=backend)
+    found = whole_job(torch.device("cuda", 0), method, backend=backend)
     assert found == pytest.approx(whole_job(CPU, method, backend=backend), abs=1e-6)
 
 
