@@ -30,6 +30,7 @@ docs: .venv/tools
 
 bench: .venv/tools .venv/ready
 	$(BIN)/python benchmarks/measure.py --quick
+	$(BIN)/python docs/make_tables.py
 	$(BIN)/python docs/make_picture.py
 
 bench-kernels: export PEERS_PYTHON := $(CURDIR)/.venv-peers/bin/python

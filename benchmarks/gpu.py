@@ -111,7 +111,7 @@ def main():
         results[task.name] = outcome_of(task, device, arguments.out, seconds)
         path.write_text(json.dumps(results, indent=1))
         print(f"{task.name}: {results[task.name]['state']}", flush=True)
-    print_tables(results)
+    print_tables({task.name: results[task.name] for task in wanted})
     return any(results[task.name]["state"] != "passed" for task in wanted)
 
 

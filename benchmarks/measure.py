@@ -2,7 +2,8 @@
 
 It runs the commands below one after another, or those that hold one of the WORDs. Each one's record goes into
 benchmarks/results, for docs/make_tables.py and docs/make_picture.py. The same command resumes: it leaves out what this
-code has already measured. Give it two cores with nothing else on them, and SANNBF_DATA.
+code has already measured. Give it two cores with nothing else on them, and SANNBF_DATA. With --gpu it measures a
+card instead.
 """
 
 import argparse
@@ -28,6 +29,7 @@ QUICK = {
     "clusters.py dimer:5": 5,
     "clusters.py dimer:block2:300:fiedler": 6,
     "accuracy.py cases": 2,
+    "sweep.py": 6,
     "ladders.py manganese copper naphthalene": 3,
     "ladders.py nitrogen valence nitrogen-chains": 2,
     "reproduce.py spin_adaptation": 3,
@@ -36,27 +38,21 @@ QUICK = {
 }
 LONG = {
     "states.py small": 8,
-    "sweep.py": 15,
     "error_bars.py": 10,
     "extrapolation.py": 15,
     "ranks.py ranks": 6,
-    "clusters.py sheet:5": 5,
-    "clusters.py sheet:block2:300": 6,
     "clusters.py water:10": 10,
     "clusters.py hubbard4_12:10": 10,
     "clusters.py n2:20": 20,
-    "clusters.py li_chan:30": 30,
     "clusters.py h50:28": 28,
     "clusters.py femoco:60": 60,
     "screening.py femoco-60-1": 2,
-    "ladders.py fe2s2": 30,
-    "states.py sampled": 10,
     "plateau.py fe2s2": 50,
-    "plateau.py h16_cube:12 planned usual": 10,
     "open_shells.py 0-39": 70,
     "open_shells.py 120-139": 35,
     "ablation.py --seeds 2": 180,
 }
+ON_A_GPU = {"gpu.py selftest solve step memcheck racecheck": 20, "gpu.py run": 15}
 
 
 def is_measured(command):
@@ -76,9 +72,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", default=[""], metavar="WORD")
     parser.add_argument("--quick", action="store_true", help="only those that take under an hour together")
+    parser.add_argument("--gpu", action="store_true", help="only those that need a GPU")
     parser.add_argument("--list", action="store_true", help="only show what is left to do")
     arguments = parser.parse_args()
-    minutes = QUICK if arguments.quick else QUICK | LONG
+    minutes = ON_A_GPU if arguments.gpu else QUICK if arguments.quick else QUICK | LONG
     wanted = [command for command in minutes if any(word in command for word in arguments.words)]
     if not wanted:
         parser.error(f"no command holds {' or '.join(arguments.words)}")

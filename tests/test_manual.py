@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import runpy
 import subprocess
 import sys
 
@@ -51,3 +52,12 @@ def test_the_readmes_chain_of_twelve_atoms_is_sampled_to_chemical_accuracy(tmp_p
     assert run.result["settings"]["sampler"]["method"] == "metropolis" and run.result["converged"]
     assert -4 * run.energy_error < run.energy - -5.66540065 < 5e-4 + 4 * run.energy_error  # four standard errors
     assert run.result["lanczos"]["exact"] and run.result["lanczos"]["energy"] == pytest.approx(-5.66540065, abs=1e-6)
+
+
+def test_the_pages_tables_are_those_of_the_records_and_one_command_measures_all_of_them_again(monkeypatch):
+    tables = runpy.run_path(str(ROOT / "docs" / "make_tables.py"))
+    for page in tables["PAGES"]:
+        assert page.read_text() == tables["filled"](page), "run: python docs/make_tables.py"
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    measure = runpy.run_path(str(ROOT / "benchmarks" / "measure.py"))
+    assert tables["RECORDS"].keys() == (measure["QUICK"] | measure["LONG"] | measure["ON_A_GPU"]).keys()

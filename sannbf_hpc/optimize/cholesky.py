@@ -18,15 +18,13 @@ def _rounding(count: int, dtype: torch.dtype) -> float:
 
 
 def block_size(world: World, count: int, device: torch.device) -> int:
-    """Rows in a block. A CPU is quickest on what stays in its cache."""
-    if device.type != "cpu":
-        return gpu_block_size(world.size, count)
-    return 128 if count <= 2048 else 256 if count <= 8192 else 512
+    """Rows in a block. A CPU is quickest on what stays in its cache.
 
-
-def gpu_block_size(ranks: int, count: int) -> int:
-    """As few blocks as even out the ranks' work, since each costs launches and two messages."""
-    return min(max(count // (2 * ranks), 512), 2048) if count > 2048 else max(count, 1)
+    A GPU gets as few blocks as even out the ranks' work, since each costs launches and two messages.
+    """
+    if device.type == "cpu":
+        return 128 if count <= 2048 else 256 if count <= 8192 else 512
+    return min(max(count // (2 * world.size), 512), 2048) if count > 2048 else max(count, 1)
 
 
 class _Block(NamedTuple):
