@@ -61,7 +61,8 @@ def solved(seed):
         path = folder / "c.toml"
         path.write_text(f"seed = {seed}\n[system]\n{system}\n[optimizer]\nsteps = {steps}\n", encoding="utf-8")
         with patch("sannbf_hpc.solver.preparation.survey_states", return_value=Survey()):
-            result = sannbf_hpc.run(path, folder / "out", {"estimate.samples": 16384}).result
+            keys = {"estimate.samples": 16384, "sampler.method": "metropolis"}  # which rules out the exact stage
+            result = sannbf_hpc.run(path, folder / "out", keys).result
         exact = exact_energy(open_source(load_settings(path).system).build().hamiltonian)
     return f"{seed}: {name}", result, exact
 

@@ -74,7 +74,8 @@ def print_tables(results):
     table("Task", "Outcome", "Seconds", "On")
     for name, own in results.items():
         row(name, own["state"], f"{own['seconds']:.0f}", own.get("hardware", ""))
-    table("A step, in ms", "Walkers", *PARTS, "In all", "For 1000 walkers")
+    if any("parts" in own for own in results.values()):
+        table("A step, in ms", "Walkers", *PARTS, "In all", "For 1000 walkers")
     for name, own in results.items():
         if parts := own.get("parts"):
             total = sum(parts.values())

@@ -52,7 +52,7 @@ LONG = {
     "open_shells.py 120-139": 35,
     "ablation.py --seeds 2": 180,
 }
-ON_A_GPU = {"gpu.py selftest solve step memcheck racecheck": 20, "gpu.py run": 15}
+ON_A_GPU = {"gpu.py selftest solve step": 20, "gpu.py run": 15}
 
 
 def is_measured(command):

@@ -36,7 +36,8 @@ def file_name(command):
 
 def processor():
     named = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    return f"{len(os.sched_getaffinity(0))} cores of {named[1] if named else platform.machine()}"
+    cores = len(os.sched_getaffinity(0))
+    return f"{cores} core{'s' * (cores > 1)} of {named[1] if named else platform.machine()}"
 
 
 @cache
