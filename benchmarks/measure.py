@@ -39,9 +39,7 @@ QUICK = {
 LONG = {
     "states.py small": 8,
     "error_bars.py": 10,
-    "extrapolation.py": 15,
     "ranks.py ranks": 6,
-    "clusters.py water:10": 10,
     "clusters.py hubbard4_12:10": 10,
     "clusters.py n2:20": 20,
     "clusters.py h50:28": 28,

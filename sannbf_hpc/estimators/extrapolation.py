@@ -16,7 +16,7 @@ from sannbf_hpc.estimators.lanczos import Step
 from sannbf_hpc.estimators.summary import Summary
 
 _SECOND_ORDER = 1.15  # the harmonic mean of the excitation energies lies below their plain mean
-_SLOPE_ERROR = 0.4  # relative; with it the error covers the truth nine times in ten (docs/results.md)
+_SLOPE_ERROR = 0.4  # relative; meant to cover the truth nine times in ten (benchmarks/extrapolation.py)
 _BEYOND_ONE_STEP = 1.3  # times its gain: what all further steps would make of the same excitations
 _FALLS_LEFT = 2.4  # times the gain of the last doubling of the steps, where the error falls as their root
 _MOST_MISSED = 3.0  # times the correction: a run that converges exponentially gains far more than it has left
