@@ -9,10 +9,12 @@ for axes, commands in zip(figure.subplots(1, len(RACES)), RACES.items(), strict=
     ours, theirs = (RECORDS[command] for command in commands)
     for record, style, label in ((ours, "C0-", "sannbf-hpc, steps"), (theirs, "C1o-", "block2 (DMRG)")):
         seconds, energies = np.array(record["curve"]).T[:2]
-        axes.loglog(seconds, 1e3 * (energies - ours["exact"]), style, ms=4, label=label)
+        axes.semilogx(seconds, 1e3 * (energies - ours["exact"]), style, ms=4, label=label)
     energy, error = ours["lanczos"]
     axes.errorbar(ours["seconds"], 1e3 * (energy - ours["exact"]), 1e3 * error, fmt="C0s", ms=5, label="Lanczos step")
     axes.axhline(1.6, color="grey", linestyle=":", label="chemical accuracy")
+    axes.set_yscale("symlog", linthresh=1, linscale=0.6)  # a sampled error may be negative
+    axes.set_ylim(bottom=-0.3)
     axes.set(title=ours["title"], xlabel="seconds on two cores")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:g}")
