@@ -14,7 +14,7 @@ for axes, commands in zip(figure.subplots(1, len(RACES)), RACES.items(), strict=
     axes.errorbar(ours["seconds"], 1e3 * (energy - ours["exact"]), 1e3 * error, fmt="C0s", ms=5, label="Lanczos step")
     axes.axhline(1.6, color="grey", linestyle=":", label="chemical accuracy")
     axes.set_yscale("symlog", linthresh=1, linscale=0.6)  # a sampled error may be negative
-    axes.set_ylim(bottom=-0.3)
+    axes.set_ylim(-0.3, 2 * axes.get_ylim()[1])
     axes.set(title=ours["title"], xlabel="seconds on two cores")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:g}")
