@@ -87,12 +87,10 @@ class Sizing:
             return present.walkers
         wanted = means.gpus * _WALKERS_OF_A_GPU or means.cores * _WALKERS_OF_A_CORE
         first = present._replace(walkers=FEWEST_WALKERS)
-        walkers = max(size.walkers for size in (first, *self._batches_after(first, means, wanted)))
-        while walkers >= 2 * _FEWEST_CHAINS and means.seconds < _FEWEST_STEPS * self.step_seconds(
-            means, first._replace(walkers=walkers)
-        ):
-            walkers //= 2
-        return walkers
+        size = max([first, *self._batches_after(first, means, wanted)], key=lambda own: own.walkers)
+        while size.walkers >= 2 * _FEWEST_CHAINS and means.seconds < _FEWEST_STEPS * self.step_seconds(means, size):
+            size = size._replace(walkers=size.walkers // 2)
+        return size.walkers
 
     def networks_after(self, size: Size) -> Iterator[Size]:
         """Yield ever larger ones, as far as the choices allow and the space has as many determinants."""
