@@ -17,6 +17,7 @@ from pyscf import ao2mo, fci
 from pyscf.tools import fcidump
 
 from sannbf_hpc.ansatz.shape import split_blocks
+from sannbf_hpc.ansatz.state import State
 from sannbf_hpc.cli import commands
 from sannbf_hpc.estimators.local_energy import DrawPlan
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
@@ -154,7 +155,8 @@ def ci_vector(state, sector, of_holes=False):
     if of_holes:
         holes = ~unpack(space, sector.orbitals).flip(1)
         space, phase = pack(holes), (-1.0) ** (holes.sum(dim=1) @ torch.arange(sector.orbitals)).numpy()
-    vector = phase * values_of(state.amplitudes(space.to(state.kernels.device)))
+    device = state.kernels.device if isinstance(state, State) else CPU  # that of a run may be a GPU
+    vector = phase * values_of(state.amplitudes(space.to(device)))
     return (vector / np.linalg.norm(vector)).reshape(fci.cistring.num_strings(sector.orbitals, sector.n_alpha), -1)
 
 
