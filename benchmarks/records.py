@@ -27,6 +27,7 @@ RUNS = ROOT / "runs" / CODE
 
 
 def has_uncommitted_code():
+    """Records do not count, since `measure.py` itself changes them."""
     return _git("status", "--porcelain", "sannbf_hpc") != ""
 
 
@@ -44,7 +45,7 @@ def processor():
 def _record():
     return {
         "command": " ".join([Path(sys.argv[0]).name, *sys.argv[1:]]),
-        "commit": _git("describe", "--always", "--dirty", "--exclude='*'"),
+        "commit": _git("rev-parse", "--short", "HEAD") + "-dirty" * has_uncommitted_code(),
         "code": CODE,
         "date": datetime.date.today().isoformat(),
         "hardware": processor(),
