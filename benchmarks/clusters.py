@@ -113,6 +113,17 @@ def shown(energy, error, exact):
     return f"{energy:.4f} ± {error:.4f} Ha" if exact is None else f"{1e3 * (energy - exact):.2f} ± {1e3 * error:.2f}"
 
 
+def energy_cells(result, exact):
+    """By column. A run that had no time for its Lanczos step has none."""
+    step = result.get("lanczos")
+    cells = {
+        "`energy`": shown(result["energy"], result["energy_error"], exact),
+        "`lanczos`": shown(step["energy"], step["error"], exact) if step else "",
+        "`extrapolated`": shown(result["extrapolated"]["energy"], result["extrapolated"]["error"], exact),
+    }
+    return cells | dict.fromkeys(["`lanczos`", "`extrapolated`"], "exact") if step and step["exact"] else cells
+
+
 def curve(folder):
     """The run's seconds and the mean energy, for ever longer blocks of steps."""
     history = np.genfromtxt(folder / "history.csv", delimiter=",", names=True)
@@ -141,16 +152,13 @@ def ours(name, minutes, seed):
         sys.exit(f"{name} failed: see {log.name}")
     result = json.loads((folder / "result.json").read_text())
     seconds = max(seconds, result["seconds"])  # which has the earlier commands too, if this one has resumed
-    step, extrapolated = result["lanczos"], result["extrapolated"]
-    table("System", "Time", "`energy`", "`lanczos`", "`extrapolated`", "Steps", "Converged", "GB of a rank")
-    row(
-        title, f"{seconds:.0f} s", shown(result["energy"], result["energy_error"], exact),
-        "exact" if step["exact"] else shown(step["energy"], step["error"], exact),
-        "exact" if step["exact"] else shown(extrapolated["energy"], extrapolated["error"], exact),
-        result["steps"], "yes" if result["converged"] else "no", f"{usage.ru_maxrss / 1e6:.1f}",
-    )  # fmt: skip
-    energies = {"energy": (result["energy"], result["energy_error"]), "lanczos": (step["energy"], step["error"])}
-    keep(title=title, exact=exact, seconds=round(seconds), curve=curve(folder), **energies)
+    cells = energy_cells(result, exact)
+    table("System", "Time", *cells, "Steps", "Converged", "GB of a rank")
+    verdict = "yes" if result["converged"] else "no"
+    row(title, f"{seconds:.0f} s", *cells.values(), result["steps"], verdict, f"{usage.ru_maxrss / 1e6:.1f}")
+    energy, step = (result["energy"], result["energy_error"]), result.get("lanczos")
+    bound = step and (step["energy"], step["error"])
+    keep(title=title, exact=exact, seconds=round(seconds), curve=curve(folder), energy=energy, lanczos=bound)
 
 
 def block2(name, seconds, order=None):

@@ -50,7 +50,7 @@ def tasks_for(device, is_small):
         # torch's own allocator would hide a read beyond a tensor.
         memcheck = "env", "PYTORCH_NO_CUDA_MEMORY_CACHING=1", *sanitizer, "memcheck"
         tasks.append(Task(("memcheck", backends[0]), memcheck))
-        # With a filter on the kernels' names, the race check itself crashes in a library's matrix product.
+        # With a filter on the kernels' names, the race check ends in an internal error at the first amplitude.
         tasks.append(Task(("racecheck", backends[0]), (*sanitizer, "racecheck")))
     if device == "cuda" and "SANNBF_DATA" in os.environ:
         tasks += [Task(("run", name, CLUSTER_MINUTES, backends[0])) for name in ("li_chan", "femoco")]
@@ -74,13 +74,13 @@ def print_tables(results):
     table("Task", "Outcome", "Seconds", "On")
     for name, own in results.items():
         row(name, own["state"], f"{own['seconds']:.0f}", own.get("hardware", ""))
-    if any("parts" in own for own in results.values()):
+    steps = {name.removeprefix("step-"): own for name, own in results.items() if "parts" in own}
+    if steps:
         table("A step, in ms", "Walkers", *PARTS, "In all", "For 1000 walkers")
-    for name, own in results.items():
-        if parts := own.get("parts"):
-            total = sum(parts.values())
-            seconds = *map(parts.get, PARTS), total, 1000 * total / own["walkers"]
-            row(name.removeprefix("step-"), own["walkers"], *(f"{1e3 * part:.0f}" for part in seconds))
+        for name, own in steps.items():
+            total = sum(own["parts"].values())
+            seconds = *map(own["parts"].get, PARTS), total, 1000 * total / own["walkers"]
+            row(name, own["walkers"], *(f"{1e3 * part:.0f}" for part in seconds))
     runs = [own["cells"] for own in results.values() if "cells" in own]
     if runs:
         table(*runs[0])

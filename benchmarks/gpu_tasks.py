@@ -165,9 +165,7 @@ def run_cluster(hardware, folder, name, minutes):
     cells = {
         "System": title,
         "Time": f"{time.perf_counter() - began:.0f} s",
-        "`energy`": clusters.shown(result["energy"], result["energy_error"], exact),
-        "`lanczos`": clusters.shown(result["lanczos"]["energy"], result["lanczos"]["error"], exact),
-        "`extrapolated`": clusters.shown(*result["extrapolated"].values(), exact),
+        **clusters.energy_cells(result, exact),
         "Steps": result["steps"],
         "Last sizes": f"{ansatz['sets']} × {ansatz['hidden']} units, {sampler['walkers']} walkers",
     }

@@ -16,7 +16,7 @@ PUBLISHED = ROOT / "benchmarks" / "results"
 
 
 def _git(*words):
-    """It is "unknown" outside a checkout."""
+    """It is "unknown" outside a checkout, and through the shell also where git is missing."""
     done = subprocess.run(" ".join(["git", *words]), shell=True, cwd=ROOT, capture_output=True, text=True)
     return done.stdout.strip() if done.returncode == 0 else "unknown"
 
@@ -67,13 +67,9 @@ def as_text(record):
     return re.sub(r"\[\n[^\[\]{}]*?\n *\]", lambda row: re.sub(r"\n *", " ", row[0]), text) + "\n"
 
 
-def markdown(columns):
-    return "| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|"
-
-
 def table(*columns):
     _record()["tables"].append({"columns": columns, "rows": []})
-    print("\n" + markdown(columns), flush=True)
+    print("\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|", flush=True)
 
 
 def row(*cells):
