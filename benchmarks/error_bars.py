@@ -16,7 +16,7 @@ import sannbf_hpc
 from sannbf_hpc.ci.full import FullCI
 from sannbf_hpc.ci.product import Product
 from sannbf_hpc.estimators import lanczos
-from sannbf_hpc.solver.lanczos import WEIGHT_SPREAD, residual_span
+from sannbf_hpc.solver.lanczos import residual_span, residual_walkers
 
 SYSTEMS = {
     "H8, Löwdin orbitals": 'atoms = "' + "; ".join(f"H 0 0 {1.6 * atom}" for atom in range(8)) + '"',
@@ -32,7 +32,7 @@ def written_out(subject):
     sign, log = subject.state.amplitudes(space)
     vector = (sign * (log - log.max()).exp()).numpy()
     residual = product(vector) + (hamiltonian.core_energy - subject.origin) * vector
-    factors = residual_span(subject, subject.equilibrated(WEIGHT_SPREAD)[1])[0].denominators(space).numpy()
+    factors = residual_span(subject, residual_walkers(subject)[1])[0].denominators(space).numpy()
     basis = np.column_stack([vector, factors * residual[:, None]]).T
     overlap = basis @ basis.T
     return overlap, basis @ np.array([product(own) for own in basis]).T + hamiltonian.core_energy * overlap

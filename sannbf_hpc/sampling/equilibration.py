@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sannbf_hpc.kernels.interface import Wavefunction
-from sannbf_hpc.sampling.sampler import HIGHEST_EXPONENT, USUAL_EXPONENT, ChainSampler, Walkers
+from sannbf_hpc.sampling.sampler import DISTINCT_SHARE, HIGHEST_EXPONENT, USUAL_EXPONENT, ChainSampler, Walkers
 from sannbf_hpc.streams import Stream
 
 _MOST_BURN_INS = 8
@@ -15,6 +15,8 @@ _ACCEPTED_BETWEEN_SAMPLES = 4.0
 _TRAPPED_SPREADS = 6.0  # of log|Ψ|, below its median
 _TRAPPED_DEPTH = 10.0  # in the logarithm of the sampled density
 WEIGHT_SPREAD = 0.8  # of the weights' logarithm: this leaves about half of the samples effective
+_FLATTEST_EXPONENT = 0.4  # below it, most walkers stand where neither the state nor its residual has weight
+_EXPONENT_STEP = 0.1
 
 
 def measuring_walkers(
@@ -46,6 +48,18 @@ def measuring_walkers(
     walkers = _without_trapped(sampler, state, walkers, amplitudes.log, stream.child("trapped"))
     thinning = max(min(_ACCEPTED_BETWEEN_SAMPLES / max(acceptance, 1e-3), 60), walkers.thinning)
     return replace(walkers, thinning=choices.thinning.held(thinning))
+
+
+def spread_out(sampler: ChainSampler, state: Wavefunction, walkers: Walkers, stream: Stream) -> Walkers:
+    """Return walkers that no longer pile up, at as low an exponent as that takes. One that is set stays."""
+    choices = sampler.choices
+    is_free = choices.burn_in and not choices.exponent.is_fixed
+    for number in range(round((walkers.exponent - _FLATTEST_EXPONENT) / _EXPONENT_STEP) if is_free else 0):
+        if len(sampler.kernels.distinct(walkers.configurations).rows) >= DISTINCT_SHARE * len(walkers.configurations):
+            break
+        flatter = replace(walkers, exponent=walkers.exponent - _EXPONENT_STEP)
+        walkers = sampler.advance(state, flatter, choices.burn_in, stream.child(number)).walkers
+    return walkers
 
 
 def _without_trapped(

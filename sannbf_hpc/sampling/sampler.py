@@ -18,6 +18,7 @@ from sannbf_hpc.streams import Stream
 #: distribution makes up for that.
 USUAL_EXPONENT = 1.2
 HIGHEST_EXPONENT = 1.8  # at 2 the local energy has no fourth moment, and an error bar is itself noisy
+DISTINCT_SHARE = 0.7  # of the walkers: with fewer on configurations of their own, they pile up
 
 
 @dataclass(frozen=True)

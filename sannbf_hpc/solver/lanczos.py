@@ -11,7 +11,8 @@ from sannbf_hpc.estimators.heavy import heavy_set
 from sannbf_hpc.estimators.history import trace
 from sannbf_hpc.estimators.residuals import Denominators, ResidualSpan, Samples, diagonal_energies
 from sannbf_hpc.kernels.composed import sum_by
-from sannbf_hpc.sampling.sampler import Walkers
+from sannbf_hpc.sampling.equilibration import spread_out
+from sannbf_hpc.sampling.sampler import ChainSampler, Walkers
 from sannbf_hpc.sampling.shard import reweighting
 from sannbf_hpc.solver.estimation import Subject
 from sannbf_hpc.solver.listener import Listener, Pace, Saved, Status
@@ -22,7 +23,7 @@ _FEW_DRAWS = 128  # may be all of a lattice's row, where half as many would be n
 # A sample costs about two of the estimate's or the training's.
 _SHARE_OF_ESTIMATE = 1 / 4
 _SHARE_OF_TRAINING = 1 / 16
-WEIGHT_SPREAD = 1.25  # wider than the estimate's: the residual lies where the state is small
+_WEIGHT_SPREAD = 1.25
 
 
 def sample_steps(subjects: Sequence[Subject], name: str, listener: Listener, deadlines: Sequence[float]) -> None:
@@ -67,7 +68,7 @@ def rounds_after(piece: Piece, subject: Subject, name: str) -> Iterator[Piece]:
     """Yield the piece with one more round each time. Chain i of every piece starts from the same walker."""
     problem = subject.problem
     world = problem.world
-    sampler, walkers = subject.equilibrated(WEIGHT_SPREAD)
+    sampler, walkers = residual_walkers(subject)
     span, reference = residual_span(subject, walkers)
     walkers = (piece.walkers or walkers).on(problem.machine.device)
     mine = world.share(subject.chains)
@@ -83,6 +84,15 @@ def rounds_after(piece: Piece, subject: Subject, name: str) -> Iterator[Piece]:
         sums = {key: part + piece.sums.get(key, 0.0) for key, part in added.items()}
         piece = replace(piece, sums=sums, rounds=piece.rounds + 1, walkers=walkers)
         yield piece
+
+
+def residual_walkers(subject: Subject) -> tuple[ChainSampler, Walkers]:
+    """Return walkers of a flatter distribution than the estimate's, since the residual lies where the state is small.
+
+    Where one determinant leads, the estimate's would miss half of it, and so would the error bar.
+    """
+    sampler, walkers = subject.equilibrated(_WEIGHT_SPREAD)
+    return sampler, spread_out(sampler, subject.state, walkers, subject.problem.stream("lanczos", "spread"))
 
 
 def residual_span(subject: Subject, walkers: Walkers) -> tuple[ResidualSpan, float]:

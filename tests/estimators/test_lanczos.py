@@ -28,7 +28,7 @@ KEYS = {"sampler__method": "metropolis", "sampler__burn_in": 40, "local_energy__
 def exact_matrices(subject):
     """The overlaps and H less the origin, between the state and its residual vectors."""
     hamiltonian = subject.problem.hamiltonian
-    span = lanczos.residual_span(subject, subject.equilibrated(lanczos.WEIGHT_SPREAD)[1])[0]
+    span = lanczos.residual_span(subject, lanczos.residual_walkers(subject)[1])[0]
     vector = ci_vector(subject.state, hamiltonian.sector)
 
     def applied(own):
