@@ -59,6 +59,9 @@ CASES = {
     "h11_ring": Case(256, 1.2, 16384),
     "h12_cube": Case(256, 2.5, 32768),
 }
+#: Spaces that are summed exactly, so that their energies have no error bar. Most rules need chains.
+SUMMED_CASES = {"n2_valence": Case(512, 0.3, 16384), "h8_cube": Case(512, 0.3, 16384)}
+ALL_CASES = CASES | SUMMED_CASES
 
 
 def input_of(system):
@@ -68,9 +71,11 @@ def input_of(system):
         return clusters.molecule(system, atoms, "charge = 1")
     if system == "h30":
         return clusters.hydrogen(system, chain_atoms(30, 2))
-    if system in ("h12_cube", "h16_cube", "h24_cube"):  # parts of a distorted 3 × 3 × 3; no constant was tuned on them
+    if system == "n2_valence":
+        return clusters.molecule(system, "N 0 0 0; N 0 0 1.6", "frozen = 2")
+    if system.endswith("_cube"):  # parts of a distorted 3 × 3 × 3; no constant was tuned on them
         places = 2.9 * np.array(list(np.ndindex(3, 3, 3))[:24]) + 0.15 * np.random.default_rng(7).normal(size=(24, 3))
-        atoms = "; ".join(f"H {x:.4f} {y:.4f} {z:.4f}" for x, y, z in places[: int(system[1:3])])
+        atoms = "; ".join(f"H {x:.4f} {y:.4f} {z:.4f}" for x, y, z in places[: int(system[1:].removesuffix("_cube"))])
         return clusters.hydrogen(system, atoms)
     return clusters.SYSTEMS[system].make()
 
@@ -102,7 +107,7 @@ class WorkClock(Listener):
 def prepared(system):
     """The problem with its fit to coupled cluster, which no seed and no rule changes. The stop rule is out of play."""
     keys = ["optimizer.steps=1000000", "optimizer.tolerance=4e-5"]
-    keys += [f"estimate.samples={CASES[system].samples}"] if system in CASES else []
+    keys += [f"estimate.samples={ALL_CASES[system].samples}"] if system in ALL_CASES else []
     with patch("sannbf_hpc.solver.preparation.survey_states", return_value=Survey()):
         problem = problem_of(input_of(system), keys)
     return replace(problem, stored_fit=cache(lambda: fit_of(problem)))
@@ -132,7 +137,7 @@ def numbers_of(controls):
 
 
 def measured(system, rule, seed):
-    case = CASES[system]
+    case = ALL_CASES[system]
     problem = prepared(system)
     choices = problem.choices
     growth = choices.sampler.most_walkers // choices.sampler.walkers
@@ -211,6 +216,9 @@ def print_table(folder, systems, rules, name="energy"):
         errors = list(results_of(folder, system, ALL_ON, "error").values())
         scatters[system] = np.fmax(scatters[system], 1e3 * np.median(errors))
 
+    def decimals(system):
+        return 3 if system in SUMMED_CASES and name == "energy" else 1
+
     def cell(system, rule):
         own, base = found[system][rule], found[system][ALL_ON]
         if not own or not base:
@@ -219,19 +227,20 @@ def print_table(folder, systems, rules, name="energy"):
             return "–"
         rise = np.mean(list(own.values())) - np.mean(list(base.values()))
         error = scatters[system] * np.sqrt(1 / len(own) + 1 / len(base))
-        return "**diverges**" if np.isnan(rise) else f"**{rise:+.1f}**" if abs(rise) > 2 * error else f"{rise:+.1f}"
+        shown = f"{rise:+.{decimals(system)}f}"
+        return "**diverges**" if np.isnan(rise) else f"**{shown}**" if abs(rise) > 2 * error else shown
 
     table(f"Rise of the {name} without", *systems)
     for rule in rules[1:]:
         row(rule, *(cell(system, rule) for system in systems))
-    row("Scatter between seeds", *(f"{scatters[system]:.2f}" for system in systems))
+    row("Scatter between seeds", *(f"{scatters[system]:.{decimals(system) + 1}f}" for system in systems))
     row("Seeds with all rules", *(len(found[system][ALL_ON]) for system in systems))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--systems", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--systems", nargs="+", choices=ALL_CASES, default=list(CASES))
     parser.add_argument("--rules", nargs="*", default=list(RULES), help="a+b switches both off at once")
     parser.add_argument("--out", type=Path, default=RUNS / "ablation")
     parser.add_argument("--table", action="store_true", help="only print what has been measured")

@@ -53,6 +53,7 @@ LONG = {
     "open_shells.py 0-39": 70,
     "open_shells.py 120-139": 35,
     "ablation.py --seeds 2": 180,
+    "ablation.py --seeds 4 --systems n2_valence h8_cube --rules average": 3,
 }
 ON_A_GPU = {"gpu.py selftest solve step": 20, "gpu.py run": 15}
 
