@@ -20,6 +20,7 @@ from tests.systems import (
     pyscf_space,
     random_state,
     subject_of,
+    without_backflow,
 )
 
 KEYS = {"sampler__method": "metropolis", "sampler__burn_in": 40, "local_energy__samples": 6}
@@ -88,6 +89,27 @@ def test_the_sampled_matrices_are_unbiased_and_give_the_lowest_energy_of_their_s
     lowest = subject.origin + scipy.linalg.eigh(hamiltonian, overlap, eigvals_only=True)[0]
     gain = subject.origin + hamiltonian[0, 0] - lowest
     assert -4 * step.error < step.energy - lowest < 0.15 * gain + 4 * step.error and step.error < 0.1 * gain
+
+
+def peaked(**keys):
+    """Its residual lies on the doubles, which have next to none of its weight."""
+    problem = problem_of(chain(6, 0.9, orbitals="canonical"), **KEYS, **keys)
+    state = without_backflow(problem)
+    noise = state.parameters.new_tensor(np.random.default_rng(0).normal(size=len(state.parameters)))
+    return subject_of(problem, state.with_parameters(state.parameters + 1e-3 * noise))
+
+
+def test_the_residual_of_a_state_that_is_all_but_one_determinant_is_found():
+    subject = peaked()
+    overlap = exact_matrices(subject)[0]
+    weights, squares = sampled_sums(subject, 20)["overlap"][:, [0, 1], [0, 1]].T
+    variance = squares.sum() / weights.sum()
+    error = np.linalg.norm(squares - variance * weights) / weights.sum()
+    assert abs(variance - overlap[1, 1]) < 4 * error < overlap[1, 1] / 2
+
+
+def test_an_exponent_that_is_set_holds_for_the_step_too():
+    assert lanczos.residual_walkers(peaked(sampler__exponent=1.5))[1].exponent == 1.5
 
 
 def noisy_sums(random, noise):
