@@ -64,8 +64,9 @@ def after_step(history: History, summary: Summary, step: Step) -> Extrapolated:
         last, before = octaves[:2]
         fall = before.energy - last.energy - slope * (before.variance - last.variance)
         soft = max(soft, min(_FALLS_LEFT * _beyond_noise(fall, math.hypot(before.error, last.error)), 2 * step.gain))
-    hard = (_BEYOND_ONE_STEP - 1) * step.gain
-    return Extrapolated(step.energy - hard - soft, math.hypot(hard + 0.7 * soft, 1.65 * _BEYOND_ONE_STEP * step.error))
+    left = (_BEYOND_ONE_STEP - 1) * step.gain + soft
+    # The history shows that there were soft excitations, not that any are left. So the error bar reaches the bound.
+    return Extrapolated(step.energy - left, math.hypot(left, 1.65 * _BEYOND_ONE_STEP * step.error))
 
 
 def tail_excess(summary: Summary) -> float:

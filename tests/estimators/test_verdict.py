@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from sannbf_hpc.control.stopping import stop_reason
-from sannbf_hpc.estimators.extrapolation import Extrapolated, combined, extrapolate
+from sannbf_hpc.estimators.extrapolation import Extrapolated, after_step, combined, extrapolate
 from sannbf_hpc.estimators.history import StepRecord
+from sannbf_hpc.estimators.lanczos import Step
 from sannbf_hpc.estimators.summary import CHAIN_SUMS, Sampling, Summary, summarize
 from sannbf_hpc.estimators.verdict import Evidence, findings, step_findings
 from sannbf_hpc.hamiltonian.integrals import Sector
@@ -52,6 +53,14 @@ def test_each_fault_gives_one_finding_that_names_a_key(changes, words):
 def test_an_energy_that_still_falls_is_no_fault_where_little_is_left():
     falling = replace(SOUND, energies=NOISE + np.linspace(0.02, 0, 800), stop_reason="step limit")
     assert findings(replace(falling, excess_error=4e-4)) == [] != findings(replace(falling, excess_error=8e-4))
+
+
+def test_the_extrapolation_covers_the_truth_where_a_soft_excitation_has_died_out():
+    """The exact energy is 0. The hard excitations have the energy 1, and the soft one 0.05."""
+    soft = 0.1 * np.exp(-np.arange(400) / 30)
+    history = [StepRecord(1e-4 + own, 1e-4 + 0.05 * own, noise=0.0, gap=1.0) for own in soft]
+    found = after_step(history, Summary(1e-4, 1e-6, 1e-4, 1e-4, 1.0, 0.0, 0.0, None), Step(1e-5, 1e-6, 9e-5, 1e-6))
+    assert -found.error < found.energy < -1e-4
 
 
 @pytest.mark.parametrize(
