@@ -7,9 +7,7 @@ from sannbf_hpc.optimize.controls import Controls, Rule
 from sannbf_hpc.optimize.observation import Observation
 from sannbf_hpc.sampling.sampler import DISTINCT_SHARE, HIGHEST_EXPONENT, USUAL_EXPONENT
 
-_SPREAD_SHARE = (
-    0.99  # of the walkers: with more on configurations of their own, none will pile up, and it rises at once
-)
+_SPREAD_SHARE = 0.99  # of distinct walkers: with more, none will pile up, and it rises at once
 _GAINED = 0.8  # at a novelty of 1. Higher evens the weights, and slights small amplitudes
 
 

@@ -53,13 +53,17 @@ def measuring_walkers(
 def spread_out(sampler: ChainSampler, state: Wavefunction, walkers: Walkers, stream: Stream) -> Walkers:
     """Return walkers that no longer pile up, at as low an exponent as that takes. One that is set stays."""
     choices = sampler.choices
-    is_free = choices.burn_in and not choices.exponent.is_fixed
-    for number in range(round((walkers.exponent - _FLATTEST_EXPONENT) / _EXPONENT_STEP) if is_free else 0):
+    if choices.exponent.is_fixed or not choices.burn_in:
+        return walkers
+    first = walkers.exponent
+    for number in range(round((first - _FLATTEST_EXPONENT) / _EXPONENT_STEP)):
         if len(sampler.kernels.distinct(walkers.configurations).rows) >= DISTINCT_SHARE * len(walkers.configurations):
             break
         flatter = replace(walkers, exponent=walkers.exponent - _EXPONENT_STEP)
-        walkers = sampler.advance(state, flatter, choices.burn_in, stream.child(number)).walkers
-    return walkers
+        walkers = sampler.advance(state, flatter, math.ceil(choices.burn_in / 10), stream.child(number)).walkers
+    if walkers.exponent == first:
+        return walkers
+    return sampler.advance(state, walkers, choices.burn_in, stream.child("burn-in")).walkers
 
 
 def _without_trapped(

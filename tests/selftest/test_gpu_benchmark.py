@@ -19,11 +19,23 @@ def test_the_known_energy_is_pyscfs(sites, electrons):
     assert hubbard_energy(ring) == pytest.approx(ground_state(ring)[0], abs=1e-8)
 
 
-def test_the_small_mode_passes_on_a_machine_that_has_only_the_numerical_libraries(tmp_path):
+def results_of_the_small_mode(tmp_path, *tasks):
+    """On a machine that has only the numerical libraries."""
     (tmp_path / "sitecustomize.py").write_text(f"import sys\nsys.modules.update(dict.fromkeys({LACKING}))")
-    command = [sys.executable, BENCHMARK, "--small", "--out", tmp_path / "out"]
+    command = [sys.executable, BENCHMARK, "--small", "--out", tmp_path / "out", *tasks]
     done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(tmp_path)}, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + "".join(log.read_text() for log in tmp_path.glob("out/*.log"))
-    results = json.loads((tmp_path / "out" / "gpu.json").read_text())
+    return json.loads((tmp_path / "out" / "gpu.json").read_text())
+
+
+def test_each_part_of_a_step_is_timed(tmp_path):
+    results = results_of_the_small_mode(tmp_path, "step")
+    assert list(results) == ["step-tiny-torch", "step-tiny-numba"]
+    assert min(results["step-tiny-torch"]["parts"].values()) > 0
+
+
+@pytest.mark.slow
+def test_the_whole_small_mode_passes(tmp_path):
+    results = results_of_the_small_mode(tmp_path)
     assert list(results) == ["selftest-torch", "solve-torch", "step-tiny-torch", "step-tiny-numba"]
-    assert results["solve-torch"]["has_resumed"] and min(results["step-tiny-torch"]["parts"].values()) > 0
+    assert results["solve-torch"]["has_resumed"]
