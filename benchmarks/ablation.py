@@ -22,10 +22,12 @@ from common import chain_atoms, problem_of
 from records import RUNS, row, table
 
 from sannbf_hpc.ci.survey import Survey
+from sannbf_hpc.control.sizes import Means
 from sannbf_hpc.errors import DivergedError, InputError
 from sannbf_hpc.estimators.summary import summarize
 from sannbf_hpc.estimators.work import Work
 from sannbf_hpc.optimize.controls import Rule
+from sannbf_hpc.settings.choices import NO_STEP_LIMIT
 from sannbf_hpc.solver import parts
 from sannbf_hpc.solver.beginning import fit_of
 from sannbf_hpc.solver.estimation import Subject, estimate
@@ -41,11 +43,14 @@ class Case(NamedTuple):
     """`work` is in 10¹² multiply-adds, each about 20 s of one core. `samples` are those of the final estimate.
 
     Few `walkers` put a system where a larger one would be with the usual number: many steps, of novel samples.
+    The `kind` "summed" has no chains, which most rules need, and its energy no error bar. A "budgeted" run knows its
+    work beforehand, and so plans its sizes.
     """
 
     walkers: int
     work: float
     samples: int
+    kind: str = "usual"
 
 
 CASES = {
@@ -58,13 +63,16 @@ CASES = {
     "h24_cube": Case(256, 1.1, 16384),
     "h11_ring": Case(256, 1.2, 16384),
     "h12_cube": Case(256, 2.5, 32768),
+    "n2_valence": Case(512, 0.3, 16384, "summed"),
+    "h8_cube": Case(512, 0.3, 16384, "summed"),
+    "fe2s2_long": Case(1024, 12.0, 65536, "budgeted"),
+    "h14_cube_long": Case(256, 6.0, 65536, "budgeted"),
 }
-#: Spaces that are summed exactly, so that their energies have no error bar. Most rules need chains.
-SUMMED_CASES = {"n2_valence": Case(512, 0.3, 16384), "h8_cube": Case(512, 0.3, 16384)}
-ALL_CASES = CASES | SUMMED_CASES
+USUAL = [system for system, case in CASES.items() if case.kind == "usual"]
 
 
 def input_of(system):
+    system = system.removesuffix("_long")
     if system == "h11_ring":  # with a hole, which the mean field pins to one place. Its steps are cheap, so it stalls
         angles = 2 * np.pi * np.arange(11) / 11
         atoms = "; ".join(f"H {2.6 * np.cos(angle):.9f} {2.6 * np.sin(angle):.9f} 0" for angle in angles)
@@ -103,11 +111,21 @@ class WorkClock(Listener):
         return self._spent
 
 
+def with_budget(choices):
+    """Any seconds have the sizes planned, and `train` says for how much work."""
+    return replace(choices, optimizer=replace(choices.optimizer, steps=NO_STEP_LIMIT, seconds=1.0))
+
+
+def train(problem, clock, work):
+    with patch("sannbf_hpc.solver.training.means_of", lambda _, left: Means(left, 1.0, 1, 0)):  # its time is work
+        Trainer(problem, "optimize1", clock, None, 1e12 * work).run()
+
+
 @cache
 def prepared(system):
     """The problem with its fit to coupled cluster, which no seed and no rule changes. The stop rule is out of play."""
     keys = ["optimizer.steps=1000000", "optimizer.tolerance=4e-5"]
-    keys += [f"estimate.samples={ALL_CASES[system].samples}"] if system in ALL_CASES else []
+    keys += [f"estimate.samples={CASES[system].samples}"] if system in CASES else []
     with patch("sannbf_hpc.solver.preparation.survey_states", return_value=Survey()):
         problem = problem_of(input_of(system), keys)
     return replace(problem, stored_fit=cache(lambda: fit_of(problem)))
@@ -137,7 +155,7 @@ def numbers_of(controls):
 
 
 def measured(system, rule, seed):
-    case = ALL_CASES[system]
+    case = CASES[system]
     problem = prepared(system)
     choices = problem.choices
     growth = choices.sampler.most_walkers // choices.sampler.walkers
@@ -147,13 +165,15 @@ def measured(system, rule, seed):
         sampler=replace(choices.sampler, walkers=case.walkers, most_walkers=growth * case.walkers),
         rules=tuple(own for own in choices.rules if own not in rule.split("+")),
     )
+    if case.kind == "budgeted":
+        choices = with_budget(choices)
     problem = replace(problem, choices=choices)
     clock = WorkClock(problem)
     acted = set()
     watched = tuple(Watched(own, acted) for own in parts.rules_of(choices))
     try:
         with patch.object(parts, "rules_of", return_value=watched):
-            Trainer(problem, "optimize1", clock, None, 1e12 * case.work).run()
+            train(problem, clock, case.work)
     except DivergedError:
         return {"energy": None}
     saved = clock.require("optimize1")
@@ -161,7 +181,8 @@ def measured(system, rule, seed):
     piece = clock.require("estimate1").value
     summary = summarize(piece.sums, piece.origin, 0.0, problem.hamiltonian.sector.particles)
     first, last = saved.value.history[0], saved.value.history[-1]
-    acted |= {"growth"} if (first.hidden, first.walkers) != (last.hidden, last.walkers) else set()
+    has_grown = (first.hidden, first.walkers) != (last.hidden, last.walkers) or "grown_at" in saved.value.progress.kept
+    acted |= {"growth"} if has_grown else set()
     acted |= {"projection"} if last.images > 1 else set()
     return {
         "acted": sorted(acted),
@@ -217,7 +238,7 @@ def print_table(folder, systems, rules, name="energy"):
         scatters[system] = np.fmax(scatters[system], 1e3 * np.median(errors))
 
     def decimals(system):
-        return 3 if system in SUMMED_CASES and name == "energy" else 1
+        return 3 if CASES[system].kind == "summed" and name == "energy" else 1
 
     def cell(system, rule):
         own, base = found[system][rule], found[system][ALL_ON]
@@ -240,7 +261,7 @@ def print_table(folder, systems, rules, name="energy"):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--systems", nargs="+", choices=ALL_CASES, default=list(CASES))
+    parser.add_argument("--systems", nargs="+", choices=CASES, default=USUAL)
     parser.add_argument("--rules", nargs="*", default=list(RULES), help="a+b switches both off at once")
     parser.add_argument("--out", type=Path, default=RUNS / "ablation")
     parser.add_argument("--table", action="store_true", help="only print what has been measured")

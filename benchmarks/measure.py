@@ -54,6 +54,7 @@ LONG = {
     "open_shells.py 120-139": 35,
     "ablation.py --seeds 2": 180,
     "ablation.py --seeds 4 --systems n2_valence h8_cube --rules average": 3,
+    "ablation.py --seeds 2 --systems fe2s2_long h14_cube_long --rules growth": 30,
 }
 ON_A_GPU = {"gpu.py selftest solve step": 20, "gpu.py run": 15}
 

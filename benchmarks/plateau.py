@@ -8,7 +8,6 @@ saved in runs/CODE/plateau as it ends, and the same command resumes. The iron sy
 import json
 import sys
 from dataclasses import replace
-from unittest.mock import patch
 
 import ablation
 import clusters
@@ -16,11 +15,8 @@ import numpy as np
 import torch
 from records import RUNS, row, table
 
-from sannbf_hpc.control.sizes import Means
 from sannbf_hpc.estimators.error_bars import error_of_mean
-from sannbf_hpc.settings.choices import NO_STEP_LIMIT
 from sannbf_hpc.solver.defaults import UPDATE_RULES, rules_for
-from sannbf_hpc.solver.training import Trainer
 
 OUT = RUNS / "plateau"
 SHARES = 1 / 64, 1 / 16, 1 / 4, 1
@@ -54,8 +50,7 @@ def varied(choices, variant):
         optimizer = replace(choices.optimizer, rule=name, **UPDATE_RULES[name])
         return replace(choices, optimizer=optimizer, rules=tuple(own for own in choices.rules if own in rules))
     if name == "planned":
-        optimizer = replace(choices.optimizer, steps=NO_STEP_LIMIT, seconds=1.0)
-        return replace(choices, optimizer=optimizer, rules=(*choices.rules, "growth"))
+        return replace(ablation.with_budget(choices), rules=(*choices.rules, "growth"))
     return replace(choices, seed=int(value)) if name == "seed" else choices
 
 
@@ -67,8 +62,7 @@ def measured(system, work, variant):
         choices = varied(choices, part)
     problem = replace(problem, choices=choices)
     clock = Marking(problem)
-    with patch("sannbf_hpc.solver.training.means_of", lambda _, left: Means(left, 1.0, 1, 0)):  # its time is work
-        Trainer(problem, "optimize1", clock, None, 1e12 * work).run()
+    ablation.train(problem, clock, work)
     history = clock.require("optimize1").value.history
     columns = {name: [getattr(step, name) for step in history] for name in ("energy", "variance", "noise", "seconds")}
     return columns | {"work": clock.marks[: len(history)]}
