@@ -53,7 +53,7 @@ _SHARP_TOLERANCE = 1e-6  # hartree
 _GROWTH = 4  # of the width and of the walkers in one run; the Gram matrix grows as its square
 _STARTS = 4
 _ESTIMATE_SHARE = 0.1  # of a time budget; twice that for several states
-_LANCZOS_SHARE = 0.2  # of it too
+_LANCZOS_SHARE = 0.2  # of it too, unless `division.py` finds a better one
 _LEAST_PENALTY = 0.05  # hartree: degenerate states must be pushed apart too
 
 

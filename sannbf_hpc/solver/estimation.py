@@ -25,6 +25,7 @@ from sannbf_hpc.solver.problem import Problem
 from sannbf_hpc.solver.values import Piece, Training
 
 _FEWEST_ROUNDS = 2  # even where the time is up
+STEPS_IN_AN_ESTIMATE = 8  # the work of its burn-in and its fewest rounds
 
 
 def trained_state(problem: Problem, training: Training) -> State:

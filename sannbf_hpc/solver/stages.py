@@ -194,6 +194,7 @@ class Train(Stage):
             raced=self._raced(driver),
             target=problem.mps if isinstance(self, Pretrain) else None,
             neighbour=driver.inputs.neighbour if is_first_optimization else lambda: None,
+            is_last=self is driver.of_kind(Train)[-1],
         )
         with problem.machine.working():
             trainer.run()
@@ -287,9 +288,10 @@ class MeasureEnergy(Measure):
     kind = "estimate"
 
     def perform(self, driver: StageRunner) -> None:
+        from sannbf_hpc.solver.division import with_its_seconds
         from sannbf_hpc.solver.estimation import estimate
 
-        subject = driver.subjects()[self.root]
+        subject = with_its_seconds(driver.subjects()[self.root])
         others = merged([driver.value(name) for name in self.needs]) if self.number == 0 else None
         with subject.problem.machine.working():
             estimate(subject, self.name, driver.listener, others)
@@ -312,10 +314,11 @@ class SampleLanczos(Measure):
     file = "lanczos.h5"
 
     def perform(self, driver: StageRunner) -> None:
+        from sannbf_hpc.solver.division import with_its_seconds
         from sannbf_hpc.solver.lanczos import sample_steps
 
-        subjects = driver.subjects()
-        choices = self.choices
+        subjects = [with_its_seconds(subject) for subject in driver.subjects()]
+        choices = subjects[0].problem.choices
         shares = choices.estimate.pieces * len(subjects)
         later = [shares - ((self.number or 1) - 1) * len(subjects) - done for done in range(1, len(subjects) + 1)]
         deadlines = [_measuring_deadline(choices, own / shares) for own in later]

@@ -25,8 +25,9 @@ from sannbf_hpc.optimize.step import Optimization
 from sannbf_hpc.sampling.sampler import ChainSampler
 from sannbf_hpc.settings.choices import NO_STEP_LIMIT
 from sannbf_hpc.solver.beginning import first_progress
+from sannbf_hpc.solver.division import Division, divided, seconds_ahead
 from sannbf_hpc.solver.enlargement import Enlargement
-from sannbf_hpc.solver.estimation import trained_state
+from sannbf_hpc.solver.estimation import STEPS_IN_AN_ESTIMATE, Subject, trained_state
 from sannbf_hpc.solver.listener import Listener, Pace, Saved, Status
 from sannbf_hpc.solver.means import means_of
 from sannbf_hpc.solver.neighbour import from_neighbour
@@ -36,7 +37,6 @@ from sannbf_hpc.solver.values import Neighbour, Training
 from sannbf_hpc.solver.warm_start import continued
 
 _SEARCH_SHARE = 0.5  # of the time so far: what a search for symmetries may take, with some steps after it
-_STEPS_IN_AN_ESTIMATE = 8  # the work of its burn-in and its fewest rounds
 
 
 def _tell(listener: Listener, stage: str, text: str) -> None:
@@ -49,11 +49,12 @@ class Trainer:
 
     Attributes:
         earlier: The training that this one goes on from.
-        deadline: The seconds of the whole run after which it has to end.
+        deadline: The seconds of the whole run after which it has to end, unless it divides them anew.
         steps_before: How far along its schedule it begins.
         raced: The training that has won a race, whose steps are this one's first.
         target: What pretraining fits the network to. Without it, the energy is lowered.
         neighbour: Gives rank 0 the run of a nearby geometry, whose network may be the better start.
+        is_last: Whether the measurements follow, with which it may then divide a time budget.
     """
 
     problem: Problem
@@ -65,6 +66,7 @@ class Trainer:
     raced: Training | None = None
     target: MatrixProductState | None = None
     neighbour: Callable[[], Neighbour | None] = lambda: None
+    is_last: bool = False
 
     def __post_init__(self) -> None:
         problem = self.problem
@@ -74,12 +76,13 @@ class Trainer:
         self._enlargement = Enlargement(problem, self._optimization, self._tell)
         self._saved: Saved[Training] | None = self.listener.load(self.name)
         self._pace = Pace(self._saved.seconds if self._saved else 0.0)
+        self._division = Division.usual(problem.choices)
 
     def run(self) -> None:
         training = self.begun() if self._saved is None else self.resumed(self._saved.value)
         while True:
             try:
-                training = self._tried(training)
+                training = self._tried(self._divided(training))
                 if (reason := self._stop_reason(training)) is not None:
                     break
                 training = self.stepped(self._enlarged(training))
@@ -167,7 +170,7 @@ class Trainer:
         return has_budget and is_free and "growth" in choices.rules and not is_sum and not self.steps_before
 
     def _means(self) -> Means:
-        return means_of(self.problem, self.deadline - self.listener.seconds_spent() if self._is_planned else np.inf)
+        return means_of(self.problem, self._seconds_left() if self._is_planned else np.inf)
 
     def _with_first_walkers(self) -> Optimization:
         """Return the step, with a sampler that starts as many walkers as suit the machine and the budget."""
@@ -176,6 +179,23 @@ class Trainer:
             return self._optimization
         choices = replace(sampler.choices, walkers=self._enlargement.first_walkers(self._means()))
         return replace(self._optimization, sampler=replace(sampler, choices=choices))
+
+    def _divided(self, training: Training) -> Training:
+        """Return it with its division of the budget, once that is due. The deadline moves accordingly."""
+        choices = self.problem.choices
+        ahead = seconds_ahead(choices) if self.is_last and not self.problem.below else None
+        if ahead is None:
+            return training
+        division = Division.kept_in(training.progress, choices)
+        if division is None:
+            if not self._is_late(ahead) or self._is_late(0.0):
+                return training
+            subject = Subject.trained(self.problem, training)
+            division = divided(subject, self.listener, self.deadline, partial(self._poll, training))
+            self._tell(f"at step {training.progress.step}, {division.lanczos:.0f} s are set aside for the Lanczos step")
+            training = replace(training, progress=division.added_to(training.progress, choices))
+        self._division = division
+        return training
 
     def _tried(self, training: Training) -> Training:
         """Return it after a trial, if one is due. Soft modes are to be feared where the start had close rivals."""
@@ -224,10 +244,18 @@ class Trainer:
         durations = np.diff(trace(training.history[-4:], "seconds"))
         if training.progress.projector is None or len(durations) == 0:
             return 0.0
-        return max(_STEPS_IN_AN_ESTIMATE * durations.min() - self.problem.choices.estimate_seconds, 0.0)
+        return max(STEPS_IN_AN_ESTIMATE * durations.min() - self._division.estimate, 0.0)
 
     def _is_late(self, seconds_needed: float) -> bool:
-        return self.listener.is_late(self.problem.world, self.deadline - seconds_needed)
+        return self.listener.is_late(self.problem.world, self._end - seconds_needed)
+
+    def _seconds_left(self) -> float:
+        return self._end - self.listener.seconds_spent()
+
+    @property
+    def _end(self) -> float:
+        usual = Division.usual(self.problem.choices)
+        return self.deadline if self._division == usual else self.deadline + sum(usual) - sum(self._division)
 
     def _poll(self, training: Training) -> None:
         self.listener.poll().obey(partial(self._save, training))
@@ -243,7 +271,7 @@ class Trainer:
             figures = {"fidelity": 1 / (1 + figures["variance"]), "acceptance": figures["acceptance"]}
         total = choices.steps
         seconds_left = self._pace.seconds_left(done, total)
-        allowed = max(self.deadline - self.listener.seconds_spent(), 0.0)
+        allowed = max(self._seconds_left(), 0.0)
         if seconds_left and allowed < seconds_left:
             total = done + round((total - done) * allowed / seconds_left)
             seconds_left = allowed
