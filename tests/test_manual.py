@@ -46,12 +46,14 @@ def test_the_programs_of_a_page(page, count, tmp_path):
         assert subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)
 
 
-def test_the_readmes_chain_of_twelve_atoms_is_sampled_to_chemical_accuracy(tmp_path):
-    """The reference is PySCF's exact diagonalization of its 853,776 determinants."""
-    run = sannbf_hpc.run(ROOT / "workflows" / "h12.toml", tmp_path)
+@pytest.mark.parametrize("is_whole", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_readmes_chain_of_twelve_atoms_is_sampled_to_chemical_accuracy(is_whole, tmp_path):
+    """The reference is PySCF's exact diagonalization of its 853,776 determinants. CI leaves out our own."""
+    run = sannbf_hpc.run(ROOT / "workflows" / "h12.toml", tmp_path, {} if is_whole else {"estimate.lanczos": False})
     assert run.result["settings"]["sampler"]["method"] == "metropolis" and run.result["converged"]
     assert -4 * run.energy_error < run.energy - -5.66540065 < 5e-4 + 4 * run.energy_error  # four standard errors
-    assert run.result["lanczos"]["exact"] and run.result["lanczos"]["energy"] == pytest.approx(-5.66540065, abs=1e-6)
+    step = run.result.get("lanczos")
+    assert not is_whole or (step["exact"] and step["energy"] == pytest.approx(-5.66540065, abs=1e-6))
 
 
 def test_the_pages_tables_are_those_of_the_records_and_one_command_measures_all_of_them_again(monkeypatch):

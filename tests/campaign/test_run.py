@@ -218,6 +218,7 @@ def test_a_diverging_run_ends_in_a_clear_error_with_its_checkpoint_whole(campaig
     assert "not finite" in failed["cause"] and os.path.exists(failed["log"])
 
 
+@pytest.mark.parametrize("backend", ["numba", pytest.param("torch", marks=pytest.mark.slow), "warp"])
 def test_results_do_not_depend_on_the_memory_budget(campaign, tmp_path, monkeypatch, backend):
     settings = SMALL | {
         "ansatz.precision": "float64",

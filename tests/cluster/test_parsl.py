@@ -112,6 +112,7 @@ def test_a_whole_campaign_waits_in_the_queue_once(kind, slurm, unbroken, tmp_pat
     assert kind == "workers" or outcome(tmp_path / "out") == expected
 
 
+@pytest.mark.slow
 def test_each_rank_can_have_a_molecule_of_its_own(tmp_path):
     for rank in range(2):
         write_campaign(tmp_path / f"{rank}.toml", 2 + 2 * rank)

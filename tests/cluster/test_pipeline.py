@@ -20,7 +20,7 @@ from sannbf_hpc.settings import Settings
 from sannbf_hpc.solver.stages import stage_named
 from sannbf_hpc.store.folder import RunFolder
 from tests.campaign.test_run import SMALL, contents, options, outcome, saved_step
-from tests.systems import ROOT, SANNBF, here, sannbf, wait_for, write_campaign
+from tests.systems import ROOT, here, sannbf, wait_for, write_campaign
 
 AWKWARD_NAME = "a b 'c' \"d\" $HOME `e` %j é"
 STAGED = """
@@ -39,13 +39,21 @@ ansatz.hidden = 6
 ansatz.hidden = 10
 """
 STAGED_OPTIONS = options({key: value for key, value in SMALL.items() if key != "ansatz.hidden"})
+#: The program, which fails if it starts MPI or opens a socket.
+OFFLINE_SANNBF = [
+    sys.executable,
+    "-c",
+    "import sys; sys.modules['mpi4py'] = None; sys.addaudithook(lambda event, _: event in "
+    "('socket.connect', 'socket.sendto', 'socket.getaddrinfo') and __import__('os')._exit(9)); from "
+    "sannbf_hpc.cli import main; main()",
+]
 
 
-def test_submit_gives_what_run_gives_even_if_its_driver_is_killed(tmp_path):
+def test_submit_needs_no_mpi_or_socket_and_gives_what_run_gives_even_if_its_driver_is_killed(tmp_path):
     campaign, out = write_campaign(tmp_path / "c.toml", text=STAGED), tmp_path / AWKWARD_NAME
     words = [campaign, *STAGED_OPTIONS, "--set=stage.2.optimizer.steps=60", "--out"]
     here("run", *words, tmp_path / "whole")
-    driver = subprocess.Popen([*SANNBF, "submit", *words, out], stderr=subprocess.DEVNULL)
+    driver = subprocess.Popen([*OFFLINE_SANNBF, "submit", *words, out], stderr=subprocess.DEVNULL)
     wait_for(lambda: saved_step(out, "optimize2") >= 1)
     driver.kill()
     driver.wait()
@@ -56,7 +64,7 @@ def test_submit_gives_what_run_gives_even_if_its_driver_is_killed(tmp_path):
         assert [states[name]["state"] for name in ("dmrg", "optimize2", "result")] == ["finished", "running", "waiting"]
         assert states["optimize2"]["energy"] < 0 and states["optimize2"]["steps"] == 60
         second = subprocess.Popen(
-            [*SANNBF, "submit", *words, out], stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True
+            [*OFFLINE_SANNBF, "submit", *words, out], stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True
         )
         assert "its job is still running" in second.stderr.readline()
     finally:
@@ -139,14 +147,10 @@ def test_stages_side_by_side_get_their_own_cores_and_gpus(tmp_path, monkeypatch)
         assert got == [second]
 
 
-def test_the_driver_starts_no_mpi_and_opens_no_socket(tmp_path):
-    program = (
-        "import sys; sys.modules['mpi4py'] = None; sys.addaudithook(lambda event, _: event in "
-        "('socket.connect', 'socket.sendto', 'socket.getaddrinfo') and __import__('os')._exit(9)); from "
-        "sannbf_hpc.cli import main; main()"
-    )
+@pytest.mark.slow
+def test_the_driver_leaves_nothing_beside_its_folder(tmp_path):
     words = ["submit", write_campaign(tmp_path / "c.toml", 2), "--set=optimizer.steps=0"]
-    assert subprocess.run([sys.executable, "-c", program, *words], cwd=tmp_path, capture_output=True).returncode == 0
+    assert subprocess.run([*OFFLINE_SANNBF, *words], cwd=tmp_path, capture_output=True).returncode == 0
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c.run", "c.toml"]
 
 

@@ -227,8 +227,9 @@ def test_a_step_that_is_not_finite_is_undone_and_retried_a_bounded_number_of_tim
     assert torch.equal(progress.parameters, first_state(problem).parameters)
 
 
-def test_one_two_and_three_ranks_give_the_same_update(tmp_path):
-    for ranks in (1, 2, 3):
+@pytest.mark.parametrize("several", [pytest.param(2, marks=pytest.mark.slow), 3])
+def test_one_rank_and_several_give_the_same_update(several, tmp_path):
+    for ranks in (1, several):
         command = [
             MPIEXEC,
             "-n",
@@ -239,7 +240,6 @@ def test_one_two_and_three_ranks_give_the_same_update(tmp_path):
             tmp_path / f"{ranks}.npz",
         ]
         subprocess.run(command, cwd=ROOT, check=True, timeout=400)
-    one, *others = (np.load(tmp_path / f"{ranks}.npz") for ranks in (1, 2, 3))
-    for other in others:
-        for name in one:
-            np.testing.assert_allclose(other[name], one[name], atol=1e-7 * np.abs(one[name]).max(), err_msg=name)
+    one, other = (np.load(tmp_path / f"{ranks}.npz") for ranks in (1, several))
+    for name in one:
+        np.testing.assert_allclose(other[name], one[name], atol=1e-7 * np.abs(one[name]).max(), err_msg=name)

@@ -169,6 +169,7 @@ def test_wfnsym_tells_sigma_from_delta(atoms, spin, space, wfnsym):
     assert ours.run().e_tot == pytest.approx(theirs.e_tot, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_wfnsym_tells_an_atoms_s_from_its_d():
     mol = gto.M(atom="C", basis="sto-3g", spin=2, symmetry=True, verbose=0)
     field = scf.RHF(mol).run()

@@ -19,11 +19,12 @@ def test_a_wrong_kernel_fails_the_selftest(monkeypatch):
     assert "takes only" in here("selftest", "--set", "seed=2", status=2).output
 
 
-def test_the_selftest_passes_on_two_ranks_with_the_gpus_kernels():
+@pytest.mark.parametrize("name", ["numba", pytest.param("warp", marks=pytest.mark.slow)])
+def test_the_selftest_passes_on_two_ranks(name):
     """It holds a whole sampled run against exact diagonalization. It comes second, or each rank would compile."""
-    report = json.loads(sannbf("selftest", "--json", "--set", "ansatz.backend=warp", ranks=2).stdout)
+    report = json.loads(sannbf("selftest", "--json", "--set", f"ansatz.backend={name}", ranks=2).stdout)
     assert report["passed"] and "MPICH" in report["mpi"] and report["step_seconds"] > 0
-    assert [(own["rank"], own["backend"]) for own in report["ranks"]] == [(0, "warp"), (1, "warp")]
+    assert [(own["rank"], own["backend"]) for own in report["ranks"]] == [(0, name), (1, name)]
     assert {"collectives", "energy of a Hubbard ring"} < {check["name"] for check in report["checks"]}
 
 

@@ -35,6 +35,7 @@ def test_a_start_has_the_energy_of_its_sum(sites, electrons, may_project, monkey
     assert exact - 1e-9 < starts[0].energy < (problem.prepared.mean_field.energy + exact) / 2
 
 
+@pytest.mark.slow
 def test_the_longer_sum_that_ranks_a_start_lies_between_it_and_the_exact_energy():
     hamiltonian = hubbard_ring(8, 9, 8.0)
     problem = problem_of(hamiltonian, sampler__method="metropolis")
