@@ -1,7 +1,7 @@
 """How the end of a time budget is divided between the last steps and the Lanczos step.
 
 More steps lower the bound, and more samples its error bar. The division makes the sum of the two lowest. What the steps
-still gain is in the history. The noise of the samples varies tenfold between states, so a short pilot measures it.
+still gain is in the history. The noise of the samples differs widely between states, so a short pilot measures it.
 """
 
 import math
@@ -21,10 +21,11 @@ from sannbf_hpc.solver.lanczos import rounds_after
 from sannbf_hpc.solver.listener import Listener, Pace
 from sannbf_hpc.solver.values import Piece
 
-_PILOT_SHARE = 0.02  # of the budget, as are the next two
+_PILOT_SHARE = 0.02  # of the budget, like the least and the most that the Lanczos step gets
 _LEAST_SHARE = 0.04
 _MOST_SHARE = 0.3
 _FEWEST_STEPS = 64  # with fewer, the pilot's burn-in alone would cost more than a better division gains
+_TIMED_STEPS = 12
 _FEWEST_SAMPLES = 4096  # fewer would miss the tail of the noise
 _CLEAR_GAIN = 6.0  # error bars: such a gain ends the pilot, and is still significant if its noise was underrated
 # The bound falls less than the energy, and each doubling of the steps gains less than the one before.
@@ -79,10 +80,10 @@ def divided(subject: Subject, listener: Listener, deadline: float, poll: Callabl
     budget = choices.optimizer.seconds
     usual = Division.usual(choices)
     history = since_restart(subject.training.history)
-    if len(history) < _FEWEST_STEPS:
+    if len(history) < _FEWEST_STEPS or not history[-_TIMED_STEPS].seconds:  # a race's steps have no time of their own
         return usual
     step, pilot_seconds = _pilot(subject, _PILOT_SHARE * budget, poll)
-    step_seconds = float(np.median(np.diff(trace(history[-20:], "seconds"))))
+    step_seconds = float(np.median(np.diff(trace(history[-_TIMED_STEPS:], "seconds"))))
     pieces = choices.estimate.pieces
     estimate = usual.estimate
     if _is_of_energy_alone(choices):  # a sample then costs about as much as one of a step
