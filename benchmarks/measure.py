@@ -46,7 +46,7 @@ LONG = {
     "clusters.py fe2s2:16": 16,
     "clusters.py dimer:20": 20,
     "clusters.py n2:20": 20,
-    "clusters.py h50:60": 60,
+    "clusters.py h50:28": 28,
     "clusters.py li_chan:30": 30,
     "division.py h24_cube:5 water:5": 10,
     "clusters.py femoco:60": 60,
