@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
@@ -66,6 +67,10 @@ class Pieces:
     def is_cut_short(self, *names: str) -> bool:
         """Whether the time ran out in one of these pieces, or without names in any."""
         return any(self._made[name].is_cut_short for name in names or self._made)
+
+    def whole_in_a_row(self, names: Iterable[str]) -> int:
+        """Return how many of these pieces come before the first that was cut short."""
+        return len(list(takewhile(lambda name: not self.is_cut_short(name), names)))
 
     def agreed(self, work: Callable[[], T]) -> T:
         """Return the value of work that is too quick to be saved, the same on every rank."""

@@ -4,13 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sannbf_hpc.ci.sizes import cluster_bytes
+from sannbf_hpc.ci.sizes import cluster_bytes, least_cluster_seconds
 from sannbf_hpc.hamiltonian.integrals import Hamiltonian
 from sannbf_hpc.hamiltonian.particle_hole import ParticleHoleSpace
 from sannbf_hpc.pieces import UNLIMITED, Allowance
 
 _ITERATIONS = 15
-_LEAST_SECONDS = 4e-10  # times K⁶: for the integrals and the first iterations, on one core
 
 
 class ClusterAmplitudes(NamedTuple):
@@ -33,7 +32,7 @@ def cluster_amplitudes(
     from pyscf.cc.uccsd import UCCSD
 
     size = hamiltonian.sector.orbitals
-    if not 0 < cluster_bytes(size) <= allowance.memory or allowance.is_over(_LEAST_SECONDS * size**6):
+    if not 0 < cluster_bytes(size) <= allowance.memory or allowance.is_over(least_cluster_seconds(size)):
         return None
 
     def after_iteration(names: dict[str, Any]) -> None:

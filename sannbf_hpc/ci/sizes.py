@@ -1,4 +1,4 @@
-"""The memory that the methods before the first step take. A run is planned by these, so they need no torch."""
+"""The memory and time of the methods before the first step. A run is planned by these, so they need no torch."""
 
 from sannbf_hpc.ci.determinants import MOST_ORBITALS
 from sannbf_hpc.hamiltonian.integrals import Sector
@@ -19,8 +19,13 @@ def cluster_bytes(orbitals: int) -> int:
     return 40 * orbitals**4 * (orbitals <= MOST_CLUSTER_ORBITALS)
 
 
+def least_cluster_seconds(orbitals: int) -> float:
+    """Return what its integrals and its first iterations take on one core."""
+    return 4e-10 * orbitals**6
+
+
 def tuning_bytes(orbitals: int) -> int:
-    """Return the same of the tuning of the orbitals."""
+    """Return the peak of the tuning of the orbitals."""
     return 20 * orbitals**4 * (orbitals <= MOST_CLUSTER_ORBITALS)
 
 

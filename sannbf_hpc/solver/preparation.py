@@ -10,6 +10,7 @@ from sannbf_hpc.ansatz.linear_backflow import LinearBackflow, fit_linear_backflo
 from sannbf_hpc.ansatz.orbital_tuning import tuning_rotation
 from sannbf_hpc.ci.coupled_cluster import cluster_amplitudes
 from sannbf_hpc.ci.energies import FEW_OPEN_SHELLS
+from sannbf_hpc.ci.sizes import least_cluster_seconds
 from sannbf_hpc.ci.survey import Survey, survey_roots, survey_states
 from sannbf_hpc.errors import SannbfError
 from sannbf_hpc.hamiltonian.active_space import ActiveSpace
@@ -150,10 +151,15 @@ def fit_to_coupled_cluster(
     spaces = particle_hole_spaces(hamiltonian, determinant)
     part = allowance.part(_CLUSTER_SHARE)
     amplitudes = spaces and cluster_amplitudes(hamiltonian, spaces, part)
-    if not spaces or not amplitudes:
-        allowance.has_cut = part.has_cut
-        return None
-    return fit_linear_backflow(spaces, amplitudes, max(int(_READING_UNITS * choices.hidden), 1), allowance)
+    sites = max(int(_READING_UNITS * choices.hidden), 1)
+    fit = fit_linear_backflow(spaces, amplitudes, sites, allowance) if spaces and amplitudes else None
+    allowance.has_cut |= part.has_cut
+    return fit
+
+
+def seconds_for_fit(orbitals: int) -> float:
+    """Return the time to keep for one fit to coupled cluster: the least with which it is begun, and a margin."""
+    return 1.2 * least_cluster_seconds(orbitals) / _CLUSTER_SHARE
 
 
 def is_checked_by_ci(prepared: Prepared) -> bool:

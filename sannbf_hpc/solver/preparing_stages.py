@@ -92,12 +92,16 @@ class FindStarts(InPieces):
         return [*sizes, ansatz.representation, ansatz.network, ansatz.may_project, self.choices.spin.may_flip]
 
     def made_of(self, pieces: SharedPieces, driver: StageRunner) -> Starts:
-        from sannbf_hpc.solver.preparation import find_starts
+        from sannbf_hpc.solver.preparation import find_starts, seconds_for_fit
 
         if driver.inputs.warm is not None:
             return Starts()
         prepared: Prepared = driver.value(Prepare.kind)
-        pieces.belong_to(prepared.space.hamiltonian)
+        hamiltonian = prepared.space.hamiltonian
+        pieces.belong_to(hamiltonian)
+        if self.choices.ansatz.is_start_correlated:
+            # In a large system the fit gains hundreds of mHa, and a better choice among the starts a few.
+            pieces.leave_time_for(self.choices.ansatz.starts, seconds_for_fit(hamiltonian.sector.orbitals))
         starts = find_starts(prepared, self.choices, driver.hardware.cpu_backend, pieces)
         if starts.ranked:
             energies = ", ".join(f"{start.energy:.5f}" for start in starts.ranked)
@@ -129,7 +133,10 @@ class Couple(Stage):
 
 
 class FitStarts(InPieces):
-    """The fit to coupled cluster of each start that is trained, and is a determinant."""
+    """The fit to coupled cluster of each start that is trained, and is a determinant.
+
+    If the time runs out after the first, its value ends with the last whole one, and later starts stay out of the race.
+    """
 
     kind = "fit"
     file = "fits.h5"
@@ -149,5 +156,7 @@ class FitStarts(InPieces):
         given = driver.value(Couple.kind), self.choices.ansatz
         tasks = {f"start {n + 1}": partial(fit_to_coupled_cluster, driver.prepared(n), *given) for n in range(count)}
         fits = pieces.made(tasks)
-        # A start without its fit would lose the race for that alone.
-        return (None,) * count if pieces.is_cut_short() and None in fits else tuple(fits)
+        if fits[0] is None and pieces.is_cut_short("start 1"):
+            driver.listener.note("The budget leaves no time for a fit to coupled cluster, so the start is far higher")
+            return (None,) * count  # a start without its fit would lose the race for that alone
+        return tuple(fits[: max(pieces.whole_in_a_row(tasks), 1)])

@@ -1,5 +1,6 @@
 """Pieces of work that the ranks share, that are saved as they end, and that keep to a share of the time budget."""
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -34,7 +35,8 @@ class SharedPieces(Pieces):
         self._world = world
         self._listener = listener
         self._stage = stage
-        self._budget = budget
+        self._end = max(_SHARE * budget, _LEAST_SECONDS)
+        self._end_of_extras = max(_SHARE_FOR_EXTRAS * budget, _LEAST_SECONDS)
         self._memory = memory
         self._pace = Pace()
         self._seconds_of_earlier_jobs = 0.0
@@ -49,6 +51,15 @@ class SharedPieces(Pieces):
         """Later pieces are of use only with these integrals, which have to be held beside them."""
         self._key = f"{hamiltonian.fingerprint[:10]} "
         self._memory -= 2 * hamiltonian.two_body.nbytes
+
+    def leave_time_for(self, count: int, seconds: float) -> None:
+        """End so early that a later stage can make `count` pieces of so many seconds each.
+
+        They get at most half of the time that is left, unless one alone needs more. If none fits, they get nothing.
+        """
+        left = self._end - self._listener.seconds_spent()
+        if seconds < left < math.inf:
+            self._end -= seconds * min(math.ceil(count / self.ranks), max(left / 2 // seconds, 1))
 
     def agreed(self, work: Callable[[], T]) -> T:
         def on_one_thread() -> T:
@@ -77,9 +88,6 @@ class SharedPieces(Pieces):
 
     def _done(self, task: Task) -> Made:
         origin = time.monotonic() - self._listener.seconds_spent()
-        end, end_of_extras = (
-            origin + max(share * self._budget, _LEAST_SECONDS) for share in (_SHARE, _SHARE_FOR_EXTRAS)
-        )
-        allowance = Allowance(end, end_of_extras, self._memory)
+        allowance = Allowance(origin + self._end, origin + self._end_of_extras, self._memory)
         with threadpool_limits(1), self._listener.abandoning():  # one thread gives the same bits on any machine
             return Made(task(allowance), allowance.has_cut)

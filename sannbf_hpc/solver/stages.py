@@ -153,6 +153,11 @@ class Heat(Racing):
 
     kind = "heat"
 
+    def work_of_none(self, value_of: Callable[[str], Any]) -> Race | None:
+        """A start that there was no time to fit would lose for that alone."""
+        is_unfitted = FitStarts.kind in self.needs and len(value_of(FitStarts.kind)) < (self.number or 1)
+        return Race() if is_unfitted else super().work_of_none(value_of)
+
     def perform(self, driver: StageRunner) -> None:
         self._referee(driver).heat((self.number or 1) - 1)
 

@@ -47,14 +47,16 @@ def starts_of(
         return pieces.made({f"rival mean fields {n}": partial(rivals_of, hamiltonian, field) for n, field in fields})
 
     def coupled_cluster(fields: Sequence[MeanField]) -> list[float | None]:
-        return pieces.made({f"CCSD {n}": partial(_energy_of, hamiltonian, own) for n, own in enumerate(fields, 1)})
+        """Return the energies of the first fields, as far as there has been time for them."""
+        tasks = {f"CCSD {n}": partial(_energy_of, hamiltonian, own) for n, own in enumerate(fields, 1)}
+        return pieces.made(tasks)[: pieces.whole_in_a_row(tasks)]
 
     usual = families(pieces.ranks)[0]
     if not (usual.possible or others or usual.has_ions_in_doubt):
         return Starts()
     # Ranks that would be idle take the next in line, which may yet come close.
     in_line = _candidates(usual, others, math.inf)[: 2 * choices.starts]
-    correlation = usual.correlation(coupled_cluster(in_line[: pieces.ranks])[0])
+    correlation = usual.correlation(next(iter(coupled_cluster(in_line[: pieces.ranks])), None))
     # Two states that differ in one place differ by less than the correlation of one pair of particles or holes.
     pair_energy = 2 * correlation / min(sector.particles, 2 * sector.orbitals - sector.particles)
     close = usual.lowest.energy + 2 * pair_energy
@@ -94,10 +96,16 @@ def _energy_of(hamiltonian: Hamiltonian, field: MeanField, allowance: Allowance)
 
 
 def _ranked(fields: list[MeanField], energies: list[float | None], pair_energy: float, most: int) -> Starts:
-    """Mean-field energies cannot rank spin isomers, which differ in how their electrons can spread."""
+    """Mean-field energies cannot rank spin isomers, which differ in how their electrons can spread.
+
+    If the time has run out there are fewer `energies`, and the fields beyond them are left out. With fewer than two,
+    all keep the order of their mean fields.
+    """
+    if len(energies) < 2:
+        energies = [None] * len(fields)
     starts = [
         Start(field, field.energy, "mean field") if energy is None else Start(field, energy, "CCSD")
-        for field, energy in zip(fields, energies, strict=True)
+        for field, energy in zip(fields, energies, strict=False)
     ]
     if None in energies:  # coupled cluster has failed, so it cannot judge the others either
         ranked = sorted(starts, key=lambda start: start.determinant.energy)

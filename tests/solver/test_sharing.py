@@ -16,7 +16,7 @@ from sannbf_hpc.campaign import planning
 from sannbf_hpc.campaign.keeper import Keeper
 from sannbf_hpc.campaign.plan import stored_plan
 from sannbf_hpc.campaign.supervisor import Supervisor
-from sannbf_hpc.ci import survey
+from sannbf_hpc.ci import coupled_cluster, survey
 from sannbf_hpc.ci.coupled_cluster import cluster_amplitudes
 from sannbf_hpc.ci.selected import SelectedCI
 from sannbf_hpc.ci.sizes import BYTES_PER_ELEMENT
@@ -32,8 +32,11 @@ from sannbf_hpc.settings.files import settings_without_system
 from sannbf_hpc.solver import preparation, sharing
 from sannbf_hpc.solver.defaults import resolved
 from sannbf_hpc.solver.listener import Listener, Status
+from sannbf_hpc.starts import candidates
 from sannbf_hpc.starts.candidates import starts_of
+from sannbf_hpc.store.files import read_record
 from sannbf_hpc.store.folder import RunFolder
+from sannbf_hpc.store.races import fits_from
 from tests.campaign.test_run import outcome
 from tests.systems import MPIEXEC, chain, hubbard_ring, write_campaign, write_fcidump
 
@@ -89,10 +92,16 @@ def test_two_ranks_take_the_pieces_in_turn_and_save_what_one_has_made_when_the_o
     assert done.stdout == 2 * "abce", done.stderr
 
 
-def test_what_idle_ranks_make_in_advance_does_not_change_the_starts():
-    """A transformer has no sums of determinants, so coupled cluster ranks its starts."""
+def uneven_ring():
+    """It has a rival start for each place of its hole."""
     hamiltonian = hubbard_ring(10, 9, 4.0)
     hamiltonian.one_body[:] *= 1 + 0.05 * np.add.outer(*[np.random.default_rng(0).normal(size=10)] * 2)
+    return hamiltonian
+
+
+def test_what_idle_ranks_make_in_advance_does_not_change_the_starts():
+    """A transformer has no sums of determinants, so coupled cluster ranks its starts."""
+    hamiltonian = uneven_ring()
     choices = resolved(settings_without_system({"ansatz.network": "transformer"}), hamiltonian.sector).ansatz
     many, lowest = Pieces(), [lowest_mean_field(hamiltonian)]
     many.ranks = 8
@@ -157,6 +166,45 @@ def test_a_search_without_time_is_a_warning_unless_the_energy_is_exact(method, i
     result = json.loads((tmp_path / "out" / "result.json").read_text())
     assert any("was cut short" in warning for warning in result["warnings"]) == is_in_doubt
     assert result["checked"]["by"] == ("none" if is_in_doubt else "exact")
+
+
+@pytest.mark.parametrize(
+    "spent, seconds, left",
+    [(0, 10, 230), (0, 100, 150), (0, 200, 50), (100, 200, 150)],
+    ids=["two rounds of two", "half of the time", "one that needs more", "none fits"],
+)
+def test_pieces_leave_time_for_those_of_a_later_stage(spent, seconds, left):
+    listener = Listener()
+    listener.seconds_spent = lambda: spent
+    pieces = sharing.SharedPieces(World(), listener, "test", 1000.0, 7.0)
+    pieces.ranks = 2
+    pieces.leave_time_for(4, seconds)
+    assert pieces.made({"a": lambda own: own.end - time.monotonic()}) == [pytest.approx(left, abs=2)]
+
+
+def test_the_ranking_of_many_starts_leaves_time_for_fits_and_only_the_fitted_ones_race(tmp_path, monkeypatch):
+    """As in a large system, each coupled cluster takes 90 of the 600 seconds that there are before the first step."""
+    spent = [0.0]
+
+    def slow(*given):
+        amplitudes = cluster_amplitudes(*given)
+        spent[0] += 90 * (amplitudes is not None)
+        return amplitudes
+
+    for module in (candidates, preparation):
+        monkeypatch.setattr(module, "cluster_amplitudes", slow)
+    for module in (coupled_cluster, preparation):
+        monkeypatch.setattr(module, "least_cluster_seconds", lambda _: 60)
+    for name in ("_ALWAYS_VARIED", "_MOST_VARIED"):
+        monkeypatch.setattr(candidates, name, 0)
+    monkeypatch.setattr(Keeper, "seconds_spent", lambda _: spent[0])
+    keys = KEYS | {"optimizer.minutes": 40, "optimizer.steps": 12}
+    result = sannbf_hpc.run(write_fcidump(tmp_path / "FCIDUMP", uneven_ring()), tmp_path / "out", keys).result
+    fits = fits_from(read_record(next(tmp_path.glob("out/stages/fit-*/fits.h5"))))
+    assert len(fits) == 2 and None not in fits
+    assert [start["method"] for start in result["starts"]] == 4 * ["CCSD"]
+    assert [start["steps"] for start in result["starts"]] == [12, 12, 0, 0]
+    assert any("was cut short" in warning for warning in result["warnings"])
 
 
 def test_coupled_cluster_gives_what_it_has_at_the_end_of_its_time_and_nothing_without_memory():
