@@ -80,6 +80,12 @@ def given(name):
     return lambda: fe2s2().with_name(f"{name}.fcidump.gz")
 
 
+def stand_in():
+    """The system of workflows/femoco_stand_in.toml, without the paper's settings."""
+    keys = 'basis = "sto-3g"\norbitals = "lowdin"\nelectrons = 113\nspin = 3'
+    return molecule("stand_in", ROOT / "workflows" / "femoco_stand_in.xyz", keys)
+
+
 def in_cc_pvdz(name, atoms):
     return lambda: molecule(name, atoms, 'unit = "bohr"\nbasis = "cc-pvdz"')
 
@@ -91,6 +97,7 @@ SYSTEMS = {
     "li_chan": Case("[4Fe-4S] (54e,36o)", given("fe4s4_li_chan"), -327.2471),
     "li_chan_shuffled": Case("[4Fe-4S], orbitals shuffled", lambda: shuffled("li_chan"), -327.2471),
     "femoco": Case("FeMoco (54e,54o)", given("femoco_reiher"), -13482.181),
+    "stand_in": Case("Stand-in for FeMoco (113e,76o)", stand_in),
     "n2": Case("N2, cc-pVDZ (14e,28o)", in_cc_pvdz("n2", "N 0 0 0; N 0 0 2.118"), -109.282173),
     "water": Case("Water, cc-pVDZ (10e,24o)", in_cc_pvdz("water", WATER), -76.241860),
     "c2": Case("C2, cc-pVDZ", lambda: molecule("c2", "C 0 0 0; C 0 0 1.24253", 'basis = "cc-pvdz"'), -75.731960),

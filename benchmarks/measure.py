@@ -50,6 +50,7 @@ LONG = {
     "clusters.py li_chan:30": 30,
     "division.py h24_cube:5 water:5": 10,
     "clusters.py femoco:60": 60,
+    "clusters.py stand_in:60": 60,
     "screening.py femoco-60-1": 2,
     "plateau.py fe2s2": 50,
     "open_shells.py 0-39": 70,
